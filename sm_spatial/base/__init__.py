@@ -1,0 +1,1 @@
+"""What every model stands on: panel index, formulas, results and saving (private)."""
