@@ -1,0 +1,51 @@
+"""Real data that need no download."""
+
+from importlib import resources
+
+import pandas as pd
+
+from sm_spatial.weights.core import SpatialWeights
+
+
+def read_bundled(name: str) -> pd.DataFrame:
+    """Read a CSV file that ships with the package."""
+    with (resources.files("sm_spatial.datasets") / "data" / name).open("rb") as file:
+        return pd.read_csv(file)
+
+
+def load_us_states() -> pd.DataFrame:
+    """Output, employment and capital of the 48 contiguous US states, 1970-1986.
+
+    Returns
+    -------
+    DataFrame
+        816 rows: ``state`` (postal code), ``year``,
+        ``gsp`` (gross state product), ``emp`` (non-farm employment, thousands), ``pc``
+        (private capital), ``pcap`` (public capital) and ``unemp`` (unemployment, %).
+
+    Notes
+    -----
+    The data are from A. Munnell (1990), New England Economic Review, and are read from
+    the linearmodels package (K. Sheppard, NCSA licence).
+    """
+    from linearmodels.datasets import munnell
+
+    names = {"ST_ABB": "state", "YR": "year", "GSP": "gsp", "EMP": "emp", "PC": "pc"}
+    names |= {"P_CAP": "pcap", "UNEMP": "unemp"}
+    return munnell.load()[list(names)].rename(columns=names)
+
+
+def load_us_states_weights() -> SpatialWeights:
+    """Contiguity of the 48 contiguous US states, by postal code.
+
+    Returns
+    -------
+    SpatialWeights
+        Binary and symmetric; call ``normalize`` for a spatial lag.
+
+    Notes
+    -----
+    The links are ``usa48.nb`` of the R package spData (R. Bivand, J. Nowosad and
+    R. Lovelace, CC0), after Hanna (1966) and Hepple (1976).
+    """
+    return SpatialWeights.from_edges(read_bundled("us_states_contiguity.csv"))

@@ -1,0 +1,1 @@
+"""Tests for dependence between units, and unit-root pretests."""

@@ -1,0 +1,1 @@
+"""Sparse factorisation, eigenvalue bounds and the log-determinant."""

@@ -1,0 +1,155 @@
+"""Work with inv(I - rho W) without forming it."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from sm_spatial.base.typing import AnyArray, FloatArray
+from sm_spatial.linalg.csr import row_sums
+from sm_spatial.linalg.factor import Factor, Pattern, PivotError, analyze
+from sm_spatial.linalg.spectrum import Spectrum, start_vector
+
+
+class Resolvent:
+    """I - rho W, factored once.
+
+    The package's own kernel serves wherever it is stable. Elsewhere, outside the
+    interval too, SciPy's pivoted LU takes over, so check the interval first if it
+    matters.
+    """
+
+    def __init__(self, spectrum: Spectrum, rho: float) -> None:
+        self.spectrum, self.rho = spectrum, rho
+        self._factor = self._unpivoted()
+        if self._factor is None:
+            matrix = sparse.csc_matrix(
+                sparse.eye_array(spectrum.size) - rho * spectrum.matrix
+            )
+            try:
+                self._pivoted = splu(matrix)
+            except RuntimeError as error:
+                raise ValueError(f"I - rho W is singular at rho = {rho:.6g}") from error
+
+    def _unpivoted(self) -> Factor | None:
+        spectrum = self.spectrum
+        try:
+            factor = spectrum.pattern.factor(spectrum.shifted(self.rho))
+        except PivotError:
+            return None
+        if is_stable_unpivoted(spectrum, self.rho):
+            return factor
+        rhs = start_vector(spectrum.size)
+        x = factor.solve(rhs)
+        error = np.abs(x - self.rho * (spectrum.matrix @ x) - rhs).max()
+        return factor if error <= 1e-13 * np.abs(x).max() else None
+
+    @property
+    def logdet(self) -> float:
+        """The logarithm of the absolute determinant."""
+        if self._factor is None:
+            return float(np.log(np.abs(self._pivoted.U.diagonal())).sum())
+        return self._factor.logdet
+
+    def solve(self, rhs: FloatArray, transpose: bool = False) -> FloatArray:
+        """Solve with I - rho W or its transpose; units are on the first axis."""
+        if self._factor is None:
+            columns = np.reshape(rhs, (len(rhs), -1))
+            return self._pivoted.solve(columns, "T" if transpose else "N").reshape(
+                rhs.shape
+            )
+        if self.spectrum.scale is None:
+            return self._factor.solve(rhs, transpose)
+        scale = 1 / self.spectrum.scale if transpose else self.spectrum.scale
+        scale = scale.reshape(-1, *[1] * (rhs.ndim - 1))
+        return self._factor.solve(rhs * scale) / scale
+
+    def diagonals(self) -> FloatArray:
+        """Two rows: the diagonals of inv(I - rho W) and of W inv(I - rho W)."""
+        if self._factor is None:
+            return _diagonals_by_columns(self.spectrum.matrix, self.solve)
+        inverse = self.spectrum.pattern.matrix_of(self._factor.selected_inverse)
+        return _diagonals(self.spectrum.working, inverse)
+
+
+def is_stable_unpivoted(spectrum: Spectrum, rho: float) -> bool:
+    """Whether positive pivots alone show that an unpivoted factor is accurate."""
+    if spectrum.is_real or abs(rho) * spectrum.radius_bound < 1:
+        return True
+    return spectrum.is_nonnegative and abs(rho) * spectrum.radius < 1
+
+
+def _diagonals(matrix: sparse.csr_array, inverse: AnyArray) -> FloatArray:
+    return np.array(
+        [inverse.diagonal(), row_sums(sparse.csr_array(matrix.multiply(inverse.T)))]
+    )
+
+
+def _diagonals_by_columns(
+    matrix: sparse.csr_array, solve: Callable[[FloatArray], AnyArray]
+) -> AnyArray:
+    size, parts = matrix.shape[0], []
+    for start in range(0, size, 128):
+        columns = solve(np.eye(size, min(128, size - start), -start))
+        own = slice(start, start + 128)
+        parts.append(
+            [columns[own].diagonal().copy(), (matrix[own] @ columns).diagonal().copy()]
+        )
+    return np.concatenate(parts, axis=1)
+
+
+class ComplexResolvent:
+    """The diagonals of :class:`Resolvent` at complex z, on the real kernel.
+
+    Each complex entry a + ib becomes the block [[a, -b], [b, a]]. No pivoting is needed
+    while the real part of z is inside the interval and W is similar to a symmetric
+    matrix, or while the diagonal dominates.
+    """
+
+    def __init__(self, spectrum: Spectrum) -> None:
+        self.spectrum = spectrum
+
+    @cached_property
+    def _blocks(self) -> tuple[Pattern, FloatArray, FloatArray]:
+        working = self.spectrum.working
+        cells = abs(working) + sparse.eye_array(self.spectrum.size)
+        pattern = analyze(sparse.kron(cells, np.ones((2, 2))), symmetric=False)
+        real, imaginary = (
+            pattern.values_of(sparse.kron(working, block))
+            for block in (np.eye(2), np.array([[0.0, -1.0], [1.0, 0.0]]))
+        )
+        return pattern, real, imaginary
+
+    def _is_stable(self, z: complex) -> bool:
+        if self.spectrum.is_real:
+            return self.spectrum.admits(z.real)
+        return is_stable_unpivoted(self.spectrum, abs(z))
+
+    def at(self, z: complex) -> tuple[AnyArray, Callable[[AnyArray, bool], AnyArray]]:
+        """The two diagonals, and a function that solves with I - z W or its transpose."""
+        spectrum = self.spectrum
+        if not self._is_stable(z):
+            lu = splu(
+                sparse.csc_matrix(sparse.eye_array(spectrum.size) - z * spectrum.matrix)
+            )
+
+            def pivoted(rhs: AnyArray, transpose: bool = False) -> AnyArray:
+                return lu.solve(rhs.astype(complex), "T" if transpose else "N")
+
+            return _diagonals_by_columns(spectrum.matrix, pivoted), pivoted
+        pattern, real, imaginary = self._blocks
+        factor = pattern.factor(pattern.identity - z.real * real - z.imag * imaginary)
+        blocks = pattern.matrix_of(factor.selected_inverse)[:, ::2]
+
+        def solve(rhs: AnyArray, transpose: bool = False) -> AnyArray:
+            scale = np.ones(spectrum.size) if spectrum.scale is None else spectrum.scale
+            scale = 1 / scale if transpose else scale
+            # The transposed real matrix stands for the conjugate transpose.
+            scaled = (np.conj(rhs) if transpose else rhs) * scale
+            x = factor.solve(scaled.astype(complex).view(float), transpose)
+            x = np.ascontiguousarray(x).view(complex) / scale
+            return np.conj(x) if transpose else x
+
+        return _diagonals(spectrum.working, blocks[::2] + 1j * blocks[1::2]), solve

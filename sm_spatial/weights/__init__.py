@@ -1,0 +1,1 @@
+"""Spatial weights: construction, builders, file formats and alignment with data."""

@@ -1,0 +1,420 @@
+"""The weights object."""
+
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from sm_spatial.base.panel import plain_labels
+from sm_spatial.base.records import saveable
+from sm_spatial.base.saving import Versioned
+from sm_spatial.base.typing import IntArray
+from sm_spatial.base.validation import (
+    as_tuple,
+    check_bool,
+    check_choice,
+    check_float,
+    check_int,
+    require_memory,
+    show,
+)
+from sm_spatial.linalg.csr import checked_csr, entry_rows, is_symmetric, row_sums
+from sm_spatial.linalg.spectrum import Spectrum
+from sm_spatial.weights import builders, convert
+from sm_spatial.weights.ids import check_ids, match_ids
+
+
+@saveable("SpatialWeights")
+class SpatialWeights(Versioned):
+    """An immutable weights matrix with an id for each unit.
+
+    Row ``i`` holds the weights that unit ``i`` puts on its neighbours. Models match the
+    units to their data by id, and use the weights as they are given.
+
+    Parameters
+    ----------
+    obj : matrix-like
+        A SciPy sparse matrix, an array, a square DataFrame labelled by id, a libpysal
+        ``W`` or ``Graph``, or a networkx graph. It is copied.
+    ids : sequence, optional
+        One label for each row, in order; these replace any that ``obj`` has.
+
+    Examples
+    --------
+    >>> import sm_spatial as sms
+    >>> w = sms.SpatialWeights([[0, 1, 1], [1, 0, 0], [1, 0, 0]], ids=["a", "b", "c"])
+    >>> w.normalize("row")
+    <SpatialWeights: 3 units, 4 links, row-standardised, asymmetric values on mutual links>
+    """
+
+    _matrix: sp.csr_array
+    _ids: pd.Index | None
+    # libpysal numbers the units 0..n-1 when it is given no ids.
+    _ids_may_be_positions: bool
+
+    def __init__(self, obj: Any, ids: Any = None) -> None:
+        if isinstance(obj, SpatialWeights):
+            vars(self).update(_matrix=obj._matrix, _spectrum=obj._spectrum)
+            own_ids, counted = obj._ids, obj._ids_may_be_positions
+        else:
+            matrix, own_ids = convert.unpack(obj)
+            self._matrix = checked_csr(matrix, "the weights matrix")
+            counted = convert.comes_from(obj, "libpysal") and (
+                own_ids is not None and list(own_ids) == list(range(self.n))
+            )
+        self._ids_may_be_positions = counted and ids is None
+        ids = own_ids if ids is None else ids
+        self._ids = None if ids is None else check_ids(ids, self.n)
+        bad = np.flatnonzero(~np.isfinite(self._matrix.data))
+        if bad.size:
+            row, col = entry_rows(self._matrix)[bad[0]], self._matrix.indices[bad[0]]
+            raise ValueError(
+                f"the weight from {show(self.ids[row])} to {show(self.ids[col])} is "
+                f"{self._matrix.data[bad[0]]}; write 0 where there is no link"
+            )
+
+    @classmethod
+    def from_edges(
+        cls,
+        frame: pd.DataFrame,
+        source: str = "source",
+        target: str = "target",
+        weight: str | None = None,
+        ids: Any = None,
+        symmetric: bool = False,
+    ) -> "SpatialWeights":
+        """Build weights from an edge list.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            One row a link. A row without a target names a unit without adding a link.
+        source, target : str
+            The columns with the unit (the matrix's row) and its neighbour.
+        weight : str, optional
+            The column of weights; by default every link weighs 1.
+        ids : sequence, optional
+            All units, in the order wanted. By default, sources as they appear and then
+            the units that occur only as targets.
+        symmetric : bool
+            Add each link in the other direction too.
+
+        Returns
+        -------
+        SpatialWeights
+            A link listed twice counts once; two different weights for it are an error.
+        """
+        symmetric = check_bool(symmetric, "symmetric")
+        return cls(
+            *convert.edges_to_matrix(frame, source, target, weight, ids, symmetric)
+        )
+
+    @classmethod
+    def knn(
+        cls, coords: Any, k: int, *, ids: Any = None, lonlat: bool = False
+    ) -> "SpatialWeights":
+        """Link each unit to its ``k`` nearest neighbours, with weight 1.
+
+        Parameters
+        ----------
+        coords : array, DataFrame or GeoSeries of points
+            Two columns: x and y, or longitude and latitude.
+        k : int
+            Neighbours for each unit. A tie for the last place warns.
+        ids : sequence or str, optional
+            Labels, or the name of their column; by default the frame's index.
+        lonlat : bool
+            Whether the coordinates are degrees on the globe.
+
+        Returns
+        -------
+        SpatialWeights
+            Asymmetric in general.
+        """
+        points = builders.Points(coords, ids, lonlat)
+        return cls(points.nearest(k), points.ids)
+
+    @classmethod
+    def distance_band(
+        cls, coords: Any, threshold: float, *, ids: Any = None, lonlat: bool = False
+    ) -> "SpatialWeights":
+        """Link units that are at most ``threshold`` apart, with weight 1.
+
+        Parameters
+        ----------
+        coords : array, DataFrame or GeoSeries of points
+            As in :meth:`knn`.
+        threshold : float
+            In the coordinates' units, or great-circle km with ``lonlat``.
+        ids, lonlat
+            As in :meth:`knn`.
+
+        Returns
+        -------
+        SpatialWeights
+        """
+        points = builders.Points(coords, ids, lonlat)
+        return cls(points.within(threshold), points.ids)
+
+    @classmethod
+    def distance_decay(
+        cls,
+        coords: Any,
+        power: float,
+        *,
+        threshold: float | None = None,
+        ids: Any = None,
+        lonlat: bool = False,
+    ) -> "SpatialWeights":
+        """Weigh each pair of units by ``distance ** -power``.
+
+        Parameters
+        ----------
+        coords : array, DataFrame or GeoSeries of points
+            As in :meth:`knn`.
+        power : float
+            Positive: 2 gives inverse squared distance.
+        threshold : float, optional
+            Leave out pairs that are further apart. Without it the matrix is dense.
+        ids, lonlat
+            As in :meth:`knn`; with ``lonlat``, distances are great-circle km.
+
+        Returns
+        -------
+        SpatialWeights
+        """
+        points = builders.Points(coords, ids, lonlat)
+        return cls(points.decaying(power, threshold), points.ids)
+
+    @classmethod
+    def contiguity(
+        cls,
+        geodataframe: Any,
+        kind: Literal["queen", "rook"] = "queen",
+        *,
+        ids: Any = None,
+    ) -> "SpatialWeights":
+        """Link polygons that touch, with weight 1. Needs the ``geo`` extra.
+
+        Parameters
+        ----------
+        geodataframe : GeoDataFrame
+            One polygon a unit.
+        kind : {"queen", "rook"}
+            Whether a shared vertex is enough, or a shared edge is needed.
+        ids : sequence or str, optional
+            Labels, or the name of their column; by default the frame's index.
+
+        Returns
+        -------
+        SpatialWeights
+        """
+        return cls(
+            builders.touching(geodataframe, kind), builders.frame_ids(geodataframe, ids)
+        )
+
+    @property
+    def n(self) -> int:
+        """Number of units."""
+        return int(self._matrix.shape[0])
+
+    def __len__(self) -> int:
+        return self.n
+
+    @property
+    def ids(self) -> pd.Index:
+        """The units, in the order of the rows; positions if no ids were given."""
+        return pd.RangeIndex(self.n) if self._ids is None else self._ids.copy(deep=True)
+
+    @property
+    def sparse(self) -> sp.csr_array:
+        """A copy of the matrix, as a SciPy CSR array."""
+        return self._matrix.copy()
+
+    @property
+    def n_links(self) -> int:
+        """Number of non-zero cells; a mutual link counts twice."""
+        return int(self._matrix.nnz)
+
+    @property
+    def islands(self) -> list[Any]:
+        """The ids whose row is all zero."""
+        return self.ids[np.diff(self._matrix.indptr) == 0].tolist()
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether the matrix equals its transpose, to rounding."""
+        return is_symmetric(self._matrix)
+
+    @cached_property
+    def _spectrum(self) -> Spectrum:
+        return Spectrum(self._matrix)
+
+    @property
+    def spectral_radius(self) -> float:
+        """The largest modulus of an eigenvalue."""
+        return self._spectrum.radius
+
+    @property
+    def _is_row_standardized(self) -> bool:
+        # Files hold a third as 0.333333.
+        sums = row_sums(self._matrix)[np.diff(self._matrix.indptr) > 0]
+        return bool(sums.size and np.abs(sums - 1).max() < 1e-5)
+
+    @property
+    def scaling(self) -> str:
+        """How the weights are scaled, in the words that summaries use."""
+        if self._is_row_standardized:
+            return "row-standardised"
+        if (self._matrix.data == 1).all():
+            return "binary"
+        return f"spectral radius {self.spectral_radius:.4g}"
+
+    def _derive(self, matrix: Any, rows: IntArray | None = None) -> "SpatialWeights":
+        derived = SpatialWeights(matrix, self._ids if rows is None else self.ids[rows])
+        derived._ids_may_be_positions = self._ids_may_be_positions and rows is None
+        return derived
+
+    def normalize(self, method: Literal["row", "spectral"] = "row") -> "SpatialWeights":
+        """Rescale the weights.
+
+        Parameters
+        ----------
+        method : {"row", "spectral"}
+            Divide each row by its sum (an island's row stays zero), or the whole matrix
+            by its spectral radius, which keeps symmetry and relative sizes.
+
+        Returns
+        -------
+        SpatialWeights
+        """
+        matrix = self.sparse
+        if check_choice(method, "method", ("row", "spectral")) == "spectral":
+            if self.spectral_radius == 0:
+                raise ValueError(
+                    "the spectral radius is 0, as no chain of links returns to its start; "
+                    "if each link is listed once, build the weights with symmetric=True"
+                )
+            return self._derive(matrix / self.spectral_radius)
+        rows = entry_rows(matrix)
+        sums = row_sums(matrix)[rows]
+        if (sums <= 0).any():
+            unit = show(self.ids[rows[sums <= 0][0]])
+            raise ValueError(f"the weights of {unit} do not have a positive sum")
+        matrix.data /= sums
+        return self._derive(matrix)
+
+    def higher_order(self, k: int, *, cumulative: bool = False) -> "SpatialWeights":
+        """Link units whose shortest path has ``k`` steps, with weight 1.
+
+        Parameters
+        ----------
+        k : int
+            The order: 2 gives the neighbours' neighbours.
+        cumulative : bool
+            Keep the lower orders too.
+
+        Returns
+        -------
+        SpatialWeights
+        """
+        step = (self._matrix != 0).astype(float)
+        identity = sp.eye_array(self.n, format="csr")
+        reached, ring = identity, identity
+        for _ in range(check_int(k, "k", 1)):
+            most = min(float((ring @ row_sums(step)).sum()), float(self.n) ** 2)
+            require_memory(40.0 * most, f"finding neighbours of order {k}")
+            ring = ((ring @ step != 0) > (reached != 0)).astype(float)
+            reached = reached + ring
+        return self._derive(
+            reached - identity if check_bool(cumulative, "cumulative") else ring
+        )
+
+    def subset(self, ids: Any) -> "SpatialWeights":
+        """Keep some units, and the links among them. Nothing is rescaled.
+
+        Parameters
+        ----------
+        ids : sequence
+            The units to keep, in the order wanted. A panel's id column will do.
+
+        Returns
+        -------
+        SpatialWeights
+        """
+        rows = self._find(ids, "the subset")
+        return self._derive(self._matrix[rows][:, rows], rows)
+
+    def scale_links(self, group: Any, factor: float) -> "SpatialWeights":
+        """Multiply the links between a group and all other units, in both directions.
+
+        The result is not normalised again: that would undo part or all of the change.
+
+        Parameters
+        ----------
+        group : sequence
+            Ids. Links inside the group stay as they are.
+        factor : float
+            0.9 weakens the links by 10%; 0 cuts them.
+
+        Returns
+        -------
+        SpatialWeights
+        """
+        inside = np.zeros(self.n, dtype=bool)
+        inside[self._find(group, "the group")] = True
+        matrix = self.sparse
+        crossing = inside[entry_rows(matrix)] != inside[matrix.indices]
+        matrix.data[crossing] *= check_float(factor, "factor", 0, closed=True)
+        return self._derive(matrix)
+
+    def _find(self, ids: Any, name: str) -> IntArray:
+        wanted = plain_labels(as_tuple(ids)).unique()
+        if len(wanted) == 0 or wanted.dtype == bool:
+            raise ValueError(f"{name} must list at least one id, and cannot be a mask")
+        return match_ids(wanted, self.ids, name, "the weights")
+
+    def without_self_links(self) -> "SpatialWeights":
+        """Set the diagonal to zero, as the models need. Kernel weights have one."""
+        matrix = self.sparse
+        matrix.data[entry_rows(matrix) == matrix.indices] = 0
+        return self._derive(matrix)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The dense matrix, labelled by id."""
+        require_memory(
+            8.0 * self.n**2, f"a dense matrix of {self.n:,} units", "use .sparse"
+        )
+        return pd.DataFrame(self._matrix.toarray(), index=self.ids, columns=self.ids)
+
+    def to_edges(self) -> pd.DataFrame:
+        """The links, in the columns ``source``, ``target`` and ``weight``."""
+        ids, matrix = self.ids, self._matrix
+        ends = {"source": ids[entry_rows(matrix)], "target": ids[matrix.indices]}
+        return pd.DataFrame(ends | {"weight": matrix.data.copy()})
+
+    def __repr__(self) -> str:
+        linked = self._matrix != 0
+        one_way = (linked > linked.T).nnz
+        facts = [f"{self.n} units", f"{self.n_links} links"]
+        # Only the scalings that need no eigenvalue: a repr must be quick.
+        if self._is_row_standardized or (self._matrix.data == 1).all():
+            facts.append(self.scaling)
+        if one_way:
+            facts.append(f"asymmetric ({one_way} one-way links)")
+        else:
+            facts.append(
+                "symmetric"
+                if self.is_symmetric
+                else "asymmetric values on mutual links"
+            )
+        counts = {
+            "islands": len(self.islands),
+            "self-links": np.count_nonzero(self._matrix.diagonal()),
+        }
+        facts += [f"{count} {name}" for name, count in counts.items() if count]
+        if self._ids is None:
+            facts.append("no ids")
+        return f"<SpatialWeights: {', '.join(facts)}>"
