@@ -127,9 +127,8 @@ def check_full_rank(exog: FloatArray, names: Sequence[str], where: str = "") -> 
     scale = np.linalg.norm(exog, axis=0)
     left = np.zeros(len(names))
     if len(names):
-        diagonal = np.linalg.qr(
-            exog / np.where(scale > 0, scale, 1), mode="r"
-        ).diagonal()
+        triangle = np.linalg.qr(exog / np.where(scale > 0, scale, 1), mode="r")
+        diagonal = np.diagonal(triangle)
         left[: len(diagonal)] = np.abs(diagonal)
     redundant = [name for name, size in zip(names, left, strict=True) if size < 1e-9]
     if redundant:

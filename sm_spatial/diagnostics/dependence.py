@@ -1,0 +1,200 @@
+"""Tests for dependence between units: Moran's I and Pesaran's CD."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+
+from sm_spatial.base.hypothesis import HypothesisTest, normal_test
+from sm_spatial.base.panel import PanelIndex
+from sm_spatial.base.results import SpatialResultsWrapper
+from sm_spatial.base.source import Source
+from sm_spatial.base.typing import FloatArray
+from sm_spatial.base.validation import check_bool, check_choice, show
+from sm_spatial.linalg.csr import row_sums
+from sm_spatial.weights.align import align_weights
+
+__all__ = ["moran", "pesaran_cd"]
+
+
+def _read(values: Any, entity: Any, time: Any) -> tuple[PanelIndex, FloatArray]:
+    """The index of a series or of a fit's residuals, and its values on the sorted rows."""
+    if not isinstance(values, SpatialResultsWrapper):
+        source = Source.from_arrays(values, None)
+        panel = source.index(entity, time, "either")
+        return panel, source.evaluate(panel).endog[:, 0]
+    if entity is not None or time is not None:
+        raise ValueError("fitted results know their own entity and time; pass neither")
+    panel, resid = values.model._sample.panel, values._resid
+    if resid.size != len(resid) or panel.has_repeats:
+        raise ValueError(
+            "these results have several residuals a unit and period; pass one series of them"
+        )
+    column = np.full(len(panel), np.nan)
+    column[values.model._rows] = resid.ravel()
+    return panel, column
+
+
+def moran_moments(
+    values: FloatArray, matrix: sparse.csr_array, randomization: bool = True
+) -> tuple[float, float, float]:
+    """Moran's I, with its mean and variance under independence."""
+    n, centred = len(values), values - values.mean()
+    total, squares = matrix.sum(), centred @ centred
+    s1 = ((matrix + matrix.T).data ** 2).sum() / 2
+    s2 = ((row_sums(matrix) + row_sums(matrix.T)) ** 2).sum()
+    if randomization:
+        kurtosis = n * (centred**4).sum() / squares**2
+        second = (
+            n * ((n * n - 3 * n + 3) * s1 - n * s2 + 3 * total**2)
+            - kurtosis * (n * (n - 1) * s1 - 2 * n * s2 + 6 * total**2)
+        ) / ((n - 1) * (n - 2) * (n - 3))
+    else:
+        second = (n * n * s1 - n * s2 + 3 * total**2) / (n * n - 1)
+    mean = -1 / (n - 1)
+    return (
+        n / total * (centred @ (matrix @ centred)) / squares,
+        mean,
+        second / total**2 - mean**2,
+    )
+
+
+def moran(
+    values: Any,
+    weights: Any,
+    *,
+    entity: Any = None,
+    time: Any = None,
+    randomization: bool = True,
+    alternative: Literal["two-sided", "greater", "less"] = "two-sided",
+) -> pd.DataFrame:
+    """Moran's I in each period, with a normal test of no spatial correlation.
+
+    Parameters
+    ----------
+    values : results, Series or array
+        A fit from this package, whose residuals are tested, or a series indexed by unit
+        or by (unit, period).
+    weights : SpatialWeights
+        Used as given. Units without a value in a period are left out of it, and the
+        others' weights are not rescaled.
+    entity, time : array_like, optional
+        The keys of a series that is not indexed by them.
+    randomization : bool
+        Take the variance over permutations of the values, or else under normality.
+    alternative : {"two-sided", "greater", "less"}
+        "greater" is positive correlation.
+
+    Returns
+    -------
+    DataFrame
+        One row a period: ``moran_i``, ``expected``, ``variance``, ``statistic`` (z),
+        ``pvalue`` and ``nobs``.
+
+    Notes
+    -----
+    The moments are those of an observed variable, as in spdep's ``moran.test`` with
+    ``adjust.n = FALSE``. For residuals they ignore the estimation of the parameters.
+    """
+    check_choice(alternative, "alternative", ("two-sided", "greater", "less"))
+    check_bool(randomization, "randomization")
+    panel, column = _read(values, entity, time)
+    matrix = align_weights(weights, panel)._matrix
+    observed = ~np.isnan(column)
+    periods, rows = np.unique(panel.period[observed]), []
+    for period in periods:
+        here = observed & (panel.period == period)
+        units = panel.unit[here]
+        links = matrix[units][:, units]
+        if len(units) < 4 or links.sum() == 0 or np.ptp(column[here]) == 0:
+            where = (
+                ""
+                if panel.calendar is None
+                else f" in period {show(panel.periods[period])}"
+            )
+            raise ValueError(
+                f"Moran's I needs four units, a link and values that vary{where}"
+            )
+        rows.append((*moran_moments(column[here], links, randomization), len(units)))
+    table = pd.DataFrame(
+        rows, panel.periods[periods], ["moran_i", "expected", "variance", "nobs"]
+    )
+    z = (table["moran_i"] - table["expected"]) / np.sqrt(table["variance"])
+    tail = {"two-sided": -np.abs(z), "greater": -z, "less": z}[alternative]
+    table.insert(3, "statistic", z)
+    table.insert(
+        4, "pvalue", special.ndtr(tail) * (2 if alternative == "two-sided" else 1)
+    )
+    return table
+
+
+def pesaran_cd(values: Any, *, entity: Any = None, time: Any = None) -> HypothesisTest:
+    """Pesaran's CD test of no correlation between units; it needs no weights.
+
+    Parameters
+    ----------
+    values : results, Series or array
+        As in :func:`moran`.
+    entity, time : array_like, optional
+        The keys of a series that is not indexed by them.
+
+    Returns
+    -------
+    HypothesisTest
+        Each pair of units is correlated over the periods that both have. Pairs with
+        fewer than two, or without variation in them, are left out and counted in the note.
+
+    Notes
+    -----
+    After time effects the residuals sum to zero in each period, which pushes the
+    statistic below zero even when the errors are independent.
+    """
+    panel, column = _read(values, entity, time)
+    if len(panel.periods) < 2:
+        raise ValueError("the CD test needs a panel with several periods")
+    grid = np.full((panel.n_entities, len(panel.periods)), np.nan)
+    grid[panel.unit, panel.period] = column
+    total, pairs = _sum_of_correlations(grid)
+    if pairs == 0:
+        raise ValueError("no two units vary over two common periods")
+    lost = panel.n_entities * (panel.n_entities - 1) // 2 - pairs
+    note = (
+        f"{lost} pair(s) of units have no correlation and are left out." if lost else ""
+    )
+    return normal_test(
+        "Pesaran CD", "units are uncorrelated", total / np.sqrt(pairs), note
+    )
+
+
+def _sum_of_correlations(grid: FloatArray) -> tuple[float, int]:
+    """The sum of sqrt(T_ij) r_ij over pairs of rows, and the number of pairs.
+
+    Within two groups of units that share their periods, the sum over pairs is a product
+    of sums, so nothing of size N x N is formed.
+    """
+    patterns, group = np.unique(~np.isnan(grid), axis=0, return_inverse=True)
+    members = [grid[group.ravel() == g] for g in range(len(patterns))]
+    total, pairs = 0.0, 0
+    for g, pattern in enumerate(patterns):
+        for h in range(g + 1):
+            common = pattern & patterns[h]
+            if common.sum() < 2:
+                continue
+            (left, n), (right, m) = (
+                _unit_vectors(members[k][:, common]) for k in (g, h)
+            )
+            total += np.sqrt(common.sum()) * (
+                (left @ right - n) / 2 if g == h else left @ right
+            )
+            pairs += n * (n - 1) // 2 if g == h else n * m
+    return total, pairs
+
+
+def _unit_vectors(block: FloatArray) -> tuple[FloatArray, int]:
+    """The sum of the rows that vary, centred and of length one, and their number."""
+    block = block[np.ptp(block, axis=1) > 0]
+    block = block - block.mean(axis=1, keepdims=True)
+    return (block / np.linalg.norm(block, axis=1, keepdims=True)).sum(axis=0), len(
+        block
+    )
