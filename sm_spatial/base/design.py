@@ -4,6 +4,9 @@ patsy parses the formula and chooses the coding of categories. Its own design ob
 cannot be saved, so the coding is copied out of them as plain arrays.
 """
 
+import ast
+import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -34,6 +37,18 @@ class Factor:
     def name(self) -> str:
         """The name that parameters carry."""
         return self.operators.name(self.variable)
+
+    def columns_among(self, columns: Iterable[str]) -> set[str]:
+        """Which of the data's columns the code mentions."""
+        nodes = list(ast.walk(ast.parse(self.code)))
+        called = [node.func for node in nodes if isinstance(node, ast.Call)]
+        names = {n.id for n in nodes if isinstance(n, ast.Name) and n not in called}
+        quoted = {n.value for n in nodes if isinstance(n, ast.Constant)}
+        return {
+            c
+            for c in columns
+            if unicodedata.normalize("NFKC", c) in names or c in quoted
+        }
 
 
 @saveable("term")

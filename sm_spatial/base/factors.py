@@ -280,12 +280,14 @@ class Evaluator:
         args = tuple(
             np.asarray(a)[rows] if d else a for a, d in zip(args, by_row, strict=True)
         )
+        transform = factory()
         if key not in self.scope:
-            transform = factory()
             transform.memorize_chunk(*args, **kwargs)
             transform.memorize_finish()
-            self.scope[key] = transform
-        values = np.asarray(self.scope[key].transform(*args, **kwargs), dtype=float)
+            # patsy's transforms refuse to be pickled; their attributes do not.
+            self.scope[key] = vars(transform)
+        vars(transform).update(self.scope[key])
+        values = np.asarray(transform.transform(*args, **kwargs), dtype=float)
         result = np.full((size, *values.shape[1:]), np.nan)
         result[rows] = values
         return result

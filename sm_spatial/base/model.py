@@ -173,15 +173,17 @@ class SpatialModel(Versioned, RaisesWarnings, Model):
         matrix: Any = None,
         *,
         response: bool = False,
+        keyed: bool = False,
         allow_repeats: bool = False,
     ) -> Sample:
         """Compute the design on new data. Lags look within those data.
 
-        ``matrix`` serves ``W()``, and ``units`` are its ids. Without ``units`` or
-        operators, the rows need no keys.
+        ``matrix`` serves ``W()``, and ``units`` are its ids. Without ``units``, operators
+        or ``keyed``, the rows need no keys.
         """
         frame = self._new_frame(data)
-        if units is None and not (self._design.uses_time or self._design.uses_weights):
+        keyed = keyed or self._design.uses_time or self._design.uses_weights
+        if units is None and not keyed:
             panel = PanelIndex.build(pd.RangeIndex(len(frame)), None, frame.index)
         else:
             panel = self._index_new(frame, units, allow_repeats=allow_repeats)

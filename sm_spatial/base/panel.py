@@ -146,6 +146,11 @@ class PanelIndex:
         return (self._period_ticks - self._period_ticks[0])[self.period]
 
     @property
+    def first_tick(self) -> int:
+        """Steps from the calendar's origin to the first period; 0 for fitted data."""
+        return int(self._period_ticks[0])
+
+    @property
     def n_ticks(self) -> int:
         """Length of the calendar from the first period to the last, gaps included."""
         return int(self._period_ticks[-1] - self._period_ticks[0]) + 1

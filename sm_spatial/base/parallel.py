@@ -13,14 +13,18 @@ from sm_spatial.base.validation import check_bool, check_int
 T = TypeVar("T")
 
 
+def as_generator(rng: Seed) -> np.random.Generator:
+    """A generator from any seed. One that is passed in is used, and so advances."""
+    if isinstance(rng, np.random.RandomState):
+        return np.random.default_rng(int.from_bytes(rng.bytes(32), "little"))
+    if isinstance(rng, np.random.Generator | np.random.SeedSequence | None):
+        return np.random.default_rng(rng)
+    return np.random.default_rng(check_int(rng, "rng"))
+
+
 def spawn_seeds(rng: Seed, count: int) -> list[np.random.SeedSequence]:
     """Derive independent seeds. A generator advances; any other seed is unchanged."""
-    if isinstance(rng, np.random.RandomState):
-        entropy = rng.bytes(32)
-    elif isinstance(rng, np.random.Generator | np.random.SeedSequence | None):
-        entropy = np.random.default_rng(rng).bytes(32)
-    else:
-        entropy = np.random.default_rng(check_int(rng, "rng")).bytes(32)
+    entropy = as_generator(rng).bytes(32)
     return np.random.SeedSequence(int.from_bytes(entropy, "little")).spawn(count)
 
 
