@@ -166,7 +166,7 @@ class ModelContract:
         mean = data[x].mean()
         stateful = self.refit(data, self.with_regressor(f"center({x})"))
         by_hand = self.refit(data.assign(**{x: data[x] - mean}))
-        new = data.assign(**{x: data[x] + 0.5}).sample(frac=1, random_state=1)
+        new = data.assign(**{x: 1.1 * data[x] + 0.5}).sample(frac=1, random_state=1)
         predicted = stateful.predict(new)
         assert_index_equal(predicted.index, new.index)
         assert np.isfinite(np.asarray(predicted)).any()

@@ -11,7 +11,13 @@ from scipy.sparse import linalg as sparse_linalg
 from sm_spatial.base.typing import AnyArray, FloatArray
 from sm_spatial.base.validation import require_memory
 from sm_spatial.linalg.csr import entry_rows, row_sums
-from sm_spatial.linalg.factor import DensePattern, Pattern, PivotError, analyze
+from sm_spatial.linalg.factor import (
+    DENSE_SHARE,
+    DensePattern,
+    Pattern,
+    PivotError,
+    analyze,
+)
 from sm_spatial.linalg.similarity import symmetrize
 
 # Up to this many units, all eigenvalues cost less than a few by iteration.
@@ -57,6 +63,12 @@ class Spectrum:
     def is_real(self) -> bool:
         """Whether W is known to have only real eigenvalues."""
         return self.scale is not None
+
+    @cached_property
+    def product_form(self) -> Any:
+        """W in the form that multiplies fastest: an array if it is dense."""
+        dense = self.size > DENSE_UNITS and self.matrix.nnz > DENSE_SHARE * self.size**2
+        return self.matrix.toarray() if dense else self.matrix
 
     @cached_property
     def pattern(self) -> Pattern:

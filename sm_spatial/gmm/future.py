@@ -1,0 +1,180 @@
+"""The regressors in the periods after the sample."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from sm_spatial.base.columns import find_column, plain_column
+from sm_spatial.base.panel import PanelIndex
+from sm_spatial.base.source import replay
+from sm_spatial.base.typing import BoolArray, FloatArray, IntArray
+from sm_spatial.base.validation import list_some, require_memory, show
+
+if TYPE_CHECKING:
+    from sm_spatial.gmm.model import DynamicSpatialGMM
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """A caller's rows, with each one's unit and tick in the fitted panel."""
+
+    frame: pd.DataFrame
+    unit: IntArray
+    tick: IntArray
+
+    @classmethod
+    def read(cls, model: "DynamicSpatialGMM", data: Any) -> "NewRows":
+        """Match a frame to the model's units and calendar."""
+        frame = model._new_frame(data)
+        new = model._index_new(frame, model.entities)
+        return cls(
+            frame.iloc[new.order],
+            new.unit,
+            new.tick + new.first_tick - model._sample.panel.first_tick,
+        )
+
+
+class Future:
+    """The sample up to ``origin``, continued by given rows or by its last values.
+
+    Formula columns are evaluated on the whole, so that lags reach back into the sample.
+
+    Parameters
+    ----------
+    model : DynamicSpatialGMM
+    origin : int
+        The last tick of the sample that is used.
+    given : int
+        How many further periods ``rows`` must supply.
+    length : int
+        How many further periods are wanted; those past ``given`` repeat the last.
+    rows : NewRows or None
+    active : ndarray of bool
+        The units for which every regressor is required.
+    response : bool
+        Whether ``rows`` holds the response too.
+    """
+
+    def __init__(
+        self,
+        model: "DynamicSpatialGMM",
+        origin: int,
+        given: int,
+        length: int,
+        rows: NewRows | None,
+        active: BoolArray,
+        response: bool = False,
+    ) -> None:
+        sample, n_units = model._sample, len(active)
+        panel = sample.panel
+        require_memory(
+            16.0
+            * (origin + length)
+            * n_units
+            * (sample.exog.shape[1] + sample.frame.shape[1] + 8),
+            f"a path of {length:,} periods for {n_units:,} units",
+        )
+        self._design, self._origin, self._response = sample.design, origin, response
+        self._required = active if rows is not None else np.zeros_like(active)
+        self.periods = panel.labels_at(origin + 1 + np.arange(length))
+        factors = [
+            *sample.design.factors.values(),
+            *sample.design.responses[: int(response)],
+        ]
+        needed = [
+            c for c in sample.frame if any(c in f.columns_among([c]) for f in factors)
+        ]
+
+        past = panel.tick <= origin
+        parts = [
+            NewRows(sample.frame.loc[past, needed], panel.unit[past], panel.tick[past])
+        ]
+        if rows is not None:
+            parts.append(self._given_rows(rows, needed, given, panel))
+        end = origin + (0 if rows is None else given)
+        last = np.flatnonzero(parts[-1].tick == end)
+        ticks = np.arange(end + 1, origin + length + 1)
+        repeated = np.tile(last, len(ticks))
+        parts.append(
+            NewRows(
+                parts[-1].frame.iloc[repeated],
+                parts[-1].unit[repeated],
+                ticks.repeat(len(last)),
+            )
+        )
+
+        parts = [part for part in parts if len(part.unit)]
+        self._frame = pd.concat([part.frame for part in parts], ignore_index=True)
+        unit, tick = (
+            np.concatenate([getattr(p, key) for p in parts]) for key in ("unit", "tick")
+        )
+        order = np.lexsort((tick, unit))
+        periods = panel.labels_at(np.arange(origin + length + 1))
+        self._panel = replace(
+            panel,
+            periods=periods,
+            unit=unit[order],
+            period=tick[order],
+            order=order,
+            row_labels=self._frame.index,
+        )
+        if periods.name in needed:
+            self._frame[periods.name] = periods[tick]
+
+    def _given_rows(
+        self, rows: NewRows, needed: list[str], given: int, panel: PanelIndex
+    ) -> NewRows:
+        ahead = rows.tick - self._origin - 1
+        use = (ahead >= 0) & (ahead < given)
+        absent = np.tile(self._required, (given, 1))
+        absent[ahead[use], rows.unit[use]] = False
+        if absent.any():
+            step = int(absent.any(axis=1).argmax())
+            who = (
+                ""
+                if (absent[step] == self._required).all()
+                else f"unit {list_some(panel.entities[absent[step]])} in "
+            )
+            raise ValueError(
+                f"the future data have no row for {who}period {show(self.periods[step])}"
+            )
+        columns = {}
+        for name in needed:
+            column = find_column(rows.frame, name)
+            if column is None:
+                raise ValueError(f"the future data have no column {show(name)}")
+            columns[name] = plain_column(column[use]).reset_index(drop=True)
+        return NewRows(
+            pd.DataFrame(columns, index=pd.RangeIndex(use.sum())),
+            rows.unit[use],
+            rows.tick[use],
+        )
+
+    def evaluate(self, matrix: Any) -> tuple[FloatArray, FloatArray]:
+        """The responses, if given, and the regressors: each (periods, units, columns)."""
+        sample = replay(
+            self._design, self._frame, self._panel, matrix, response=self._response
+        )
+        endog, exog = (
+            self._panel.to_grid(v)[self._origin + 1 :]
+            for v in (sample.endog, sample.exog)
+        )
+        if np.isnan(exog[:, self._required]).any():
+            # A raw column names the cause better than a lag or a neighbour that it spoils.
+            holes = {
+                name: column.isna().to_numpy(float)
+                for name, column in sample.frame.items()
+            }
+            holes |= dict(
+                zip(self._design.exog_names, np.isnan(sample.exog).T, strict=True)
+            )
+            for name, hole in holes.items():
+                grid = self._panel.to_grid(hole)[self._origin + 1 :] == 1
+                for step, unit in np.argwhere(grid & self._required)[:1]:
+                    raise ValueError(
+                        f"the future value of {show(name)} is missing for unit "
+                        f"{show(self._panel.entities[unit])} in period {show(self.periods[step])}"
+                    )
+        return endog, exog

@@ -1,0 +1,235 @@
+"""The results' methods for direct, indirect and total effects."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from sm_spatial.base.exceptions import StabilityWarning, warn
+from sm_spatial.base.parallel import map_chunks
+from sm_spatial.base.results import wald_frame
+from sm_spatial.base.typing import FloatArray, Seed
+from sm_spatial.base.validation import as_tuple, check_alpha, check_choice, check_int
+from sm_spatial.gmm import plots
+from sm_spatial.gmm.draws import ParameterSampler, spread, usable_draws
+from sm_spatial.gmm.dynamics import Dynamics
+from sm_spatial.gmm.effects import Effects, effect_draws
+from sm_spatial.gmm.estimator import Estimates
+from sm_spatial.gmm.forecasting import stability_doubt
+from sm_spatial.gmm.multipliers import DenseMultipliers
+
+Horizon = int | Literal["short", "long"]
+KINDS = ("direct", "indirect", "total")
+
+
+class Impacts:
+    """Effects of :class:`DynamicSpatialGMMResults`."""
+
+    model: Any
+    params: FloatArray
+    _estimates: Estimates
+
+    @property
+    def _dynamics(self) -> Dynamics:
+        return Dynamics(self.model._lag_terms, self.params, self.model._spectrum)
+
+    @property
+    def _variables(self) -> list[str]:
+        return list(
+            dict.fromkeys(regressor.variable for regressor in self.model._regressors)
+        )
+
+    @cached_property
+    def _effects(self) -> Effects:
+        model = self.model
+        return Effects(
+            model._lag_terms,
+            [
+                self._variables.index(regressor.variable)
+                for regressor in model._regressors
+            ],
+            [regressor.operators for regressor in model._regressors],
+            model._spectrum,
+        )
+
+    @cached_property
+    def _delta_cache(self) -> dict[float, tuple[FloatArray, FloatArray]]:
+        return {}
+
+    def _periods_ahead(self, horizon: Horizon) -> float:
+        """Read a horizon, and warn if the effects at it are mere arithmetic."""
+        if isinstance(horizon, str):
+            periods = (
+                np.inf
+                if check_choice(horizon, "horizon", ("short", "long")) == "long"
+                else 0
+            )
+        else:
+            periods = check_int(horizon, "horizon")
+        if doubt := stability_doubt(self._dynamics, long_run=periods > 0):
+            warn(StabilityWarning, f"{doubt}; these effects are arithmetic only")
+        return periods
+
+    def effects(
+        self,
+        horizon: Horizon = "long",
+        *,
+        alpha: float = 0.05,
+        draws: int | None = None,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> pd.DataFrame:
+        """Average effects on y of a permanent rise of one in each variable.
+
+        The direct effect is that on the unit where the variable rises, with feedback. The
+        total effect is that on a unit when it rises everywhere. The indirect effect is the
+        gap. All terms of a variable (``x``, ``L1.x``, ``D.x``, ``W.x``) move together; any
+        other column, such as a square or an interaction, counts as a variable of its own.
+
+        Parameters
+        ----------
+        horizon : "short", "long" or int
+            In the period of the change, in the limit, or that many periods after the
+            change, so that 0 is "short".
+        alpha : float
+            The intervals cover ``1 - alpha``.
+        draws : int, optional
+            Take errors, p-values and percentile intervals from this many parameter draws.
+            By default they come from the delta method.
+        rng, n_jobs, progress
+            With ``draws``: the seed, the number of workers, and whether to show a bar.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by term and by "direct", "indirect" or "total", with ``estimate``,
+            ``std_err``, ``pvalue``, ``lower`` and ``upper``.
+        """
+        alpha, periods = check_alpha(alpha), self._periods_ahead(horizon)
+        index = pd.MultiIndex.from_product(
+            [self._variables, KINDS], names=["term", "effect"]
+        )
+        if draws is not None:
+            return self._simulated_effects(
+                periods,
+                index,
+                alpha,
+                check_int(draws, "draws", 2),
+                rng,
+                n_jobs,
+                progress,
+            )
+        if rng is not None or n_jobs is not None or progress:
+            raise ValueError(
+                "rng, n_jobs and progress are for simulated errors; pass draws too"
+            )
+        if periods not in self._delta_cache:
+            values, gradient = self._effects.with_gradient(self.params, periods)
+            variance = np.einsum("ij,jk,ik->i", gradient, self._estimates.cov, gradient)
+            self._delta_cache[periods] = values, np.sqrt(np.maximum(variance, 0))
+        return wald_frame(*self._delta_cache[periods], alpha, index)
+
+    def _simulated_effects(
+        self,
+        periods: float,
+        index: pd.Index,
+        alpha: float,
+        draws: int,
+        rng: Seed,
+        n_jobs: int | None,
+        progress: bool,
+    ) -> pd.DataFrame:
+        effects = self._effects
+        multipliers = effects.multipliers(many=True)
+        estimate = effects.values(self.params, periods, multipliers)
+        chunks = map_chunks(
+            effect_draws,
+            draws,
+            100 if isinstance(multipliers, DenseMultipliers) else 1,
+            (
+                effects,
+                multipliers,
+                ParameterSampler(self.params, self._estimates.cov),
+                periods,
+            ),
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+            label="effects",
+        )
+        values = usable_draws(np.concatenate(list(chunks)), "effects")
+        std_err, lower, upper = spread(values, alpha)
+        tail = np.minimum((values <= 0).sum(axis=0), (values >= 0).sum(axis=0))
+        pvalue = np.where(
+            std_err > 0, np.minimum(2 * (tail + 1) / (len(values) + 1), 1), np.nan
+        )
+        columns = {"estimate": estimate, "std_err": std_err, "pvalue": pvalue}
+        return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index)
+
+    def effects_by_unit(self, horizon: Horizon = "long") -> pd.DataFrame:
+        """Each unit's own effects, whose means over units are those of :meth:`effects`.
+
+        Parameters
+        ----------
+        horizon : "short", "long" or int
+            As in :meth:`effects`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by term and unit. ``direct`` is the effect of the unit's own variable on
+            it, ``indirect`` that of a rise in all other units, ``total`` their sum, and
+            ``outgoing`` the sum of its own variable's effects on all others.
+        """
+        spectrum = self.model._spectrum
+        if spectrum is None:
+            raise ValueError(
+                "without weights every unit has the same effects; see effects()"
+            )
+        parts = self._effects.by_unit(
+            self.params, self._periods_ahead(horizon), spectrum
+        )
+        direct, total, outgoing = parts.reshape(3, -1)
+        entities = self.model.entities
+        index = pd.MultiIndex.from_product(
+            [self._variables, entities], names=["term", entities.name]
+        )
+        columns = {"direct": direct, "indirect": total - direct, "total": total}
+        return pd.DataFrame(columns | {"outgoing": outgoing - direct}, index)
+
+    def plot_effects(
+        self,
+        horizons: Horizon | Sequence[Horizon] = ("short", "long"),
+        *,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the effects with their intervals. Needs the ``plot`` extra.
+
+        Parameters
+        ----------
+        horizons : sequence
+            Each as in :meth:`effects`.
+        alpha : float
+            The intervals cover ``1 - alpha``.
+        ax : Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        Figure
+        """
+        if not (self._variables and as_tuple(horizons)):
+            raise ValueError(
+                "there is nothing to draw without a regressor and a horizon"
+            )
+        frames = {
+            f"{h} run" if isinstance(h, str) else f"after {h} period(s)": self.effects(
+                h, alpha=alpha
+            )
+            for h in as_tuple(horizons)
+        }
+        return plots.plot_effects(frames, self.model._design.endog_names[0], alpha, ax)

@@ -1,0 +1,217 @@
+"""What each regressor is a term of, and which instruments its status allows."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sm_spatial.base.factors import Operators
+from sm_spatial.base.records import saveable
+from sm_spatial.base.sample import Sample
+from sm_spatial.base.typing import FloatArray
+from sm_spatial.base.validation import as_tuple, check_int, check_names, list_some, show
+from sm_spatial.gmm.instruments import InstrumentSeries
+
+
+@saveable("gmm.regressor")
+@dataclass(frozen=True)
+class Regressor:
+    """A column, as operators on a variable. An interaction or a dummy is its own variable."""
+
+    name: str
+    term: str
+    variable: str
+    operators: Operators
+
+
+def describe_columns(sample: Sample) -> tuple[list[Regressor], dict[str, FloatArray]]:
+    """The design's columns, and each variable's values on the sorted rows."""
+    design, values = sample.design, {}
+    regressors: list[Regressor] = []
+    for term in design.terms:
+        factor = design.factors[term.factors[0]]
+        plain = len(term.factors) == 1 and factor.levels is None
+        for j, name in enumerate(term.columns):
+            if plain:
+                variable = factor.variable + name.removeprefix(factor.name)
+                values[variable] = sample.variables[factor.variable][:, j]
+            else:
+                variable = name
+                values[variable] = sample.exog[:, len(regressors)]
+            operators = factor.operators if plain else Operators()
+            regressors.append(Regressor(name, term.name, variable, operators))
+    return regressors, values
+
+
+def refuse_response_on_right(sample: Sample) -> None:
+    """The estimator must know which regressors are lags of the response."""
+    response = sample.design.responses[0]
+    needed = response.columns_among(sample.frame.columns)
+    for factor in sample.design.factors.values():
+        if factor.variable == response.variable or (
+            needed and needed <= factor.columns_among(sample.frame.columns)
+        ):
+            raise ValueError(
+                f"{show(factor.name)} puts the response on the right of the formula; its "
+                "lags enter through the keywords lags, spatial_lag and spacetime_lag"
+            )
+
+
+def _spellings(regressor: Regressor) -> list[str]:
+    """The names that select a regressor, from the most specific to the least."""
+    operators, code = regressor.operators, regressor.variable
+    for _ in range(operators.difference):
+        code = f"D({code})"
+    codes = [f"L({code}, {operators.lag})"] + [f"L({code})"] * (operators.lag == 1)
+    codes = codes if operators.lag else [code]
+    codes = [
+        "W(" * operators.spatial + text + ")" * operators.spatial for text in codes
+    ]
+    return list(
+        dict.fromkeys([regressor.name, *codes, regressor.term, regressor.variable])
+    )
+
+
+def first_lags(
+    regressors: list[Regressor], exogenous: Any, endogenous: Any
+) -> list[tuple[int, bool] | None]:
+    """For each regressor, the first valid lag of its variable and whether the user said so.
+
+    None marks an exogenous regressor.
+    """
+    known = list(dict.fromkeys(name for r in regressors for name in _spellings(r)))
+    exogenous = check_names(exogenous, "exogenous", known)
+    endogenous = check_names(endogenous, "endogenous", known)
+    if both := [name for name in exogenous if name in endogenous]:
+        raise ValueError(f"{list_some(both)} cannot be both exogenous and endogenous")
+    lags: list[tuple[int, bool] | None] = []
+    for regressor in regressors:
+        listed = [n for n in _spellings(regressor) if n in exogenous or n in endogenous]
+        shift = regressor.operators.lag
+        if not listed:
+            lags.append((1 + shift, False))
+        elif listed[0] in exogenous:
+            lags.append(None)
+        else:
+            lags.append((2 if listed[0] == regressor.variable else 2 + shift, True))
+    return lags
+
+
+def check_lag_ranges(ranges: Any) -> dict[str, tuple[int, int | None]]:
+    """Read ``gmm_instruments``."""
+    if not isinstance(ranges, Mapping | None):
+        raise TypeError("gmm_instruments must map names to lags, as in {'x': (2, 4)}")
+    checked = {}
+    for name, pair in (ranges or {}).items():
+        if len(as_tuple(pair)) != 2:
+            raise ValueError(
+                f"gmm_instruments[{name!r}] must be (first, last); got {pair!r}"
+            )
+        first = check_int(pair[0], f"the first lag of {name!r}")
+        last = (
+            None
+            if pair[1] is None
+            else check_int(pair[1], f"the last lag of {name!r}", first)
+        )
+        checked[name] = first, last
+    return checked
+
+
+class SourceList:
+    """Collect instrument series, each once, with their spatial lags.
+
+    Parameters
+    ----------
+    matrix : sparse array or None
+    order : int
+        The highest power of W that is applied to each series.
+    depth : int or None
+        How many lags a series lends; None for all.
+    ranges : dict
+        Lag ranges by variable, which override the rest.
+    """
+
+    def __init__(
+        self,
+        matrix: Any,
+        order: int,
+        depth: int | None,
+        ranges: dict[str, tuple[int, int | None]],
+    ) -> None:
+        self.matrix, self.order, self.depth, self.ranges = matrix, order, depth, ranges
+        self._sources: dict[tuple[str, str], InstrumentSeries] = {}
+        self._declared: set[str] = set()
+
+    def _series(
+        self, variable: str, grid: FloatArray, operators: Operators, order: int
+    ) -> Iterator[tuple[str, FloatArray]]:
+        for _ in range(operators.difference):
+            grid = grid - shift(grid, 1)
+        grid = shift(grid, operators.lag)
+        for power in range(operators.spatial + order + 1):
+            if power:
+                grid = np.ascontiguousarray((self.matrix @ grid.T).T)
+            if power >= operators.spatial:
+                yield replace(operators, spatial=power).name(variable), grid
+
+    def add_lags(
+        self,
+        variable: str,
+        grid: FloatArray,
+        operators: Operators,
+        first: int,
+        declared: bool,
+        order: int | None = None,
+    ) -> None:
+        """Lagged levels. Where terms disagree, a declared endogeneity wins."""
+        order = self.order if order is None else order
+        for name, values in self._series(
+            variable, grid, replace(operators, lag=0), order
+        ):
+            start, earlier = first, self._sources.get((name, "lags"))
+            if earlier is not None and name in self._declared:
+                start = max(first, earlier.first) if declared else earlier.first
+            elif earlier is not None and not declared:
+                start = min(first, earlier.first)
+            if declared:
+                self._declared.add(name)
+            usual = start, None if self.depth is None else start + self.depth - 1
+            self._sources[name, "lags"] = InstrumentSeries(
+                variable, name, values, "lags", *self.ranges.get(variable, usual)
+            )
+
+    def add_exogenous(
+        self,
+        variable: str,
+        grid: FloatArray,
+        operators: Operators,
+        all_periods: bool,
+        order: int | None = None,
+    ) -> None:
+        """The transformed regressor itself, or its variable's level in every period."""
+        order = self.order if order is None else order
+        operators = replace(operators, lag=0) if all_periods else operators
+        for name, values in self._series(variable, grid, operators, order):
+            source = InstrumentSeries(
+                variable, name, values, "all" if all_periods else "own"
+            )
+            self._sources[name, source.style] = source
+
+    def has_lags_of(self, variable: str) -> bool:
+        """Whether some lags of a variable are listed."""
+        return any(
+            s.group == variable and s.style == "lags" for s in self._sources.values()
+        )
+
+    def __iter__(self) -> Iterator[InstrumentSeries]:
+        return iter(self._sources.values())
+
+
+def shift(grid: FloatArray, lag: int) -> FloatArray:
+    """Lag a grid along its first axis."""
+    if lag == 0:
+        return grid
+    lagged = np.full(grid.shape, np.nan)
+    lagged[lag:] = grid[:-lag]
+    return lagged
