@@ -63,7 +63,9 @@ def _width(text: str) -> int:
     return len(text) + wide - sum(bool(unicodedata.combining(char)) for char in text)
 
 
-def _csv_lines(rows: Iterable[Sequence[str]]) -> str:
+def csv_lines(rows: Iterable[Sequence[str]]) -> str:
+    """Quoted CSV in which text stays text."""
+
     def as_text(cell: str) -> str:
         # A spreadsheet would run these as formulas.
         risky = cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith("\t")
@@ -191,9 +193,7 @@ class Table(SimpleTable):
 
     def as_csv(self) -> str:
         """Quoted CSV. Text that a spreadsheet would run gets a leading apostrophe."""
-        return _csv_lines(
-            ([[self.title]] if self.title else []) + self.head + self.body
-        )
+        return csv_lines(([[self.title]] if self.title else []) + self.head + self.body)
 
 
 class Summary(sm_summary.Summary):
@@ -242,7 +242,7 @@ class Summary(sm_summary.Summary):
 
     def as_csv(self) -> str:
         """CSV, with an empty line between tables."""
-        notes = _csv_lines([note] for note in self._notes())
+        notes = csv_lines([note] for note in self._notes())
         return "\n".join([*(table.as_csv() for table in self.tables), notes])
 
     def __repr__(self) -> str:

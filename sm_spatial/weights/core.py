@@ -1,6 +1,8 @@
 """The weights object."""
 
+import os
 from functools import cached_property
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -23,7 +25,11 @@ from sm_spatial.base.validation import (
 from sm_spatial.linalg.csr import checked_csr, entry_rows, is_symmetric, row_sums
 from sm_spatial.linalg.spectrum import Spectrum
 from sm_spatial.weights import builders, convert
+from sm_spatial.weights.files.read import read_file
+from sm_spatial.weights.files.write import write_file
 from sm_spatial.weights.ids import check_ids, match_ids
+
+FileFormat = Literal["gal", "gwt", "stata", "matrix", "edges"]
 
 
 @saveable("SpatialWeights")
@@ -110,6 +116,74 @@ class SpatialWeights(Versioned):
         return cls(
             *convert.edges_to_matrix(frame, source, target, weight, ids, symmetric)
         )
+
+    @classmethod
+    def read(
+        cls,
+        path: str | os.PathLike[str],
+        format: FileFormat | None = None,
+        *,
+        ids: Any = None,
+        symmetric: bool = False,
+        source: str | int | None = None,
+        target: str | int | None = None,
+        weight: str | int | Literal[False] | None = None,
+        header: bool | None = None,
+        decimal: Literal[".", ","] | None = None,
+        encoding: str | None = None,
+        sheet: str | int | None = None,
+    ) -> "SpatialWeights":
+        """Read GAL, GWT, KWT, Stata's text, or a CSV or xlsx matrix or edge list.
+
+        Ids stay text, with their leading zeros. Nothing is rescaled or made symmetric.
+        What a file leaves open is an error that names the option to settle it.
+
+        Parameters
+        ----------
+        path : str or Path
+        format : {"gal", "gwt", "stata", "matrix", "edges"}, optional
+            By default told from the name and the content. "gwt" covers KWT.
+        ids : sequence, optional
+            All units, in the order wanted: this adds the islands that a list of links
+            omits, and labels a matrix that has no ids.
+        symmetric : bool
+            For a list of links, add each in the other direction too.
+        source, target, weight : str or int, optional
+            An edge list's columns, by name or position; ``weight=False`` ignores weights.
+        header : bool, optional
+            Whether an edge list's first row holds names.
+        decimal : {".", ","}, optional
+            The decimal mark.
+        encoding : str, optional
+            A legacy code page, such as "cp1252". UTF-8 and UTF-16 are recognised.
+        sheet : str or int, optional
+            The sheet of a workbook that has several.
+
+        Returns
+        -------
+        SpatialWeights
+        """
+        options = check_bool(symmetric, "symmetric"), (source, target, weight), header
+        try:
+            return cls(
+                *read_file(Path(path), format, ids, *options, decimal, encoding, sheet)
+            )
+        except ValueError as error:
+            raise ValueError(f"cannot read {Path(path).name}: {error}") from error
+
+    def write(
+        self, path: str | os.PathLike[str], format: FileFormat | None = None
+    ) -> None:
+        """Write a text file that :meth:`read` gives back exactly, with the ids as text.
+
+        Parameters
+        ----------
+        path : str or Path
+            An existing file is replaced only once the new one is whole.
+        format : {"gal", "gwt", "stata", "matrix", "edges"}, optional
+            By default from the name: .gal, .gwt, .txt (Stata) or .csv (an edge list).
+        """
+        write_file(Path(path), format, self._matrix, self.ids)
 
     @classmethod
     def knn(
