@@ -69,7 +69,7 @@ def encode(value: Any) -> Any:
         return _record(_TAGS[type(value)], **saved_attributes(value))
     if value is pd.NA or value is pd.NaT:
         return None
-    if isinstance(value, pd.Timestamp | pd.Period):
+    if isinstance(value, pd.Timestamp | pd.Period | pd.Interval):
         return _record("label", index=pd.Index([value]))
     if isinstance(value, np.generic):
         return value.item()

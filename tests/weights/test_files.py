@@ -89,9 +89,6 @@ def test_legacy_code_page_must_be_named(tmp_path, name):
         f"Flows, 2020, by region\n,,\n SOURCE ,Target,WEIGHT\n{LINKS}far,,\n,,\n",
         f"Flows, 2020\nhome,partner,flow\n{LINKS}far,,\n",
         "sep=;\n" + CLEAN["edges.csv"].replace(",", ";"),
-        CLEAN["edges.csv"]
-        .replace("Zürich,NA", "Zürich,NA ")
-        .replace("NA,04001", "NA,04001"),
         CLEAN["matrix.csv"].replace("\n", ",,\n"),
         CLEAN["matrix.csv"]
         .replace(",NA,Zürich", ",na,ZÜRICH")

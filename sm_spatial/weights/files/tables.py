@@ -118,11 +118,7 @@ def trim(grid: Grid) -> None:
         titles -= 1
     grid.skip(named[0] if named else titles)
     width = max(map(len, grid.rows))
-    if (
-        len(grid.rows) > 1
-        and len(grid.rows[0]) == width - 1
-        and all(len(r) == width and r[-1] for r in grid.rows[1:])
-    ):
+    if _has_bare_row_names(grid.rows, width):
         grid.rows[0].insert(0, "")  # R leaves out the cell above the row names.
     used = [
         j for j in range(width) if any(j < len(row) and row[j] for row in grid.rows)
@@ -136,6 +132,16 @@ def trim(grid: Grid) -> None:
             )
         if len(row) != width or len(used) != width:
             grid.rows[i] = [row[j] if j < len(row) else "" for j in used]
+
+
+def _has_bare_row_names(rows: list[list[str]], width: int) -> bool:
+    body = rows[1:]
+    if len(rows[0]) != width - 1 or not all(
+        len(row) == width and row[-1] for row in body
+    ):
+        return False
+    names = [row[0] for row in body]
+    return len(rows) == width or names == [str(i + 1) for i in range(len(body))]
 
 
 def _is_island(row: list[str], below: list[list[str]]) -> bool:
@@ -242,6 +248,7 @@ def read_edges(
     linked = [i for i, row in enumerate(grid.rows) if row[target]]
     if columns[2] is None:
         weight = _weight_column([grid.rows[i] for i in linked], top, {source, target})
+    unnamed = [j for j in range(max(source, target) + 1, len(top)) if not top[j]]
     for line, row in zip(grid.lines, grid.rows, strict=True):
         if not row[source] or (header and row == top):
             raise ValueError(
@@ -251,6 +258,10 @@ def read_edges(
                     if row[source]
                     else "the link has no source"
                 )
+            )
+        if header and any(row[j] for j in unnamed):
+            raise ValueError(
+                f"line {line}: there are more cells than the header has names"
             )
     edges = pd.DataFrame(
         [(r[source], r[target] or None) for r in grid.rows],

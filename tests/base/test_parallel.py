@@ -1,0 +1,53 @@
+import joblib
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from sm_spatial.base.parallel import map_chunks
+
+
+def normals(size, rng):
+    return rng.normal(size=size)
+
+
+def draw(rng, n_jobs=None, progress=False):
+    return np.concatenate(
+        list(
+            map_chunks(
+                normals, 25, 4, rng=rng, n_jobs=n_jobs, progress=progress, label="draws"
+            )
+        )
+    )
+
+
+@pytest.mark.parametrize(
+    "seed", [int, np.random.default_rng, np.random.SeedSequence, np.random.RandomState]
+)
+def test_one_seed_gives_one_answer(seed):
+    serial = draw(seed(1))
+    assert len(set(serial)) == 25
+    assert_array_equal(draw(seed(1), n_jobs=2), serial)
+    assert not np.array_equal(draw(seed(2)), serial)
+
+
+def test_processes_give_the_same_bits():
+    with joblib.parallel_config(backend="loky", n_jobs=2):
+        parallel = draw(1)
+    assert_array_equal(parallel, draw(1))
+
+
+def test_only_a_generator_advances():
+    sequence, generator = np.random.SeedSequence(0), np.random.default_rng(0)
+    assert_array_equal(draw(sequence), draw(sequence))
+    assert not np.array_equal(draw(generator), draw(generator))
+
+
+def test_progress_and_bad_arguments(capsys):
+    draw(0)
+    assert capsys.readouterr().err == ""
+    draw(0, progress=True)
+    assert "25/25" in capsys.readouterr().err
+    with pytest.raises(TypeError, match="rng"):
+        draw(0.5)
+    with pytest.raises(ValueError, match="n_jobs"):
+        draw(0, n_jobs=0)
