@@ -63,8 +63,13 @@ def plot_paths(paths: "SimulatedPaths", units: Any, ax: Any) -> Any:
     times, past = time_axis(whole.index, ax), len(whole) - len(estimate)
     if units is None:
         ax.plot(times, whole.to_numpy(), color="0.8", linewidth=0.6)
+    lines = []
     for j in chosen:
         (line,) = ax.plot(times, whole.iloc[:, j], marker=".")
+        lines.append(line)
+        # Many bands on one baseline would hide each other.
+        if units is None and observed is None and j != chosen[0]:
+            continue
         band = paths.lower.iloc[:, j], paths.upper.iloc[:, j]
         ax.fill_between(
             times[past:], *band, color=line.get_color(), alpha=0.15, linewidth=0
@@ -73,7 +78,6 @@ def plot_paths(paths: "SimulatedPaths", units: Any, ax: Any) -> Any:
         ax.axhline(0, color="0.3", linewidth=0.8)
     else:
         ax.axvline(times[past - 1], color="0.3", linewidth=0.8, linestyle=":")
-    lines = [line for line in ax.lines if line.get_marker() == "."][-len(chosen) :]
     ax.legend(
         lines,
         [plain_text(unit) for unit in estimate.columns[chosen]],
@@ -82,6 +86,6 @@ def plot_paths(paths: "SimulatedPaths", units: Any, ax: Any) -> Any:
     )
     ax.set_xlabel(plain_text(estimate.index.name or "period"))
     ax.set_title(
-        plain_text(f"{paths.label}, with {100 * (1 - paths.alpha):g}% intervals")
+        plain_text(f"{paths.label} (shaded: {100 * (1 - paths.alpha):g}% interval)")
     )
     return ax.figure

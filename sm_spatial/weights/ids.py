@@ -1,6 +1,7 @@
 """Check ids, and match one list of them to another."""
 
 import re
+import unicodedata
 from collections.abc import Callable
 from typing import Any
 
@@ -39,7 +40,7 @@ def _trimmed(label: Any) -> str:
 
 def loose_key(label: Any) -> Any:
     """What is left of an id without padding, leading zeros and letter case."""
-    text = _trimmed(label)
+    text = unicodedata.normalize("NFC", _trimmed(label))
     number = _INTEGER.fullmatch(text)
     return int(number[1]) if number else text.casefold()
 

@@ -169,9 +169,8 @@ def test_eval_env_counts_frames_as_statsmodels_does():
         )
 
     frame, size = states(), 3
-    assert [helper(env) for env in (None, 1, 2, {"size": 4})] == pytest.approx(
-        [2, 2, size, 4]
-    )
+    found = [helper(None), helper(1), helper(2), helper({"size": 4})]
+    assert found == pytest.approx([2, 2, size, 4])
     assert helper(patsy.EvalEnvironment([{"size": 8}])) == 8
     with pytest.raises(ValueError, match="'size'"):
         helper(-1)

@@ -126,7 +126,7 @@ def trim(grid: Grid) -> None:
     if len(used) < 2:
         raise ValueError("it has one column; a matrix or an edge list needs more")
     for i, row in enumerate(grid.rows):
-        if len(row) <= used[1] and (" " in row[0] or len(used) > 3):
+        if len(row) <= used[1] and not (row[0].isalnum() and len(used) <= 3):
             raise ValueError(
                 f"line {grid.lines[i]}: {row[0]!r} is not a row of the table; remove it"
             )
@@ -235,6 +235,15 @@ def read_edges(
     top = grid.rows[0]
     source, target, weight = (_position(name, top) for name in columns)
     named = _named_ends(top)
+    if (
+        not named
+        and source is target is None
+        and len(top) == 2
+        and _find(_WEIGHT, top) == 1
+    ):
+        raise ValueError(
+            f"it has the columns {list_some(top)}; an edge list needs two of ids"
+        )
     if source is None:
         source = named[0] if named else int(not top[0] and len(top) > 2)
     if target is None:
@@ -269,6 +278,11 @@ def read_edges(
         dtype=object,
     )
     if weight is not None:
+        for line, row in zip(grid.lines, grid.rows, strict=True):
+            if not row[target] and row[weight].strip("0.,"):
+                raise ValueError(
+                    f"line {line}: {row[source]!r} has a weight but no target"
+                )
         edges["weight"] = 0.0
         edges.loc[linked, "weight"] = parse_numbers(
             [grid.rows[i][weight] for i in linked],

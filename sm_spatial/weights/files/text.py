@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
@@ -44,7 +45,9 @@ def decode_lines(content: bytes, encoding: str | None) -> list[str]:
         raise ValueError(
             f"it is not text in the encoding {encoding}: {error}"
         ) from error
-    return re.split(r"\r*\n|\r", re.sub("[\ufeff\u200b]", "", text).rstrip("\x1a\0"))
+    # Invisible marks, and accents typed apart from their letter, would make two ids of one.
+    text = unicodedata.normalize("NFC", re.sub("[\0\x1a\ufeff\u200b]", "", text))
+    return re.split(r"\r*\n|\r", text)
 
 
 def refuse_undecoded(ids: Iterable[str]) -> None:
