@@ -1,4 +1,4 @@
-"""What if the Great Lakes states' links to the rest of the country weakened by 10%?"""
+"""Weaken the Great Lakes states' links to the rest of the country by 10%."""
 
 from importlib import resources
 

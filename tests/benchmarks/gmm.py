@@ -35,7 +35,7 @@ PYDYNPD = (
 
 def pydynpd_errors(data):
     # pydynpd 0.2.2 predates NumPy 2.4, which dropped in1d and float() of a 1 x 1 array.
-    np.in1d = np.isin
+    vars(np)["in1d"] = np.isin
     from pydynpd import regression, specification_tests
 
     specification_tests.float = lambda value: np.asarray(value).item()
