@@ -1,0 +1,21 @@
+"""Each unit's run of consecutive periods, which time-series methods need."""
+
+import numpy as np
+
+from sm_spatial.base.panel import PanelIndex
+from sm_spatial.base.typing import BoolArray, IntArray
+from sm_spatial.base.validation import show
+
+
+def unbroken_runs(panel: PanelIndex, rows: BoolArray, what: str) -> IntArray:
+    """Where each unit's run starts among the chosen rows, and where the last one ends."""
+    unit, tick = panel.unit[rows], panel.tick[rows]
+    gaps = np.flatnonzero((np.diff(unit) == 0) & (np.diff(tick) > 1))
+    if gaps.size:
+        period = panel.labels_at(tick[gaps[:1]] + 1)[0]
+        raise ValueError(
+            f"unit {show(panel.entities[unit[gaps[0]]])} has a gap: {what} in period "
+            f"{show(period)}; each unit needs one unbroken run of periods, so fill the "
+            "gap or keep one side of it"
+        )
+    return np.searchsorted(unit, np.arange(panel.n_entities + 1))
