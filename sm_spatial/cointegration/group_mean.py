@@ -1,0 +1,153 @@
+"""Coefficients by unit, and their means across units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from sm_spatial.base.records import saveable
+from sm_spatial.base.results import wald_frame, wald_table
+from sm_spatial.base.saving import Versioned
+from sm_spatial.base.summary import Summary, Table, format_value
+from sm_spatial.base.typing import FloatArray
+
+DISPERSION_NOTE = (
+    "Standard errors of means come from the spread of the units' estimates, and assume "
+    "independent units."
+)
+
+
+def mean_and_cov(estimates: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Column means over the units that have them, and their covariance from the spread.
+
+    A column that does not vary, or that one unit alone has, gets NaN.
+    """
+    present = ~np.isnan(estimates)
+    count = present.sum(axis=0)
+    mean = np.where(present, estimates, 0).sum(axis=0) / count
+    spread = np.where(present, estimates - mean, 0)
+    spread /= np.sqrt(np.where(spread.any(axis=0), count * (count - 1.0), np.nan))
+    return mean, spread.T @ spread
+
+
+def unit_table(params: pd.DataFrame, bse: pd.DataFrame, title: str) -> list[Table]:
+    """Estimates with t ratios in brackets, a few terms to a table."""
+
+    def cell(estimate: float, error: float) -> str:
+        if np.isnan(estimate):
+            return ""
+        return format_value(estimate) + (f" [{estimate / error:.2f}]" * bool(error > 0))
+
+    cells = np.vectorize(cell, otypes=[object])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        frame = pd.DataFrame(cells(params, bse), params.index, params.columns)
+    return [
+        Table.from_frame(frame.iloc[:, j : j + 4], title + ", continued" * bool(j))
+        for j in range(0, frame.shape[1], 4)
+    ]
+
+
+@saveable("GroupMeanEstimates")
+@dataclass(frozen=True, eq=False, repr=False)
+class GroupMeanEstimates(Versioned):
+    """Coefficients estimated unit by unit, and their means.
+
+    Attributes
+    ----------
+    method : str
+        The estimator's name.
+    unit_params, unit_bse : DataFrame
+        Units by terms; NaN where a unit leaves a term out.
+    bandwidth : Series or None
+        Each unit's Bartlett bandwidth, if the estimator has one.
+    """
+
+    method: str
+    unit_params: pd.DataFrame
+    unit_bse: pd.DataFrame
+    bandwidth: pd.Series | None = None
+
+    @property
+    def params(self) -> pd.Series:
+        """Each term's mean over the units that have it."""
+        mean = mean_and_cov(self.unit_params.to_numpy())[0]
+        return pd.Series(mean, self.unit_params.columns)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Covariance of the means, from the spread across independent units."""
+        terms = self.unit_params.columns
+        return pd.DataFrame(mean_and_cov(self.unit_params.to_numpy())[1], terms, terms)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors of the means: the SD across units over the root of N."""
+        return pd.Series(np.sqrt(np.diag(self.cov_params())), self.unit_params.columns)
+
+    @property
+    def unit_tvalues(self) -> pd.DataFrame:
+        """The t ratios, as units by terms."""
+        return self.unit_params / self.unit_bse
+
+    @property
+    def group_tvalues(self) -> pd.Series:
+        """The sum of the units' t ratios over the root of their number.
+
+        It is standard normal if the units are independent and the coefficient is zero
+        in every one of them.
+        """
+        ratios = self.unit_tvalues
+        return ratios.sum(min_count=1) / np.sqrt(ratios.count())
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The means as a tidy frame.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals cover ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            With ``estimate``, ``std_err``, ``pvalue``, ``lower`` and ``upper``.
+        """
+        return wald_frame(self.params, self.bse, alpha, self.unit_params.columns)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Tables of the means and of the units' estimates.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals cover ``1 - alpha``.
+
+        Returns
+        -------
+        Summary
+        """
+        notes = [DISPERSION_NOTE]
+        if self.bandwidth is not None:
+            notes.append(f"Bartlett bandwidth: {span_of(self.bandwidth)}.")
+        return Summary(self._tables(alpha), notes)
+
+    def _tables(self, alpha: float) -> list[Table]:
+        title = f"{self.method} by unit"
+        if self.unit_bse.notna().to_numpy().any():
+            title += " [t ratio]"
+        return [
+            wald_table(self.summary_frame(alpha), alpha, f"{self.method}, group means"),
+            *unit_table(self.unit_params, self.unit_bse, title),
+        ]
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def span_of(counts: object) -> str:
+    """Spell whole numbers as their one value, or as their range."""
+    values = np.asarray(counts)
+    low, high = values.min(), values.max()
+    return str(low) if low == high else f"{low} to {high}"

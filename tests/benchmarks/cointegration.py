@@ -1,0 +1,77 @@
+"""Time per bootstrap draw, against a loop over statsmodels and against NumPy.
+
+    OMP_NUM_THREADS=1 python -m tests.benchmarks.cointegration [--toy]
+
+Our time is that of a whole ``fit`` of 999 draws, FM-OLS and the fixed-lag check
+included, without the fast double bootstrap, which the peers do not run either.
+"""
+
+import sys
+import warnings
+
+import numpy as np
+from statsmodels.tsa.stattools import coint
+
+import sm_spatial as sms
+from sm_spatial.cointegration.bootstrap import block_indices, default_block_length
+from tests.benchmarks.harness import best_time, report, report_speedup
+from tests.cointegration import twin
+
+
+def build(n_units, n_periods):
+    data = sms.datasets.simulate_cointegration(
+        n_units, n_periods, cointegrated=0, rng=0
+    )
+    return sms.BootstrapPanelCointegration.from_formula(
+        "y ~ x1", data, entity="unit", time="time"
+    )
+
+
+def draw_indices(data, reps):
+    length = default_block_length("cbb", data.n_periods)
+    return block_indices(np.random.default_rng(0), reps, data.n_periods - 1, length)
+
+
+def statsmodels_loop(data, reps):
+    steps = [np.diff(data.unit(i), axis=0) for i in range(len(data))]
+    for for_y, for_x in zip(*draw_indices(data, reps), strict=True):
+        statistics = [
+            coint(
+                np.append(0, d[for_y, 0].cumsum()),
+                np.append(0, d[for_x, 1].cumsum()),
+                maxlag=3,
+                autolag="t-stat",
+            )[0]
+            for d in steps
+        ]
+        np.mean(statistics), np.median(statistics)
+
+
+def numpy_twin(data, reps):
+    statistics = twin.unit_statistics(data, draw_indices(data, reps)[None], 3, "t-stat")
+    return statistics.mean(axis=2), np.median(statistics, axis=2)
+
+
+def compare(n_units, n_periods, target, reps, loops):
+    model, size = build(n_units, n_periods), f"N={n_units}, T={n_periods}"
+    ours = best_time(lambda: model.fit(reps, fdb=False, rng=0), 20) / reps
+    loop = best_time(lambda: statsmodels_loop(model._series, loops), 3) / loops
+    batched = best_time(lambda: numpy_twin(model._series, reps), 3) / reps
+    report_speedup(f"a draw, {size}, against statsmodels' coint", ours, loop, target)
+    report_speedup(f"a draw, {size}, against batched NumPy", ours, batched, 3)
+
+
+def main(toy=False):
+    warnings.simplefilter("ignore", sms.SpecificationWarning)
+    reps, loops, long_run = (19, 1, 99) if toy else (999, 20, 100_000)
+    compare(10, 30, 2000, reps, loops)
+    compare(30, 100, 1000, reps, loops)
+    model = build(30, 100)
+    one, two = (
+        best_time(lambda n=n: model.fit(long_run, rng=0, n_jobs=n), 3) for n in (1, 2)
+    )
+    report("two workers", one / two, at_least=1.6, detail=f"{one:.3g} s to {two:.3g} s")
+
+
+if __name__ == "__main__":
+    main("--toy" in sys.argv)
