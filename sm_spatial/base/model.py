@@ -94,6 +94,10 @@ class SpatialModel(Versioned, RaisesWarnings, Model):
         """The formula, or None for a model built from arrays."""
         return self._design.formula
 
+    def predict(self, params: Any, exog: Any = None) -> Any:
+        """Not available: a prediction needs more of the fit than its parameters."""
+        raise NotImplementedError("call predict on the results of fit")
+
     @property
     def _sample(self) -> Sample:
         if self._stored_sample is None:

@@ -197,6 +197,10 @@ class SpatialResults(saving.Versioned, RaisesWarnings, LikelihoodModelResults):
         )
         return WaldTestResults(None, "chi2", None, table=table)
 
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        """Not available: it needs statsmodels' own record of the formula."""
+        raise NotImplementedError("compare levels with t_test, as in 'g[T.b] = g[T.c]'")
+
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The estimates as a tidy frame.
 
@@ -358,7 +362,7 @@ class PosteriorResults(SpatialResults):
             "a posterior has no p-values; use conf_int() for credible intervals"
         )
 
-    t_test = f_test = wald_test = wald_test_terms = t_test_pairwise = _refuse_test
+    t_test = f_test = wald_test = wald_test_terms = _refuse_test
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The posterior as a tidy frame.

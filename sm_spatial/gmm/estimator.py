@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from sm_spatial.base.records import saveable
-from sm_spatial.base.typing import BoolArray, FloatArray
+from sm_spatial.base.typing import BoolArray, FloatArray, IntArray
 from sm_spatial.base.validation import independent_columns
 from sm_spatial.gmm import instruments
 from sm_spatial.gmm.equations import differences
@@ -153,7 +153,11 @@ def estimate(
         first = Step(moments, instruments.noise_covariance(blocks, count))
 
     filtered = _undo(errors, problem.transformed)
-    changes, n_changes = _filtered_differences(problem, errors)
+    # The variance and the AR tests use differences, whichever transform the estimate uses.
+    differenced = differences(problem.complete)
+    dates = np.array([equation.date for equation in differenced])
+    n_changes = sum(int(equation.present.sum()) for equation in differenced)
+    changes = _undo(errors, np.array([e.apply(problem.data) for e in differenced]))
     scores = instruments.unit_moments(blocks, residuals(filtered, first.params), count)
     moment_cov = scores.T @ scores
     n_groups = np.any([block.equation.present for block in blocks], axis=0).sum()
@@ -190,7 +194,7 @@ def estimate(
         moments,
         moment_cov if invertible else None,
         first.criterion / variance,
-        _serial_correlation(changes, final.params, influence, cov),
+        _serial_correlation(changes, dates, final.params, influence, cov),
     )
 
 
@@ -200,20 +204,6 @@ def _refuse_exact_fit(problem: Problem, params: FloatArray) -> None:
         raise ValueError(
             "the regressors fit the response exactly, so there is no error to estimate"
         )
-
-
-def _filtered_differences(
-    problem: Problem, errors: ErrorFilter
-) -> tuple[FloatArray, int]:
-    """Differenced data on the whole calendar, zero where absent, and the count present.
-
-    The variance and the AR tests use these whichever transform the estimate used.
-    """
-    changes, count = np.zeros(problem.data.shape), 0
-    for equation in differences(problem.complete):
-        changes[equation.date] = equation.apply(problem.data)
-        count += int(equation.present.sum())
-    return _undo(errors, changes), count
 
 
 def _iid_variances(
@@ -249,15 +239,21 @@ def _windmeijer(
 
 
 def _serial_correlation(
-    changes: FloatArray, params: FloatArray, influence: FloatArray, cov: FloatArray
+    changes: FloatArray,
+    dates: IntArray,
+    params: FloatArray,
+    influence: FloatArray,
+    cov: FloatArray,
 ) -> FloatArray:
     resid = residuals(changes, params)
     # by_dates[t, s] is the product of the regressors at t with the residuals at s.
     by_dates = (resid @ changes)[..., 1:]
-    stats = np.full(len(resid) - 1, np.nan)
-    for order in range(1, len(resid)):
-        products = np.einsum("tn,tn->n", resid[order:], resid[:-order])
-        slope = by_dates.diagonal(-order).sum(axis=1)
+    gaps = dates[:, None] - dates
+    stats = np.full(gaps.max(), np.nan)
+    for order in np.unique(gaps[gaps > 0]):
+        later, earlier = np.nonzero(gaps == order)
+        products = np.einsum("tn,tn->n", resid[later], resid[earlier])
+        slope = by_dates[later, earlier].sum(axis=0)
         variance = (
             products @ products
             - 2 * slope @ (products @ influence)

@@ -471,7 +471,7 @@ class DynamicSpatialGMM(SpatialModel):
         -------
         DynamicSpatialGMMResults
         """
-        check_choice(steps, "steps", (1, 2))
+        check_choice(check_int(steps, "steps"), "steps", (1, 2))
         robust = (
             check_choice(cov_type, "cov_type", ("robust", "uncorrected")) == "robust"
         )

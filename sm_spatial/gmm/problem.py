@@ -68,17 +68,16 @@ def identified_periods(complete: BoolArray, equations: list[Equation]) -> IntArr
 
     The first is the base. So is the first after a period that no difference spans.
     """
+    # Latest first, so that the earliest of a linked stretch is the redundant one.
     periods = np.flatnonzero(complete.any(axis=1))[:0:-1]
-    gram = np.zeros((len(complete), len(complete)))
+    gram = np.zeros((len(periods), len(periods)))
     for equation in equations:
-        weights = [
-            np.broadcast_to(w, equation.present.shape)[equation.present]
-            for w in equation.loadings.values()
-        ]
-        gram[np.ix_(list(equation.loadings), list(equation.loadings))] += np.inner(
-            weights, weights
+        used = np.flatnonzero(np.isin(periods, list(equation.loadings)))
+        weights = np.array(
+            [equation.loadings[t] * equation.present for t in periods[used]], ndmin=2
         )
-    return np.sort(periods[independent_columns(gram[np.ix_(periods, periods)])])
+        gram[np.ix_(used, used)] += weights @ weights.T
+    return np.sort(periods[independent_columns(gram)])
 
 
 def build_problem(

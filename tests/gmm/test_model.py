@@ -346,6 +346,12 @@ def test_refusals_name_the_cause(formula, options, message):
         fit(formula, DATA, **{"weights": W} | options)
 
 
+def test_a_stray_period_is_only_a_gap():
+    stray = firms().assign(year=lambda data: data.year.mask(data.index == 6, 19830))
+    a, b = (fit("n ~ w", data, time_effects=True) for data in (stray, firms().drop(6)))
+    assert_allclose([*a.params, a.ar_test(2).stat], [*b.params, b.ar_test(2).stat])
+
+
 def test_exact_fit_is_refused():
     with pytest.raises(ValueError, match="exactly"):
         fit("z ~ x1", DATA.assign(z=2 * DATA.x1 + DATA.unit), lags=0)
