@@ -40,7 +40,7 @@ def _trimmed(label: Any) -> str:
 
 def loose_key(label: Any) -> Any:
     """What is left of an id without padding, leading zeros and letter case."""
-    text = unicodedata.normalize("NFC", _trimmed(label))
+    text = unicodedata.normalize("NFKC", _trimmed(label))
     number = _INTEGER.fullmatch(text)
     return int(number[1]) if number else text.casefold()
 

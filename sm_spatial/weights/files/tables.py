@@ -373,6 +373,6 @@ def _weight_column(
     if len(numeric) > 1 or (numeric and numeric[0] < min(ends)):
         raise ValueError(
             f"cannot tell whether {list_some(header[j] for j in numeric)} holds the weights; pass "
-            "weight=, or weight=False for none"
+            "weight=, or weight=False for none. A matrix must be square, with its ids first"
         )
     return numeric[0] if numeric else None
