@@ -66,7 +66,7 @@ class BootstrapPanelCointegration(UnitModel):
     References
     ----------
     Fachin, S. (2007). Long-run trends in internal migrations in Italy: a study in panel
-    cointegration with dependent units. Journal of Applied Econometrics 22.
+    cointegration with dependent units.
     """
 
     def __init__(

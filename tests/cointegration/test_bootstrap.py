@@ -52,6 +52,13 @@ def test_order_of_units_and_scale_do_not_matter():
     assert_allclose(scaled.unit_params.x1, res.unit_params.x1 * 1e21, rtol=1e-6)
 
 
+def test_residual_scheme_ignores_a_multiple_of_a_regressor():
+    data = panel(cointegrated=0)
+    frames = (data, data.assign(y=data.y + 5 * data.x1))
+    first, second = (fit(coint(frame), scheme="residual").draws for frame in frames)
+    assert_allclose(first, second, atol=1e-9)
+
+
 def test_memory_does_not_grow_with_draws_times_panel():
     model, peaks = coint(panel(30, 60)), []
     for reps in (2000, 12000):
