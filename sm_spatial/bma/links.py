@@ -1,0 +1,112 @@
+"""Weights for filtering: the standard family, and cutting them to the complete rows."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sm_spatial.base.typing import BoolArray
+from sm_spatial.base.validation import as_tuple
+from sm_spatial.weights.align import order_weights
+from sm_spatial.weights.core import SpatialWeights
+
+
+def weights_family(
+    coords: Any,
+    contiguity: Any,
+    *,
+    ids: Any = None,
+    lonlat: bool = False,
+    orders: Sequence[int] = (1, 2, 3, 4),
+    neighbors: Sequence[int] = (4, 5, 6, 12),
+    powers: Sequence[float] = (1, 2, 3, 4),
+    bands: Sequence[float] = (400, 600, 800, 1000),
+) -> dict[str, SpatialWeights]:
+    """The 16 candidate matrices of Crespo Cuaresma and Feldkircher (2009).
+
+    Parameters
+    ----------
+    coords : array, DataFrame or GeoSeries of points
+        As in :meth:`SpatialWeights.knn`.
+    contiguity : SpatialWeights or None
+        First-order contiguity, matched to the coordinates by id if both have ids, and
+        otherwise by row. None needs ``orders=()``.
+    ids, lonlat
+        As in :meth:`SpatialWeights.knn`.
+    orders : sequence of int
+        ``queen<p>`` links units within p steps of contiguity.
+    neighbors : sequence of int
+        ``knn<k>`` links the k nearest.
+    powers : sequence of float
+        ``decay<p>`` is distance to the power -p.
+    bands : sequence of float
+        ``band<d>`` links units within d: km with ``lonlat``, else the coordinates'
+        units. The defaults are km, and suit European regions.
+
+    Returns
+    -------
+    dict
+        Row-standardised weights by name, for ``SpatialFilterBMA``.
+    """
+    place = {"ids": ids, "lonlat": lonlat}
+    family = {
+        f"knn{k}": SpatialWeights.knn(coords, k, **place) for k in as_tuple(neighbors)
+    }
+    for power in as_tuple(powers):
+        family[f"decay{power:g}"] = SpatialWeights.distance_decay(
+            coords, power, **place
+        )
+    for reach in as_tuple(bands):
+        band = SpatialWeights.distance_band(coords, reach, **place)
+        if band.n_links in (0, band.n * (band.n - 1)):
+            raise ValueError(
+                f"a band of {reach:g} links {'all' if band.n_links else 'no'} units; give "
+                "bands= in the units of the coordinates, or lonlat=True for degrees"
+            )
+        family[f"band{reach:g}"] = band
+    if (contiguity is None) == bool(as_tuple(orders)):
+        raise ValueError("give both contiguity and orders, or None and orders=()")
+    if contiguity is not None:
+        touching = SpatialWeights(contiguity)
+        located = next(iter(family.values()), touching)
+        if located._ids is not None:
+            touching = order_weights(touching, located.ids, "contiguity weights")
+        elif located.n != touching.n:
+            raise ValueError(
+                f"there are {located.n} coordinates and {touching.n} units in the contiguity"
+            )
+        else:
+            family = {
+                name: SpatialWeights(w, touching._ids) for name, w in family.items()
+            }
+        family = {
+            f"queen{p}": touching.higher_order(p, cumulative=True)
+            for p in as_tuple(orders)
+        } | family
+    return {name: w.normalize("row") for name, w in family.items()}
+
+
+def cut_weights(weights: SpatialWeights, rows: BoolArray, name: str) -> SpatialWeights:
+    """Keep some units, and scale the weights as they were scaled before."""
+    cut = weights if rows.all() else weights.subset(weights.ids[rows])
+    if not cut._matrix.sum() > 0:
+        raise ValueError(
+            f"the {name} have no links among the complete rows, or no positive sum"
+        )
+    if rows.all():
+        return cut
+    if weights._is_row_standardized:
+        return cut.normalize("row")
+    if weights.scaling != "binary" and np.isclose(
+        weights.spectral_radius, 1, atol=1e-4
+    ):
+        return cut.normalize("spectral")
+    return cut
+
+
+def dropped_message(rows: BoolArray) -> str:
+    """The text of the warning that goes with :func:`cut_weights`."""
+    return (
+        f"{(~rows).sum()} row(s) with missing values were dropped; the weights were cut to "
+        "the other units and their scaling was restored"
+    )

@@ -1,0 +1,123 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import sm_spatial as sms
+from tests.bma.cases import CASES, columbus, columbus_weights, model_of, of_kind
+from tests.support import extra_data, reference_frame
+
+
+def close(ours, theirs, tolerance=1e-9):
+    if isinstance(theirs, dict):
+        ours, theirs = ours[list(theirs)], list(theirs.values())
+    assert_allclose(ours, theirs, rtol=tolerance, atol=1e-13)
+
+
+def check_shared(res, case, tolerance):
+    close(res.pip, case["pip"], tolerance)
+    if "hyper_a" in case:
+        # BMS truncates a series, and one mean cancels to 2e-7: measure gaps in SDs.
+        gaps = (res.params - pd.Series(case["post_mean"])) / res.bse
+        assert gaps.abs().max() < tolerance
+    else:
+        close(res.params, case["post_mean"], tolerance)
+    close(res.bse, case.get("post_sd_exact", case["post_sd"]), tolerance)
+    close(res.fittedvalues[:5], case["fitted_first5"], tolerance)
+    for ours, theirs in zip(
+        res.top_models(5).itertuples(), case["top_models"], strict=True
+    ):
+        assert set(ours.terms) == set(theirs["vars"])
+        assert ours.weights == theirs.get("weights", "none")
+        close(
+            [ours.prob, ours.log_bf],
+            [theirs["pmp"], theirs["log_bf_vs_null"]],
+            tolerance,
+        )
+
+
+@pytest.mark.parametrize("name", of_kind("enumeration"))
+def test_enumeration_matches_bms(name):
+    case = CASES[name]
+    g = case["g_prior"].lower().split("=")[0]
+    res = model_of(case, g=g, hyper_a=case.get("hyper_a", 3)).fit()
+    tolerance = 1e-5 if g == "hyper" else 1e-9
+    check_shared(res, case, tolerance)
+    close(res.params["Intercept"], case["intercept"], tolerance)
+    close(res.mean_size, case["mean_model_size"], tolerance)
+    close(res.log_evidence, case["log_evidence_vs_null"], tolerance)
+    assert_allclose(res.size_distribution, case["size_distribution"], atol=tolerance)
+    predicted = res.predict(reference_frame("bma", case["new_data"]))
+    assert_allclose(predicted, case["predictive_mean"], atol=tolerance * 0.01)
+
+
+@pytest.mark.parametrize(
+    "name", [n for n in of_kind("joint") if n != "joint_with_contiguity"]
+)
+def test_joint_posterior_matches_r(name):
+    case = CASES[name]
+    weights = {key: columbus_weights(file) for key, file in case["weights"].items()}
+    res = model_of(case, weights=weights, g=case["g"], exact=case["exact_ev"]).fit()
+    check_shared(res, case, 1e-9)
+    close(res.n_eigenvectors, case["n_eigenvectors"])
+    close(res.weights_probs, case["weights_posterior"])
+    close(res.log_evidence, case["log_evidence_vs_null"])
+    for key, pip in case["pip_given_weights"].items():
+        close(res.pip_given_weights[key], pip)
+
+
+def test_matrices_that_r_filters_alike_have_its_evidence():
+    # R's scan misses the smallest |z| under contiguity, so that filter differs.
+    case = CASES["joint_with_contiguity"]
+    weights = {key: columbus_weights(file) for key, file in case["weights"].items()}
+    res = model_of(case, weights=weights, g=case["g"], exact=case["exact_ev"]).fit()
+    for key in ("knn3", "invdist2"):
+        close(res.log_evidence[key], case["log_evidence_vs_null"][key])
+        close(res.pip_given_weights[key], case["pip_given_weights"][key])
+
+
+def test_mc3_matches_bms():
+    case = CASES["fls41_mc3"]
+    res = model_of(case).fit(rng=0)
+    assert res.method == "mc3"
+    assert (res.pip - pd.Series(case["pip"])).abs().max() < 0.04
+    best = case["chains"][0]["top_models"][0]
+    assert set(res.top_models(1).terms[1]) == set(best["vars"])
+    close(res.top_models(1).log_bf[1], best["log_ml_minus_null"])
+
+
+@pytest.mark.parametrize(
+    "name", [n for n in of_kind("filter") if "lagformula" not in CASES[n]]
+)
+def test_filter_paths(name):
+    case = CASES[name]
+    w = columbus_weights(case["weights"], case["style"])
+    model = sms.EigenvectorFilter.from_formula(
+        case["formula"], columbus(), w, entity="id"
+    )
+    res = model.fit(alpha=case.get("alpha"), exact=case["exact_ev"])
+    assert res.selected["rank"].tolist() == case["min_abs_z"]["selected"]
+    assert_allclose(res.path.statistic, case["min_abs_z"]["z"], atol=1e-9)
+    if case["min_abs_z"]["same_as_peer"]:
+        close(res.selected.eigenvalue, case["eigenvalue"])
+        close(res.path.moran_i, case["moran_i"])
+        close(res.path.rsquared, case["r2"])
+        close(res.vectors.T @ columbus().CRIME, case["abs_gamma"])
+
+
+def test_family_on_european_regions():
+    folder = extra_data("bma/do-not-copy")
+    table = json.loads((folder / "values.json").read_text())["cases"]["table2"]
+    data = pd.read_csv(folder / "nuts2_growth.csv")
+    places = pd.read_csv(folder / "nuts2_centroids.csv", index_col="id")
+    queen = sms.SpatialWeights.from_edges(
+        pd.read_csv(folder / "nuts2_queen.csv"), ids=places.index[::-1]
+    )
+    family = sms.weights_family(places[["x_km", "y_km"]], queen)
+    res = sms.SpatialFilterBMA.from_formula(
+        "ggdpcap ~ gdpcap0", data, family, entity="id"
+    ).fit()
+    assert res.n_eigenvectors.tolist() == table["measured"]["n_eigenvectors"]
+    assert np.abs(res.filters.rsquared_adj - table["measured"]["adj_r2"]).max() < 1e-4
