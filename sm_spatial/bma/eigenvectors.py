@@ -75,7 +75,9 @@ def _leading(
     values, vectors = solve(basis, count)
     # Lanczos can miss copies of a repeated eigenvalue: look at what it left behind.
     while True:
-        beyond, vector = solve(np.hstack([basis, vectors]), 1)
+        # Vectors of the eigenvalue 0 overlap the basis, and would spoil the projection.
+        useful = vectors[:, values > _SMALLEST_EIGENVALUE]
+        beyond, vector = solve(np.hstack([basis, useful]), 1)
         weakest = values.argmin()
         if beyond[0] <= max(values[weakest] + _TIE, _SMALLEST_EIGENVALUE):
             break
