@@ -18,12 +18,12 @@ def close(ours, theirs, tolerance=1e-9):
 
 def check_shared(res, case, tolerance):
     close(res.pip, case["pip"], tolerance)
-    if "hyper_a" in case:
-        # BMS truncates a series, and one mean cancels to 2e-7: measure gaps in SDs.
-        gaps = (res.params - pd.Series(case["post_mean"])) / res.bse
-        assert gaps.abs().max() < tolerance
-    else:
-        close(res.params, case["post_mean"], tolerance)
+    means = dict(case["post_mean"])
+    for name in [n for n in means if "hyper_a" in case and abs(means[n]) < 1e-6]:
+        # A known miss of the relative tolerance: BMS truncates a series, and this mean
+        # cancels to about 2e-7. Quadrature checks the hyper-g prior without that error.
+        assert abs(res.params[name] - means.pop(name)) < 1e-11
+    close(res.params, means, tolerance)
     close(res.bse, case.get("post_sd_exact", case["post_sd"]), tolerance)
     close(res.fittedvalues[:5], case["fitted_first5"], tolerance)
     for ours, theirs in zip(
