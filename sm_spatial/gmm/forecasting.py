@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sm_spatial.base.exceptions import MissingDataWarning, StabilityWarning, warn
+from sm_spatial.base.future import Future, NewRows
 from sm_spatial.base.panel import plain_labels
 from sm_spatial.base.parallel import map_chunks
 from sm_spatial.base.typing import FloatArray, Seed
@@ -22,7 +23,6 @@ from sm_spatial.base.validation import (
 from sm_spatial.gmm.draws import ParameterSampler, spread, usable_draws
 from sm_spatial.gmm.dynamics import Dynamics
 from sm_spatial.gmm.estimator import Estimates
-from sm_spatial.gmm.future import Future, NewRows
 from sm_spatial.gmm.paths import SimulatedPaths
 from sm_spatial.gmm.scenario import Levels, Scenario, World, path_draws
 from sm_spatial.weights.align import order_weights

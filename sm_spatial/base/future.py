@@ -1,19 +1,17 @@
 """The regressors in the periods after the sample."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sm_spatial.base.columns import find_column, plain_column
+from sm_spatial.base.model import SpatialModel
 from sm_spatial.base.panel import PanelIndex
 from sm_spatial.base.source import replay
 from sm_spatial.base.typing import BoolArray, FloatArray, IntArray
 from sm_spatial.base.validation import list_some, require_memory, show
-
-if TYPE_CHECKING:
-    from sm_spatial.gmm.model import DynamicSpatialGMM
 
 
 @dataclass(frozen=True)
@@ -25,7 +23,7 @@ class NewRows:
     tick: IntArray
 
     @classmethod
-    def read(cls, model: "DynamicSpatialGMM", data: Any) -> "NewRows":
+    def read(cls, model: SpatialModel, data: Any) -> "NewRows":
         """Match a frame to the model's units and calendar."""
         frame = model._new_frame(data)
         new = model._index_new(frame, model.entities)
@@ -43,7 +41,7 @@ class Future:
 
     Parameters
     ----------
-    model : DynamicSpatialGMM
+    model : SpatialModel
     origin : int
         The last tick of the sample that is used.
     given : int
@@ -59,7 +57,7 @@ class Future:
 
     def __init__(
         self,
-        model: "DynamicSpatialGMM",
+        model: SpatialModel,
         origin: int,
         given: int,
         length: int,
