@@ -70,7 +70,7 @@ def check_shared_grid(sample: Sample, rows: BoolArray) -> None:
 def check_estimable(spec: Specification, data: Observations, free: BoolArray) -> None:
     """Raise unless the data have the waves, units and variation that are asked of them."""
     kinds = np.array([parameter.kind for parameter in spec.parameters])[free]
-    seen = data.take(data.observed.any(axis=1))
+    seen = data.take(np.flatnonzero(data.observed.any(axis=1)))
     for name, column in zip(spec.variables, data.endog.T, strict=True):
         if free.any() and np.nanmin(column) == np.nanmax(column) and len(seen) > 1:
             raise ValueError(f"{show(name)} is constant")

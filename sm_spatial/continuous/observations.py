@@ -169,7 +169,7 @@ class Groups:
         blocks = np.split(columns[self.order], np.cumsum(self.waves * self.sizes)[:-1])
         for g in np.flatnonzero(rows < self.sizes):
             wide = blocks[g].reshape(self.waves[g], -1, width).transpose(1, 0, 2)
-            triangle = np.linalg.qr(wide.reshape(self.sizes[g], -1), mode="r")
+            triangle = np.asarray(np.linalg.qr(wide.reshape(self.sizes[g], -1), "r"))
             by_wave = triangle.reshape(rows[g], -1, width).transpose(1, 0, 2)
             blocks[g] = by_wave.reshape(-1, width)
         kalman = Filter(self.waves, rows, self.sizes, *self._pattern)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sm_spatial.base.exceptions import ConvergenceWarning, warn
 from sm_spatial.base.hypothesis import HypothesisTest, chi2_test
@@ -23,6 +24,20 @@ _SECTIONS = {
     "Spatial dependence": ("rho",),
 }
 _VARIANCES = ("diffusion", "initial_cov", "random_cov", "error_var")
+
+
+class _ResidualLabel(str):
+    """A column's name that lets stargazer through.
+
+    It computes ``sum(resid**2)``, which adds up a frame's labels. NaN is the right outcome:
+    several variables have no one residual standard error.
+    """
+
+    def __radd__(self, other: Any) -> Any:
+        return other + str(self) if isinstance(other, str) else np.nan
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return str, (str(self),)
 
 
 @saveable("CTStateSpaceResults")
@@ -63,6 +78,14 @@ class CTStateSpaceResults(TrajectoryResults):
         if fitted.shape[1] == 1:
             fitted, resid = fitted[:, 0], resid[:, 0]
         self._fitted, self._resid = fitted, resid
+
+    @property
+    def resid(self) -> pd.Series | pd.DataFrame | None:
+        """The responses less ``fittedvalues``; they are correlated over time and space."""
+        resid = self._label_rows(self._resid)
+        if isinstance(resid, pd.DataFrame):
+            resid.columns = pd.Index([_ResidualLabel(y) for y in resid], dtype=object)
+        return resid
 
     def _facts(self) -> Mapping[str, Any]:
         model = self.model
@@ -171,7 +194,10 @@ class CTStateSpaceResults(TrajectoryResults):
             sorted(self._spec.variables) == sorted(other._spec.variables)
             and (self.nobs, self._n_cells) == (other.nobs, other._n_cells)
             and np.allclose(
-                *(np.sort(m._scaling.endog_scale) for m in (ours, theirs)), 1e-10, 0
+                np.sort(ours._scaling.endog_scale),
+                np.sort(theirs._scaling.endog_scale),
+                1e-10,
+                0,
             )
         ):
             raise ValueError("the two models were not fitted to the same observations")

@@ -202,7 +202,7 @@ class TrajectoryResults(ResponseResults):
             np.column_stack([np.ones(len(panel)), sample.exog])
         )
         time = self._standard_times(panel.periods)[panel.period]
-        blank = np.full((len(panel), len(self._spec.variables)), np.nan)
+        blank: FloatArray = np.full((len(panel), len(self._spec.variables)), np.nan)
         return sample, Observations(panel.unit, time, blank, inputs)
 
     def _with_future(self, exog: Any) -> Observations:
@@ -306,7 +306,7 @@ class TrajectoryResults(ResponseResults):
             history = self._history(own, starts, begins)
             merged, added = history.insert(rows.unit, rows.time, rows.exog)
             values[live] = self._expected(merged)[added]
-        if values.shape[1] == 1:
+        if len(self._spec.variables) == 1:
             return sample.panel.label_rows(values[:, 0])
         return sample.panel.label_rows(values, None, self._spec.variables)
 

@@ -1,0 +1,21 @@
+import sm_spatial as sms
+from tests.continuous.cases import borders, produc
+from tests.contract import ModelContract
+
+
+class TestIndependent(ModelContract):
+    model_class = sms.CTStateSpace
+    formula, regressor = "unemp + emp_growth ~ pcap_growth", "pcap_growth"
+    entity, time = "unit", "time"
+    has_likelihood, counts_periods = True, False
+    rtol = 1e-7
+
+    def data(self):
+        return produc()
+
+
+class TestSpatialWithOneVariable(TestIndependent):
+    formula = "emp_growth ~ pcap_growth"
+
+    def options(self):
+        return {"weights": borders()}

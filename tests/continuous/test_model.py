@@ -1,0 +1,182 @@
+"""Fitting: options, invariance, warnings and refusals."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from statsmodels.tools.numdiff import approx_fprime
+
+import sm_spatial as sms
+from tests.continuous.cases import borders, build, fitted, model_of, produc
+from tests.support import quiet
+
+
+def autoregression(phi, size=400, seed=0):
+    noise = np.random.default_rng(seed).standard_normal(size)
+    for t in range(1, size):
+        noise[t] += phi * noise[t - 1]
+    return pd.DataFrame({"y": 5 + noise, "time": np.arange(size)})
+
+
+@pytest.mark.parametrize("name", ["produc_error_trait", "produc_spatial_error"])
+def test_units_of_data_and_time(name):
+    data, res = produc(), fitted(name)
+    data[["unemp", "emp_growth"]] *= [1000, 1e-4]
+    other = build(name, data.assign(time=data.time * 365, unemp=data.unemp + 1e9)).fit()
+    assert other.llf == pytest.approx(res.llf - 192 * np.log(0.1), abs=1e-6)
+    assert_allclose(
+        other.drift * 365, res.drift * np.array([[1, 1e7], [1e-7, 1]]), rtol=1e-6
+    )
+    slopes = ~res.params.index.str.contains("intercept|mean")
+    assert_allclose(other.tvalues[slopes], res.tvalues[slopes], rtol=1e-4)
+    assert_allclose(other.half_lives(), 365 * res.half_lives(), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"fixed": {"drift.unemp.emp_growth": 0, "intercept.unemp": 1}},
+        {"fixed": {"diffusion.emp_growth.unemp": -1, "initial_cov.unemp.unemp": 5}},
+        {"initial": "stationary", "random_intercepts": "unemp"},
+    ],
+)
+def test_restricted_fits_are_maxima_with_the_observed_information(options):
+    res = build("produc_plain", **options).fit()
+    free = ~res.params.index.isin(list(res.model.fixed))
+    assert res.bse[~free].isna().all()
+
+    def score(values):
+        params = res.params.to_numpy().copy()
+        params[free] = values
+        return res.model.score(params)[free]
+
+    assert_allclose(score(res.params[free]) * res.bse[free], 0, atol=1e-6)
+    information = -approx_fprime(res.params[free].to_numpy(), score, centered=True)
+    assert_allclose(
+        res.bse[free] ** 2, np.linalg.inv(information).diagonal(), rtol=1e-3
+    )
+
+
+def test_a_single_series_is_an_ar1():
+    data = autoregression(0.7)
+    res = sms.CTStateSpace.from_formula("y ~ 1", data, time="time").fit()
+    y = data.y.to_numpy()
+    ols, step = sm.OLS(y[1:], sm.add_constant(y[:-1])).fit(), res.discretize(1)
+    assert_allclose([step.intercept.y, step.transition.y.y], ols.params, rtol=1e-7)
+    assert res.llf == pytest.approx(ols.llf, abs=1e-7)
+    assert res.half_lives().estimate.y == pytest.approx(
+        np.log(0.5) / np.log(ols.params[1])
+    )
+    res = sms.CTStateSpace(y, time=data.time, initial="stationary").fit()
+    assert res.llf == pytest.approx(
+        sm.tsa.ARIMA(y, order=(1, 0, 0)).fit().llf, abs=1e-5
+    )
+
+
+def test_no_intercept_is_an_intercept_of_zero():
+    without = model_of(produc(), "unemp ~ 0 + pcap_growth").fit()
+    zero = model_of(produc(), "unemp ~ pcap_growth", fixed={"intercept.unemp": 0}).fit()
+    assert without.llf == pytest.approx(zero.llf)
+
+
+def test_lags_use_up_the_first_rows():
+    data = sms.datasets.load_us_states().rename(
+        columns={"state": "unit", "year": "time"}
+    )
+    data["pc"] = np.log(data.pc)
+    res = model_of(data, "unemp ~ L(pc)").fit()
+    by_hand = data.assign(lag=data.groupby("unit").pc.shift()).dropna()
+    assert res.llf == pytest.approx(model_of(by_hand, "unemp ~ lag").fit().llf)
+    assert_allclose(res.predict(data).dropna(), res.fittedvalues)
+
+
+def test_an_input_common_to_all_units_does_not_shift_the_start():
+    res = model_of(produc(), "unemp ~ I(time - 1982)").fit()
+    assert not res.params.index.str.startswith("initial_input").any()
+    assert res.bse.notna().all()
+
+
+def test_oscillations_and_aliasing():
+    def fit(frequency):
+        params = {"drift.y1.y1": -0.2, "drift.y2.y2": -0.2, "rho": 0}
+        params |= {"drift.y1.y2": frequency, "drift.y2.y1": -frequency}
+        params |= dict.fromkeys(["random_cov.y2.y2", "random_initial_cov.y2.y1"], 0)
+        params["random_initial_cov.y2.y2"] = 0
+        data, _ = sms.datasets.simulate_continuous_panel(300, params=params, rng=0)
+        return np.linalg.eigvals(model_of(data, "y1 + y2 ~ 1").fit().drift).imag.max()
+
+    assert fit(2.0) == pytest.approx(2.0, abs=0.1)
+    assert fit(1.0 + 2 * np.pi) == pytest.approx(1.0, abs=0.1)
+    with (
+        quiet(sms.BoundaryWarning),
+        pytest.warns(sms.IdentificationWarning, match="alias"),
+    ):
+        fit(2.8)
+
+
+def test_boundary():
+    with pytest.warns(sms.BoundaryWarning, match="error_var.emp_growth"):
+        res = build("produc_error", measurement_error=["unemp", "emp_growth"]).fit()
+    assert res.llf == pytest.approx(fitted("produc_error").llf)
+    assert_allclose(res.bse.dropna(), fitted("produc_error").bse, rtol=1e-4)
+    assert "BoundaryWarning" in str(res.summary())
+
+
+def test_other_warnings():
+    with pytest.warns(sms.ConvergenceWarning, match="maxiter"):
+        assert not build("produc_plain").fit(maxiter=1).converged
+    with pytest.warns(sms.IdentificationWarning, match="negative autocorrelation|flat"):
+        sms.CTStateSpace.from_formula("y ~ 1", autoregression(-0.4), time="time").fit()
+    with pytest.warns(sms.StabilityWarning, match="explosive"):
+        res = sms.CTStateSpace(autoregression(1.05, 80).y, time=np.arange(80)).fit()
+    with pytest.warns(sms.StabilityWarning, match="no long run"):
+        assert res.equilibrium.isna().all()
+    assert np.isinf(res.half_lives().estimate).all()
+    with pytest.warns(sms.WeightsWarning, match="spectral radius"):
+        build("produc_plain", weights=sms.datasets.load_us_states_weights())
+
+
+def test_start_params():
+    res = fitted("produc_trait")
+    for start in (res.params.to_numpy(), {"drift.unemp.unemp": -2.0}):
+        assert res.model.fit(start).llf == pytest.approx(res.llf)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda d: pd.concat([d, d[:1]]), {}, "duplicate rows for unit 'AL'"),
+        (
+            lambda d: d.assign(pcap_growth=d.pcap_growth.shift()),
+            {},
+            "'pcap_growth' is miss",
+        ),
+        (lambda d: d[d.time == 1982], {}, "too few waves"),
+        (lambda d: d[d.time < 1984], {"random_intercepts": "unemp"}, "too few waves"),
+        (lambda d: d[:8], {}, "too few waves or units"),
+        (lambda d: d.assign(time=d.time + d.index / 1000), {"weights": 1}, "one grid"),
+        (lambda d: d[1:], {"weights": 1}, "before the first row of unit 'AL'"),
+        (lambda d: d.assign(unemp=np.nan), {}, "'unemp' is missing in every row"),
+        (lambda d: d.assign(unemp=1.0), {}, "'unemp' is constant"),
+        (
+            lambda d: d.assign(pcap_growth=1.0 * (d.time > 1985)).query("time < 1987"),
+            {},
+            "collinear",
+        ),
+        (lambda d: d.assign(unemp=d.unemp.where(d.time > 1982, 100)), {}, "base year"),
+        (None, {"measurement_error": "wage"}, "measurement_error names 'wage'"),
+        (None, {"indicators": {"a": "unemp", "b": "unemp"}}, "more than one state"),
+        (None, {"initial": "diffuse"}, "initial must be"),
+        (None, {"fixed": {"rho": 0.2}}, "fixed names 'rho'"),
+        (None, {"fixed": {"rho": 1.2}, "weights": 1}, "outside its interval"),
+        (None, {"fixed": {"diffusion.unemp.unemp": -1}}, "is a variance"),
+        (None, {"fixed": {"initial_cov.unemp.unemp": 0}}, "no density"),
+    ],
+)
+def test_refusals(change, options, message):
+    data = change(produc()) if change else produc()
+    if "weights" in options:
+        options = options | {"weights": borders()}
+    with pytest.raises(ValueError, match=message):
+        build("produc_plain", data, **options).fit()
