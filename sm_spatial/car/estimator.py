@@ -17,6 +17,8 @@ RHO_GAP = 1e-8
 LARGEST_RATIO = 1e8
 # An edge that fits within this of the maximum is the maximum.
 TIE = 1e-7
+# A start within this of the maximum may lead to a higher one.
+RIVAL = 8.0
 
 
 @dataclass(frozen=True)
@@ -49,10 +51,14 @@ class Estimator:
         """The parameters at one point a row."""
         precision, thetas = self.likelihood.precision, np.sinh(points) ** 2
         thetas[:, 0] = -np.expm1(points[:, 0])
-        if self._latent:
-            degree = precision.mean_degrees[0] * (1 + thetas[:, self._etas].sum(axis=1))
-            thetas[:, -1] *= degree * precision.size / self.likelihood.nobs
         thetas[:, self._etas] *= precision.eta_units
+        if self._latent:
+            # At g's unit, the effects vary about as much as the noise in a region's mean.
+            degrees = (
+                precision.degrees[0] + thetas[:, self._etas] @ precision.degrees[1:]
+            )
+            thetas[:, -1] *= precision.size / self.likelihood.nobs
+            thetas[:, -1] /= (1 / degrees).mean(axis=1)
         return thetas
 
     def coordinate(self, index: int, value: float) -> float:
@@ -70,7 +76,7 @@ class Estimator:
         count = self.likelihood.precision.n_layers - 1
         etas = {(level,) * count for level in (0.25, 0.9, 2.2)}
         etas |= {tuple(row) for row in 0.25 + 1.95 * np.eye(count)}
-        rhos = np.log1p(-np.array([-0.6, 0.2, 0.8, 0.98]))
+        rhos = np.log1p(-np.array([-1.25, -0.5, 0.3, 0.8, 0.98]))
         ratios = [(0.15,), (0.8,), (2.5,)] if self._latent else [()]
         return np.array(
             [(r, *e, *g) for r, e, g in product(rhos, sorted(etas), ratios)]
@@ -103,12 +109,17 @@ class Estimator:
     def fit(self) -> tuple[Fit, FloatArray]:
         """The maximum, and the log-likelihood with each eta in turn held at zero."""
         grid = self.grid()
-        best = self.climb(grid, {})
-        if self._latent:
-            # Effects and noise can trade places, which gives a second maximum.
-            for ratio in np.unique(grid[:, -1]):
-                other = self.climb(grid[grid[:, -1] == ratio], {})
-                best = other if other.value > best.value + TIE else best
+        values = self._llf(grid)
+        climbed = {int(values.argmax())}
+        best = self.climb(grid[list(climbed)], {})
+        # Weak data can have several maxima, so climb from each level that comes close.
+        for column in grid.T:
+            for level in np.unique(column):
+                start = int(np.where(column == level, values, -np.inf).argmax())
+                if start not in climbed and values[start] > best.value - RIVAL:
+                    climbed.add(start)
+                    other = self.climb(grid[[start]], {})
+                    best = other if other.value > best.value + TIE else best
         if not np.isfinite(best.value):
             raise ValueError("the likelihood is not finite at any starting value")
         nulls = [

@@ -44,7 +44,9 @@ class Precision(MatrixFamily):
         degrees = np.array([layer.sum(axis=1) for layer in layers])
         # An island of the first layer keeps a density, also where every eta is 0.
         degrees[0, degrees[0] == 0] = 1
-        self.mean_degrees = degrees.mean(axis=1)
+        self.degrees = degrees
+        # The eta at which each further layer weighs as much as the first.
+        self.eta_units = degrees[0].sum() / degrees[1:].sum(axis=1)
         self.terms = [
             sparse.csr_array(term)
             for layer, degree in zip(layers, degrees, strict=True)
@@ -78,8 +80,3 @@ class Precision(MatrixFamily):
             for step, slope in zip(steps, slopes, strict=True)
         ]
         return traces(here), (np.array(second) + np.array(second).T) / 2
-
-    @property
-    def eta_units(self) -> FloatArray:
-        """The eta at which each further layer weighs as much as the first."""
-        return self.mean_degrees[0] / self.mean_degrees[1:]

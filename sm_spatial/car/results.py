@@ -65,7 +65,8 @@ class CARRandomEffectsResults(EffectResults, LikelihoodResults):
         if not fit.converged:
             self._warn(
                 ConvergenceWarning,
-                "the search stopped before it reached a maximum; see plot_profile()",
+                "the search stopped before it reached a maximum, as it can when the "
+                "effects are too weak to determine rho; see plot_profile()",
             )
         elif not curved:
             self._warn(
@@ -250,8 +251,16 @@ class CARRandomEffectsResults(EffectResults, LikelihoodResults):
         return tables
 
     def _notes(self) -> list[str]:
+        model, notes = self.model, self._shared_notes()
+        time = [name for name in model._key_names[1:] if isinstance(name, str)]
+        dummies = any(
+            factor.levels is not None and factor.columns_among(time)
+            for factor in model._design.factors.values()
+        )
+        if dummies and self.method == "ml" and not model._latent:
+            notes.append("With period dummies ML understates rho; use fit('reml').")
         return [
             f"Standard errors: {_COV_NOTES[self.cov_type]}. Intervals are Wald's, and can "
             "leave a parameter's range; those of profile_conf_int() do not.",
-            *self._shared_notes(),
+            *notes,
         ]

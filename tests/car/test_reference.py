@@ -112,3 +112,11 @@ def test_posterior_within_four_monte_carlo_errors(name, options):
             check_mean(values, expected["mean"])
         if "sd" in expected:
             check_mean((values - expected["mean"]) ** 2, expected["sd"] ** 2)
+
+
+def test_divisions_are_those_of_the_reference():
+    ours = sms.datasets.load_us_states_divisions().to_edges()
+    expected = reference_frame("car", "us48_same_region.csv")
+    assert set(zip(ours.source, ours.target, strict=True)) == set(
+        expected.itertuples(index=False, name=None)
+    )
