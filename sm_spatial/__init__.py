@@ -1,9 +1,6 @@
 """Spatial panel econometrics for statsmodels."""
 
-from importlib import import_module as _import_module
-from importlib.util import find_spec as _find_spec
-
-from sm_spatial import datasets, diagnostics
+from sm_spatial import datasets, diagnostics, formula
 from sm_spatial.base.exceptions import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -21,14 +18,44 @@ from sm_spatial.base.exceptions import (
 from sm_spatial.base.hypothesis import HypothesisTest
 from sm_spatial.base.plotting import plot_map
 from sm_spatial.base.saving import load, restore
+from sm_spatial.bma import (
+    EigenvectorFilter,
+    EigenvectorFilterResults,
+    SpatialFilterBMA,
+    SpatialFilterBMAResults,
+    weights_family,
+)
+from sm_spatial.car import CARBayesResults, CARRandomEffects, CARRandomEffectsResults
+from sm_spatial.cointegration import (
+    BootstrapPanelCointegration,
+    BootstrapPanelCointegrationResults,
+    GroupMeanEstimates,
+    PooledMeanGroup,
+    PooledMeanGroupResults,
+)
+from sm_spatial.continuous import CTStateSpace, CTStateSpaceResults, DiscreteModel
+from sm_spatial.gmm import DynamicSpatialGMM, DynamicSpatialGMMResults, SimulatedPaths
 from sm_spatial.linalg.logdet import LogDet
 from sm_spatial.weights.core import SpatialWeights
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BootstrapPanelCointegration",
+    "BootstrapPanelCointegrationResults",
     "BoundaryWarning",
+    "CARBayesResults",
+    "CARRandomEffects",
+    "CARRandomEffectsResults",
+    "CTStateSpace",
+    "CTStateSpaceResults",
     "ConvergenceWarning",
+    "DiscreteModel",
+    "DynamicSpatialGMM",
+    "DynamicSpatialGMMResults",
+    "EigenvectorFilter",
+    "EigenvectorFilterResults",
+    "GroupMeanEstimates",
     "HypothesisTest",
     "IdentificationWarning",
     "InstrumentWarning",
@@ -36,6 +63,11 @@ __all__ = [
     "LogDet",
     "MissingDataWarning",
     "MixingWarning",
+    "PooledMeanGroup",
+    "PooledMeanGroupResults",
+    "SimulatedPaths",
+    "SpatialFilterBMA",
+    "SpatialFilterBMAResults",
     "SpatialWarning",
     "SpatialWeights",
     "SpecificationWarning",
@@ -44,19 +76,9 @@ __all__ = [
     "WeightsWarning",
     "datasets",
     "diagnostics",
+    "formula",
     "load",
     "plot_map",
     "restore",
+    "weights_family",
 ]
-
-# Each model's package, and each module of datasets and diagnostics, lists its own names.
-for _parent, _names in {
-    "sm_spatial": ("gmm", "cointegration", "bma", "continuous", "car"),
-    "sm_spatial.datasets": ("gmm", "cointegration", "bma", "continuous", "car"),
-    "sm_spatial.diagnostics": ("unitroot", "dependence"),
-}.items():
-    for _name in _names:
-        if _find_spec(f"{_parent}.{_name}"):
-            _module = _import_module(f"{_parent}.{_name}")
-            for _public in getattr(_module, "__all__", ()):
-                setattr(_import_module(_parent), _public, getattr(_module, _public))

@@ -4,6 +4,7 @@ import csv
 import io
 import pickle
 import pickletools
+import re
 import subprocess
 import sys
 import xml.dom.minidom
@@ -384,6 +385,23 @@ class ModelContract:
             ValueError, match=f"'{x}' is missing for unit '{data.loc[5, self.entity]}'"
         ):
             self.refit(data, missing="raise")
+
+    def test_formula_shortcut_sees_the_callers_names(self, res):
+        def same(values):
+            return values
+
+        name = re.sub(
+            r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])",
+            "_",
+            self.model_class.__name__,
+        )
+        model = getattr(sms.formula, name.lower())(
+            self.with_regressor(f"same({self.regressor})"),
+            self.data(),
+            **self.keys(),
+            **self.options(),
+        )
+        same_values(self.fit(model).params, res.params, self.rtol)
 
     def test_no_option_is_ignored(self, res):
         with pytest.raises(TypeError, match="no_such_option"):

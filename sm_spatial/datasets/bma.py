@@ -14,8 +14,6 @@ from sm_spatial.base.typing import Seed
 from sm_spatial.base.validation import check_float, check_int, check_names
 from sm_spatial.weights.core import SpatialWeights
 
-__all__ = ["simulate_spatial_bma"]
-
 
 def simulate_spatial_bma(
     true_weights: str | Mapping[str, float] = "queen",

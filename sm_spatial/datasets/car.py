@@ -1,6 +1,5 @@
-"""A second layer for the US states, and simulated panels with layered CAR effects."""
+"""Simulated panels with layered CAR effects."""
 
-from itertools import permutations
 from typing import Literal
 
 import numpy as np
@@ -13,33 +12,6 @@ from sm_spatial.base.parallel import as_generator
 from sm_spatial.base.typing import FloatArray, Seed
 from sm_spatial.base.validation import check_choice, check_float, check_int
 from sm_spatial.weights.core import SpatialWeights
-
-__all__ = ["load_us_states_divisions", "simulate_car"]
-
-# The nine divisions of the US Census Bureau, from New England to the Pacific.
-_DIVISIONS = (
-    "CT MA ME NH RI VT",
-    "NJ NY PA",
-    "IL IN MI OH WI",
-    "IA KS MN MO ND NE SD",
-    "DE FL GA MD NC SC VA WV",
-    "AL KY MS TN",
-    "AR LA OK TX",
-    "AZ CO ID MT NM NV UT WY",
-    "CA OR WA",
-)
-
-
-def load_us_states_divisions() -> SpatialWeights:
-    """Links between the contiguous US states that share a census division.
-
-    Returns
-    -------
-    SpatialWeights
-        Binary and symmetric, by postal code.
-    """
-    links = [pair for states in _DIVISIONS for pair in permutations(states.split(), 2)]
-    return SpatialWeights.from_edges(pd.DataFrame(links, columns=["source", "target"]))
 
 
 def simulate_car(

@@ -16,8 +16,6 @@ from sm_spatial.base.validation import (
     require_memory,
 )
 
-__all__ = ["simulate_cointegration"]
-
 _BURN = 50
 
 

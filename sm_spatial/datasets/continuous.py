@@ -17,8 +17,6 @@ from sm_spatial.continuous.parameters import Specification
 from sm_spatial.continuous.paths import draw_responses
 from sm_spatial.weights.core import SpatialWeights
 
-__all__ = ["simulate_continuous_panel"]
-
 # Table 1 of Oud, Folmer, Patuelli and Nijkamp, for Models I and II. The diffusion is GG'
 # of the printed G. The printed variances of the random intercept, 0.679 and 0.439, give no
 # valid covariance matrix, and are raised.

@@ -12,8 +12,6 @@ from sm_spatial.gmm.dynamics import Dynamics, LagTerms
 from sm_spatial.gmm.errors import ErrorFilter, ErrorKind
 from sm_spatial.weights.core import SpatialWeights
 
-__all__ = ["simulate_dynamic_panel"]
-
 _BURN_IN = 50
 
 

@@ -1,10 +1,24 @@
 """Real data that need no download."""
 
 from importlib import resources
+from itertools import permutations
 
 import pandas as pd
 
 from sm_spatial.weights.core import SpatialWeights
+
+# The nine divisions of the US Census Bureau, from New England to the Pacific.
+_DIVISIONS = (
+    "CT MA ME NH RI VT",
+    "NJ NY PA",
+    "IL IN MI OH WI",
+    "IA KS MN MO ND NE SD",
+    "DE FL GA MD NC SC VA WV",
+    "AL KY MS TN",
+    "AR LA OK TX",
+    "AZ CO ID MT NM NV UT WY",
+    "CA OR WA",
+)
 
 
 def read_bundled(name: str) -> pd.DataFrame:
@@ -49,3 +63,15 @@ def load_us_states_weights() -> SpatialWeights:
     R. Lovelace, CC0), after Hanna (1966) and Hepple (1976).
     """
     return SpatialWeights.from_edges(read_bundled("us_states_contiguity.csv"))
+
+
+def load_us_states_divisions() -> SpatialWeights:
+    """Links between the contiguous US states that share a census division.
+
+    Returns
+    -------
+    SpatialWeights
+        Binary and symmetric, by postal code.
+    """
+    links = [pair for states in _DIVISIONS for pair in permutations(states.split(), 2)]
+    return SpatialWeights.from_edges(pd.DataFrame(links, columns=["source", "target"]))

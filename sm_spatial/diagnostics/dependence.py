@@ -15,8 +15,6 @@ from sm_spatial.base.validation import check_bool, check_choice, show
 from sm_spatial.linalg.csr import row_sums
 from sm_spatial.weights.align import align_weights
 
-__all__ = ["moran", "pesaran_cd"]
-
 
 def _read(values: Any, entity: Any, time: Any) -> tuple[PanelIndex, FloatArray]:
     """The index of a series or of a fit's residuals, and its values on the sorted rows."""

@@ -22,8 +22,6 @@ from sm_spatial.base.validation import (
 )
 from sm_spatial.diagnostics.runs import unbroken_runs
 
-__all__ = ["unit_root_table"]
-
 _LEVELS = (0.01, 0.05, 0.1)
 
 
