@@ -37,6 +37,22 @@ def paths():
     ).upper
 
 
+def ensembles():
+    data, layers = sms.datasets.simulate_car(30, 4, rng=0)
+    model = sms.CARRandomEffects.from_formula(
+        "y ~ x1", data, layers, entity="unit", time="time"
+    )
+    return model.fit_bayes(20, 60, 10, ensembles=3, rng=1).draws
+
+
+def panels():
+    data, _ = sms.datasets.simulate_continuous_panel(60, rng=0)
+    res = sms.CTStateSpace.from_formula(
+        "y1 ~ u1", data, entity="unit", time="time"
+    ).fit()
+    return res.simulate(200, rng=1)
+
+
 class CountTasks(WorkerPlugin):
     """Count the tasks that a worker starts. Given a path, the first to claim it dies."""
 
@@ -84,7 +100,7 @@ def bits(frame):
     return pickle.dumps(frame.to_numpy().tolist())
 
 
-@pytest.mark.parametrize("work", [bootstrap, chains, paths])
+@pytest.mark.parametrize("work", [bootstrap, chains, paths, ensembles, panels])
 def test_same_bits_as_a_serial_run(client, work):
     with quiet():
         assert bits(on_cluster(work, client)) == bits(work())

@@ -32,4 +32,4 @@ posterior.plot_posterior().savefig("car_posterior.png")
 shapes = geopandas.read_file(
     resources.files("libpysal") / "examples/us_income/us48.shp"
 )
-res.plot_effects(shapes, 1986, ids="STATE_ABBR").savefig("car_effects.png")
+res.plot_random_effects(shapes, 1986, ids="STATE_ABBR").savefig("car_effects.png")

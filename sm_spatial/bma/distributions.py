@@ -327,7 +327,7 @@ class AveragedDistributions(PosteriorResults):
             values[i] = evaluate(mixture, mean[i])
         return label(values, names)
 
-    def predictive_frame(self, exog: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+    def prediction_frame(self, exog: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The predictive distribution of a new response, error included.
 
         Parameters

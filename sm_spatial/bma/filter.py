@@ -1,6 +1,7 @@
 """The eigenvector filter on its own, for use in any regression."""
 
-from typing import Any, Self
+import os
+from typing import IO, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from scipy import special
 from sm_spatial.base.exceptions import MissingDataWarning, SpecificationWarning
 from sm_spatial.base.model import RaisesWarnings
 from sm_spatial.base.records import saveable
-from sm_spatial.base.saving import Versioned
+from sm_spatial.base.saving import Versioned, save
 from sm_spatial.base.source import Source
 from sm_spatial.base.summary import Summary, Table
 from sm_spatial.base.typing import EvalEnv, FloatArray, Missing
@@ -232,6 +233,19 @@ class EigenvectorFilterResults(Versioned, RaisesWarnings):
             ],
             notes + [f"{name}: {text}" for name, text in self._warnings],
         )
+
+    def save(self, fname: str | os.PathLike[str] | IO[bytes]) -> None:
+        """Save the results; open them again with :func:`sm_spatial.load`.
+
+        Parameters
+        ----------
+        fname : path or binary file
+            An existing file is replaced only once the new one is whole.
+        """
+        save(self, fname)
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
 
     def __repr__(self) -> str:
         return f"<EigenvectorFilterResults: {len(self._names)} vectors; see summary()>"

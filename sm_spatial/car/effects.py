@@ -136,12 +136,12 @@ class EffectResults(SpatialResults):
             mean = mean + self._signal(cells)
         return panel.label_rows(mean)
 
-    def prediction_frame(self, exog: Any, alpha: float = 0.05) -> pd.DataFrame:
+    def prediction_frame(self, exog: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Conditional predictions of the response, with prediction intervals.
 
         Parameters
         ----------
-        exog : DataFrame
+        exog : DataFrame, optional
             As for :meth:`predict`.
         alpha : float
             The normal intervals cover ``1 - alpha``.
@@ -152,17 +152,17 @@ class EffectResults(SpatialResults):
             ``estimate``, ``std_err``, ``lower`` and ``upper``. The error includes the
             slopes, the effect and any noise.
         """
-        panel, design = prediction.new_design(self.model, exog, keyed=True)
-        cells = prediction.new_cells(self.model, panel)
+        if exog is None:
+            likelihood, label = self.model._likelihood, self._label_rows
+            design, cells = likelihood.exog, likelihood.structure.cells
+        else:
+            panel, design = prediction.new_design(self.model, exog, keyed=True)
+            cells, label = prediction.new_cells(self.model, panel), panel.label_rows
         _, variance = self._moments(design, cells, own=False)
         noise = self.params[-1] if self.model._latent else 0
-        mean = design @ self._slopes + self._signal(cells)
-        return wald_frame(
-            panel.unsort(mean),
-            panel.unsort(np.sqrt(variance + noise)),
-            alpha,
-            panel.row_labels,
-        ).drop(columns="pvalue")
+        mean = label(design @ self._slopes + self._signal(cells))
+        std_err = label(np.sqrt(variance + noise))
+        return wald_frame(mean, std_err, alpha, mean.index).drop(columns="pvalue")
 
     def forecast(self, steps: int, exog: Any = None) -> pd.DataFrame:
         """Forecast the response, feeding each period into the lags of the next.
@@ -183,7 +183,7 @@ class EffectResults(SpatialResults):
         """
         return prediction.forecast(self.model, self._slopes, self._signal, steps, exog)
 
-    def plot_effects(
+    def plot_random_effects(
         self,
         geodataframe: Any,
         period: Any = None,

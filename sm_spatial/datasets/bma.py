@@ -18,7 +18,7 @@ from sm_spatial.weights.core import SpatialWeights
 def simulate_spatial_bma(
     true_weights: str | Mapping[str, float] = "queen",
     n_units: int = 255,
-    n_covariates: int = 10,
+    n_regressors: int = 10,
     rho: float = 0.6,
     *,
     coords: Any = None,
@@ -30,7 +30,7 @@ def simulate_spatial_bma(
     ----------
     true_weights : str or mapping
         W: "queen", "knn" or "band", or their shares in a mixture.
-    n_units, n_covariates : int
+    n_units, n_regressors : int
         At least 10 each.
     rho : float
         The spatial lag, between -1 and 1.
@@ -48,7 +48,7 @@ def simulate_spatial_bma(
     """
     n, k = (
         check_int(n_units, "n_units", 10),
-        check_int(n_covariates, "n_covariates", 10),
+        check_int(n_regressors, "n_covariates", 10),
     )
     rho = check_float(rho, "rho", -1, 1)
     generator = np.random.default_rng(spawn_seeds(rng, 1)[0])

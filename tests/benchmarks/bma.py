@@ -10,12 +10,14 @@ PEER = """
 suppressMessages({library(BMS); library(spdep); library(spatialreg)})
 averaging <- function(d, ...) bms(d, g = "BRIC", mprior = "random", user.int = FALSE, ...)
 lw <- mat2listw(as.matrix(w), style = "W")
+filtering <- function(exact) SpatialFiltering(
+  y ~ 1, data = d, nb = lw$neighbours, style = "W", ExactEV = exact)
 finish(
   mc3 = best_time(function() averaging(
     d, burn = 0, iter = {draws}, mprior.size = 7, mcmc = "bd"), 2),
   enumeration = best_time(function() averaging(d[, 1:({few} + 1)], mcmc = "enumerate"), 2),
-  filter = best_time(function() SpatialFiltering(
-    y ~ 1, data = d, nb = lw$neighbours, style = "W", ExactEV = TRUE), 2))
+  exact = best_time(function() filtering(TRUE), 1),
+  default = best_time(function() filtering(FALSE), 2))
 """
 
 
@@ -46,8 +48,11 @@ def main(n=255, k=50, few=16, draws=1_000_000, peer_draws=100_000):
         )
     ours = best_time(lambda: sms.SpatialFilterBMA(y, x.iloc[:, :few]).fit("enumerate"))
     report_speedup(f"Enumeration of 2^{few} models", ours, peer["enumeration"], 100)
-    ours = best_time(lambda: sms.EigenvectorFilter(y, None, queen).fit())
-    report_speedup("Eigenvector filter, exact moments", ours, peer["filter"], 20)
+    for name, exact in (("exact", True), ("default", False)):
+        ours = best_time(
+            lambda e=exact: sms.EigenvectorFilter(y, None, queen).fit(exact=e)
+        )
+        report_speedup(f"Eigenvector filter, R's {name} scoring", ours, peer[name], 20)
 
 
 if __name__ == "__main__":

@@ -99,7 +99,7 @@ def test_against_dense_fits(g):
     assert_allclose(mass @ law.cdf(res.conf_int().loc["HOVAL", 0]), 0.025, rtol=1e-4)
     expected = table.mass @ stats.t(48, table.y, table.y_scale).pdf(20)
     assert_allclose(res.predictive_density([20], DATA.head(1)), expected, rtol=1e-5)
-    assert_allclose(res.predictive_frame().estimate.iloc[0], table.mass @ table.y)
+    assert_allclose(res.prediction_frame().estimate.iloc[0], table.mass @ table.y)
 
 
 @pytest.mark.parametrize("g", [30, "ebl", "hyper"])

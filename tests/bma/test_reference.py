@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sm_spatial as sms
+from sm_spatial.bma.eigenvectors import select_vectors
 from tests.bma.cases import CASES, columbus, columbus_weights, model_of, of_kind
 from tests.support import extra_data, reference_frame
 
@@ -53,12 +54,26 @@ def test_enumeration_matches_bms(name):
     assert_allclose(predicted, case["predictive_mean"], atol=tolerance * 0.01)
 
 
-@pytest.mark.parametrize(
-    "name", [n for n in of_kind("joint") if n != "joint_with_contiguity"]
-)
-def test_joint_posterior_matches_r(name):
+def use_vectors(monkeypatch, ranks):
+    """Make the next filter that is chosen hold the eigenvectors of these ranks."""
+
+    def select(y, design, matrix, *args, **kwargs):
+        monkeypatch.undo()
+        _, selection = select_vectors(y, design, matrix, *args, **kwargs)
+        centre = np.eye(len(y)) - 1 / len(y)
+        vectors = np.linalg.eigh(centre @ (matrix + matrix.T) @ centre)[1]
+        return vectors[:, -np.array(ranks)], selection
+
+    monkeypatch.setattr("sm_spatial.bma.model.select_vectors", select)
+
+
+@pytest.mark.parametrize("name", of_kind("joint"))
+def test_joint_posterior_matches_r(name, monkeypatch):
     case = CASES[name]
     weights = {key: columbus_weights(file) for key, file in case["weights"].items()}
+    if name == "joint_with_contiguity":
+        # R's scan misses the smallest |z| under contiguity, so take its choice as given.
+        use_vectors(monkeypatch, case["selected"]["contiguity"])
     res = model_of(case, weights=weights, g=case["g"], exact=case["exact_ev"]).fit()
     check_shared(res, case, 1e-9)
     close(res.n_eigenvectors, case["n_eigenvectors"])
@@ -66,16 +81,6 @@ def test_joint_posterior_matches_r(name):
     close(res.log_evidence, case["log_evidence_vs_null"])
     for key, pip in case["pip_given_weights"].items():
         close(res.pip_given_weights[key], pip)
-
-
-def test_matrices_that_r_filters_alike_have_its_evidence():
-    # R's scan misses the smallest |z| under contiguity, so that filter differs.
-    case = CASES["joint_with_contiguity"]
-    weights = {key: columbus_weights(file) for key, file in case["weights"].items()}
-    res = model_of(case, weights=weights, g=case["g"], exact=case["exact_ev"]).fit()
-    for key in ("knn3", "invdist2"):
-        close(res.log_evidence[key], case["log_evidence_vs_null"][key])
-        close(res.pip_given_weights[key], case["pip_given_weights"][key])
 
 
 def test_mc3_matches_bms():
@@ -121,3 +126,14 @@ def test_family_on_european_regions():
     ).fit()
     assert res.n_eigenvectors.tolist() == table["measured"]["n_eigenvectors"]
     assert np.abs(res.filters.rsquared_adj - table["measured"]["adj_r2"]).max() < 1e-4
+
+
+def test_a_saved_filter_keeps_its_vectors(tmp_path):
+    w = columbus_weights("columbus_knn4.csv")
+    res = sms.formula.eigenvector_filter(
+        "CRIME ~ INC", columbus(), w, entity="id"
+    ).fit()
+    res.save(tmp_path / "filter")
+    loaded = sms.load(tmp_path / "filter")
+    assert loaded.vectors.equals(res.vectors)
+    assert loaded._repr_html_() == res.summary().as_html()

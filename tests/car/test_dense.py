@@ -101,6 +101,10 @@ def test_effects_and_predictions(structure):
     assert_allclose(frame.estimate, mean, atol=1e-8)
     error = np.sqrt(variance + latent * res.params.iloc[-1])
     assert_allclose(frame.upper, mean + stats.norm.ppf(0.95) * error, atol=1e-7)
+    own = res.prediction_frame()
+    rows = own.index[:100] if latent else own.index
+    given = data[data.unit != 7].reset_index(drop=True) if latent else data
+    assert_allclose(own.loc[rows], res.prediction_frame(given.loc[rows]), atol=1e-10)
     marginal = res.predict(new[["x1", "x2"]], kind="marginal")
     assert_allclose(marginal, dense.design(new) @ res.params[:3])
 

@@ -175,10 +175,10 @@ def test_plots():
     assert_allclose(marks[1:], posterior.conf_int().loc["x1"])
     squares = geopandas.points_from_xy(range(40), np.zeros(40)).buffer(0.5)
     shapes = geopandas.GeoDataFrame({"unit": NEAR.ids}, geometry=squares)
-    drawn = res.plot_effects(shapes, 2).axes[0].collections[0].get_array()
+    drawn = res.plot_random_effects(shapes, 2).axes[0].collections[0].get_array()
     assert_allclose(drawn, res.resid_marginal[DATA.time == 2])
     with pytest.raises(ValueError, match="period 9 has no effects"):
-        res.plot_effects(shapes, 9)
+        res.plot_random_effects(shapes, 9)
     with pytest.raises(ValueError, match="one panel"):
         posterior.plot_trace(ax=plt.gca())
     plt.close("all")
