@@ -385,7 +385,7 @@ class ResponseResults(LikelihoodResults):
         """
         n = self._spec.n
         times, i = dynamics.half_lives(self._system, n), np.arange(n)
-        index = pd.Index(self._spec.states, name="state")
+        index = pd.Index(self._spec.states, name="variable")
         return self._crossings(times, (i, i), 0, alpha, index)
 
     def peaks(self, standardized: bool = False, alpha: float = 0.05) -> pd.DataFrame:

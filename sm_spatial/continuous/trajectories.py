@@ -131,7 +131,7 @@ class TrajectoryResults(ResponseResults):
         Returns
         -------
         DataFrame
-            By unit, time and ``state``: ``estimate``, ``std_err``, ``lower``, ``upper``.
+            By unit, time and ``variable``: ``estimate``, ``std_err``, ``lower``, ``upper``.
             NaN before a unit's first row, and where its inputs are unknown.
         """
         chosen, data = self._read_units(units), self.model._data
@@ -150,7 +150,7 @@ class TrajectoryResults(ResponseResults):
             place, column = np.indices((len(chosen), len(time))).reshape(2, -1)
             unit, time, labels = chosen[place], time[column], labels[column]
         moments = self._states_in_data_units(self._smoothed(unit, time))
-        names = pd.Index(self._spec.states, name="state")
+        names = pd.Index(self._spec.states, name="variable")
         return self._long_frame(moments, unit, labels, names, alpha)
 
     @cached_property
@@ -179,11 +179,11 @@ class TrajectoryResults(ResponseResults):
         Returns
         -------
         DataFrame
-            By unit and ``state``: ``estimate``, ``std_err``, ``lower`` and ``upper``.
+            By unit and ``variable``: ``estimate``, ``std_err``, ``lower`` and ``upper``.
         """
         estimate, std_err = self._random_frame(0), self._random_frame(1)
         index = pd.MultiIndex.from_product(
-            [estimate.index, estimate.columns.rename("state")]
+            [estimate.index, estimate.columns.rename("variable")]
         )
         frame = wald_frame(np.ravel(estimate), np.ravel(std_err), alpha, index)
         return frame.drop(columns="pvalue")

@@ -158,3 +158,12 @@ def test_plots_draw_the_results():
     )
     with pytest.warns(sms.SpecificationWarning, match="look like dates"):
         res.mean_path([1982, 1990])
+
+
+def test_units_may_be_called_states():
+    data = produc().rename(columns={"unit": "state"})
+    res = sms.CTStateSpace.from_formula(
+        "unemp ~ 1", data, entity="state", time="time", random_intercepts="unemp"
+    ).fit()
+    for frame in (res.smooth(1984), res.forecast(1990), res.random_intercepts()):
+        assert set(frame.reset_index()["state"]) == set(data["state"])
