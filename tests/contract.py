@@ -403,6 +403,17 @@ class ModelContract:
         )
         same_values(self.fit(model).params, res.params, self.rtol)
 
+    def test_the_response_is_refused_on_the_right(self):
+        response = self.formula.split("~")[0].split("+")[0].strip()
+        with pytest.raises(ValueError, match="response on the right"):
+            self.refit(formula=f"{self.formula} + I({response} ** 2)")
+
+    def test_predict_warns_of_whole_column_statistics(self):
+        x = self.regressor
+        res = self.refit(formula=self.with_regressor(f"I({x} - {x}.mean())"))
+        with pytest.warns(sms.SpecificationWarning, match="depends on the other rows"):
+            res.predict(self.data())
+
     def test_no_option_is_ignored(self, res):
         with pytest.raises(TypeError, match="no_such_option"):
             self.refit(no_such_option=1)

@@ -27,6 +27,8 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
             f"{name} must be a DataFrame, a PanelData or a dict of columns; "
             f"got {type(data).__name__}"
         )
+    if isinstance(data, Mapping) and data and not any(map(np.ndim, data.values())):
+        raise TypeError(f"{name} must hold columns of rows; got single values")
     return pd.DataFrame(data)
 
 

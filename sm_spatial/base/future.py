@@ -16,22 +16,33 @@ from sm_spatial.base.validation import list_some, require_memory, show
 
 @dataclass(frozen=True)
 class NewRows:
-    """A caller's rows, with each one's unit and tick in the fitted panel."""
+    """Rows sorted by unit and time, with each one's unit and tick in the fitted panel."""
 
     frame: pd.DataFrame
     unit: IntArray
     tick: IntArray
 
     @classmethod
-    def read(cls, model: SpatialModel, data: Any) -> "NewRows":
-        """Match a frame to the model's units and calendar."""
+    def read(
+        cls, model: SpatialModel, data: Any, units: pd.Index | None = None
+    ) -> "NewRows":
+        """Match a frame to the model's calendar, and to its units or to ``units``."""
         frame = model._new_frame(data)
-        new = model._index_new(frame, model.entities)
+        new = model._index_new(frame, model.entities if units is None else units)
         return cls(
             frame.iloc[new.order],
             new.unit,
             new.tick + new.first_tick - model._sample.panel.first_tick,
         )
+
+    def held(self, ticks: IntArray) -> "NewRows":
+        """Each unit's last known value of each column, at every one of ``ticks``."""
+        last = np.flatnonzero(np.diff(self.unit, append=-1))
+        known = self.frame
+        if known.isna().to_numpy().any():
+            known = known.groupby(self.unit).ffill()
+        rows = np.tile(last, len(ticks))
+        return NewRows(known.iloc[rows], self.unit[rows], ticks.repeat(len(last)))
 
 
 class Future:
@@ -53,6 +64,8 @@ class Future:
         The units for which every regressor is required.
     response : bool
         Whether ``rows`` holds the response too.
+    units : Index, optional
+        The model's units followed by further ones, which only ``rows`` has.
     """
 
     def __init__(
@@ -64,9 +77,11 @@ class Future:
         rows: NewRows | None,
         active: BoolArray,
         response: bool = False,
+        units: pd.Index | None = None,
     ) -> None:
         sample, n_units = model._sample, len(active)
-        panel = sample.panel
+        panel = sample.panel if units is None else replace(sample.panel, entities=units)
+        model._check_replay()
         require_memory(
             16.0
             * (origin + length)
@@ -92,16 +107,7 @@ class Future:
         if rows is not None:
             parts.append(self._given_rows(rows, needed, given, panel))
         end = origin + (0 if rows is None else given)
-        last = np.flatnonzero(parts[-1].tick == end)
-        ticks = np.arange(end + 1, origin + length + 1)
-        repeated = np.tile(last, len(ticks))
-        parts.append(
-            NewRows(
-                parts[-1].frame.iloc[repeated],
-                parts[-1].unit[repeated],
-                ticks.repeat(len(last)),
-            )
-        )
+        parts.append(parts[-1].held(np.arange(end + 1, origin + length + 1)))
 
         parts = [part for part in parts if len(part.unit)]
         self._frame = pd.concat([part.frame for part in parts], ignore_index=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,7 +10,9 @@ import pandas as pd
 from statsmodels.base.model import Model
 
 from sm_spatial.base.columns import as_frame, find_column
-from sm_spatial.base.exceptions import warn
+from sm_spatial.base.design import Factor
+from sm_spatial.base.exceptions import SpecificationWarning, warn
+from sm_spatial.base.inspection import whole_column_terms
 from sm_spatial.base.panel import PanelIndex
 from sm_spatial.base.records import shallow_copy
 from sm_spatial.base.sample import Sample
@@ -113,6 +116,26 @@ class SpatialModel(Versioned, RaisesWarnings, Model):
         twin._restored()
         return twin
 
+    @property
+    def _terms_of_time(self) -> list[Factor]:
+        """The factors that read the time column."""
+        time = [name for name in self._key_names[1:] if isinstance(name, str)]
+        return [f for f in self._design.factors.values() if f.columns_among(time)]
+
+    @cached_property
+    def _whole_column_terms(self) -> list[str]:
+        return whole_column_terms(self._sample)
+
+    def _check_replay(self) -> None:
+        """Warn if the formula would mean something else on other rows."""
+        if self._stored_sample is not None and (names := self._whole_column_terms):
+            warn(
+                SpecificationWarning,
+                f"{list_some(names)} depends on the other rows of the data, so on new rows "
+                "it is not what was fitted and the result may be wrong; use center() or "
+                "standardize(), or compute the column beforehand",
+            )
+
     def _new_frame(self, data: Any) -> pd.DataFrame:
         """Read new data; a model built from arrays also takes an array of regressors."""
         if self.formula is not None or not isinstance(data, np.ndarray | list):
@@ -186,6 +209,7 @@ class SpatialModel(Versioned, RaisesWarnings, Model):
         or ``keyed``, the rows need no keys.
         """
         frame = self._new_frame(data)
+        self._check_replay()
         keyed = keyed or self._design.uses_time or self._design.uses_weights
         if units is None and not keyed:
             panel = PanelIndex.build(pd.RangeIndex(len(frame)), None, frame.index)

@@ -94,6 +94,12 @@ class PanelIndex:
             codes, distinct = _factorize(time, name)
             parse = parse_times if calendar is None else calendar.read
             merged, periods = pd.factorize(parse(distinct, name), sort=True)
+            if periods.dtype.kind == "f":
+                # 0.1 * 3 and 0.3 are one period.
+                apart = (
+                    np.diff(periods, prepend=-np.inf) > 1e-14 * np.abs(periods).max()
+                )
+                merged, periods = (np.cumsum(apart) - 1)[merged], periods[apart]
             periods, period = periods.rename(time.name), merged[codes]
             calendar = calendar or Calendar.infer(periods)
         order = np.argsort(unit * len(periods) + period, kind="stable")

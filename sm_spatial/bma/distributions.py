@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sm_spatial.base.exceptions import SpecificationWarning, warn
 from sm_spatial.base.results import PosteriorResults
 from sm_spatial.base.typing import FloatArray, IntArray
 from sm_spatial.base.validation import check_alpha, check_bool, check_float, check_names
@@ -205,10 +206,17 @@ class AveragedDistributions(PosteriorResults):
             ["median", "lower", "upper"],
         )
         mass = 1 - mixture.at_zero
+        undefined = mass * mixture.conditional_cdf(-1 / years)
+        if undefined > tail:
+            warn(
+                SpecificationWarning,
+                f"the speed is undefined with probability {undefined:.2f}, where the "
+                "coefficient is below -1 / years; growth must be a yearly fraction, not percent",
+            )
         return frame.assign(
             prob_convergence=mass * mixture.conditional_cdf(0),
             prob_zero=mixture.at_zero,
-            prob_undefined=mass * mixture.conditional_cdf(-1 / years),
+            prob_undefined=undefined,
         )
 
     def convergence_density(

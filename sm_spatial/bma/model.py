@@ -8,6 +8,7 @@ import pandas as pd
 
 from sm_spatial.base.design import Term
 from sm_spatial.base.exceptions import MissingDataWarning, SpecificationWarning
+from sm_spatial.base.inspection import refuse_response_on_right
 from sm_spatial.base.model import SpatialModel
 from sm_spatial.base.records import saveable
 from sm_spatial.base.results import SpatialResultsWrapper
@@ -19,6 +20,7 @@ from sm_spatial.base.validation import (
     check_float,
     check_int,
     check_names,
+    independent_columns,
     list_some,
     require_memory,
     show,
@@ -164,6 +166,7 @@ class SpatialFilterBMA(SpatialModel):
             missing=missing,
             drop_intercept=True,
         )
+        refuse_response_on_right(sample, "the filter takes the place of a spatial lag")
         design, rows = sample.design, sample.complete
         if design.formula is not None and not design.has_intercept:
             raise ValueError("every model has an intercept; do not remove it")
@@ -194,10 +197,23 @@ class SpatialFilterBMA(SpatialModel):
         self._set_priors(g, hyper_a, model_prior, prior_size)
         self.exact = check_bool(exact, "exact")
         self.tolerance = check_float(tolerance, "tolerance", 0)
+        tuned = (self.tolerance, self.exact, n_leading) != (0.1, True, None)
+        if tuned and all(w is None for w in aligned.values()):
+            self._warn(
+                SpecificationWarning,
+                "tolerance, exact and n_leading have no use without weights",
+            )
         self._choose_filters(
             y, None if n_leading is None else check_int(n_leading, "n_leading", 1)
         )
         self._reduce(y, x)
+        if barred := self._singular_terms(x):
+            self._warn(
+                SpecificationWarning,
+                f"{list_some(barred)} can enter no model, so its zero probability is no "
+                "evidence: its columns are collinear, as an empty cell makes them, or "
+                "follow from the terms that are always in",
+            )
 
     @classmethod
     def from_formula(
@@ -300,6 +316,17 @@ class SpatialFilterBMA(SpatialModel):
         """For each column of the search, its place in the design."""
         names = [name for term in self._terms for name in term.columns]
         return pd.Index(self._design.exog_names).get_indexer(names)
+
+    def _singular_terms(self, x: FloatArray) -> list[str]:
+        """The candidates that are singular beside the terms that are always in."""
+        centred = x[:, self._columns] - x.mean(axis=0)[self._columns]
+        starts, first = self._space.starts, len(self.always)
+        barred = []
+        for i, term in enumerate(self._terms[first:], first):
+            part = centred[:, np.r_[: starts[first], starts[i] : starts[i + 1]]]
+            if len(independent_columns(part.T @ part)) < part.shape[1]:
+                barred.append(term.name)
+        return barred
 
     def _reduce(self, y: FloatArray, x: FloatArray) -> None:
         """Reduce the data to cross-products, so that N drops out of the search."""

@@ -152,6 +152,7 @@ class EffectResults(SpatialResults):
             ``estimate``, ``std_err``, ``lower`` and ``upper``. The error includes the
             slopes, the effect and any noise.
         """
+        label: Any
         if exog is None:
             likelihood, label = self.model._likelihood, self._label_rows
             design, cells = likelihood.exog, likelihood.structure.cells
@@ -178,8 +179,9 @@ class EffectResults(SpatialResults):
         Returns
         -------
         DataFrame
-            Periods by regions, at ``params``. A missing starting value is replaced by
-            its prediction; a region with neither is NaN.
+            Periods by regions, at ``params``, with any unobserved region that ``exog``
+            has. A missing starting value is replaced by its prediction; a region with
+            neither is NaN, with a warning.
         """
         return prediction.forecast(self.model, self._slopes, self._signal, steps, exog)
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sm_spatial.base.exceptions import IslandWarning, SpecificationWarning
+from sm_spatial.base.inspection import refuse_response_on_right
 from sm_spatial.base.model import SpatialModel
 from sm_spatial.base.records import saveable
 from sm_spatial.base.results import SpatialResultsWrapper
@@ -20,7 +21,6 @@ from sm_spatial.base.validation import (
     check_full_rank,
     check_int,
     list_some,
-    show,
 )
 from sm_spatial.car.bayes_results import CARBayesResults
 from sm_spatial.car.estimator import Estimator
@@ -98,7 +98,11 @@ class CARRandomEffects(SpatialModel):
         sample = source.evaluate(
             panel, self.weights[0]._matrix, missing=missing, response_lags=self.lags
         )
-        self._lags_in_formula = _lags_in_formula(sample)
+        self._lags_in_formula = refuse_response_on_right(
+            sample,
+            "use lags=1 for its past, or DynamicSpatialGMM for a spatial lag",
+            allow_lags=True,
+        )
         design = self._with_lags(sample)
         rows = ~(np.isnan(design).any(axis=1) | np.isnan(sample.endog[:, 0]))
         (response,) = sample.design.endog_names
@@ -312,24 +316,3 @@ class CARRandomEffects(SpatialModel):
         return SpatialResultsWrapper(
             CARBayesResults(self, run, sampler, burn, integrate, chosen.describe())
         )
-
-
-def _lags_in_formula(sample: Sample) -> list[str]:
-    """The factors that lag the response. Its current value is refused."""
-    response, found = sample.design.responses[0], []
-    needed = response.columns_among(sample.frame.columns)
-    for factor in sample.design.factors.values():
-        if factor.variable == response.variable:
-            lagged = factor.operators.lag > response.operators.lag
-        elif needed and needed <= factor.columns_among(sample.frame.columns):
-            lagged = factor.operators.lag > 0 or "L(" in factor.code
-        else:
-            continue
-        if not lagged:
-            raise ValueError(
-                f"{show(factor.name)} puts the current response on the right of the "
-                "formula, which this likelihood does not allow for; use lags=1 for its "
-                "past, or DynamicSpatialGMM for a spatial lag"
-            )
-        found.append(factor.name)
-    return found

@@ -1,11 +1,13 @@
 """New rows, the cells that they fall in, and forecasts."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from sm_spatial.base.exceptions import MissingDataWarning, warn
 from sm_spatial.base.future import Future, NewRows
 from sm_spatial.base.panel import PanelIndex
 from sm_spatial.base.typing import FloatArray, IntArray
@@ -101,10 +103,14 @@ def forecast(
             f"a forecast cannot update {list_some(model._lags_in_formula)}; enter the "
             "response's past through lags= instead of the formula"
         )
-    rows = None if exog is None else NewRows.read(model, exog)
+    regions = model.regions
+    panel = replace(panel, entities=regions)
+    rows = None if exog is None else NewRows.read(model, exog, regions)
     required = np.zeros(panel.n_entities, dtype=bool)
     required[panel.unit[model._rows]] = True
-    future = Future(model, panel.n_ticks - 1, steps, steps, rows, required)
+    future = Future(
+        model, panel.n_ticks - 1, steps, steps, rows, required, units=regions
+    )
     ahead = future.evaluate(model.weights[0]._matrix)[1] @ slopes[lags:]
     if model._latent:
         ahead += signal(np.arange(panel.n_entities))
@@ -117,4 +123,13 @@ def forecast(
             predicted = static[t] + slopes[:lags][::-1] @ path[t - lags : t]
             path[t] = np.where(np.isnan(path[t]), predicted, path[t])
         ahead = path[-steps:]
-    return pd.DataFrame(ahead, future.periods, model.entities)
+    wanted = np.arange(len(regions)) < len(model.entities)
+    if rows is not None:
+        wanted[rows.unit] = True
+    if (unknown := wanted & np.isnan(ahead).any(axis=0)).any():
+        warn(
+            MissingDataWarning,
+            "a regressor or a starting value is missing, so the forecast is NaN for "
+            f"{list_some(regions[unknown])}",
+        )
+    return pd.DataFrame(ahead[:, wanted], future.periods, regions[wanted])

@@ -80,8 +80,8 @@ class CARRandomEffectsResults(EffectResults, LikelihoodResults):
         if model._latent and edge[-1] and point[-1] == 0:
             self._warn(
                 BoundaryWarning,
-                "sigma2 is 0: the data show no region effects, so rho and any eta are "
-                "not identified and are shown as 0",
+                "sigma2 is 0: the data show no region effects beyond what the regressors "
+                "explain, so rho and any eta are not identified and are shown as 0",
             )
             return
         texts = ["rho is at its limit of 1, where the effects absorb the intercept"]
@@ -252,11 +252,7 @@ class CARRandomEffectsResults(EffectResults, LikelihoodResults):
 
     def _notes(self) -> list[str]:
         model, notes = self.model, self._shared_notes()
-        time = [name for name in model._key_names[1:] if isinstance(name, str)]
-        dummies = any(
-            factor.levels is not None and factor.columns_among(time)
-            for factor in model._design.factors.values()
-        )
+        dummies = any(factor.levels is not None for factor in model._terms_of_time)
         if dummies and self.method == "ml" and not model._latent:
             notes.append("With period dummies ML understates rho; use fit('reml').")
         return [

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sm_spatial.base.exceptions import SpecificationWarning
+from sm_spatial.base.inspection import refuse_response_on_right
 from sm_spatial.base.model import SpatialModel
 from sm_spatial.base.panel import PanelIndex, plain_labels
 from sm_spatial.base.sample import Sample
@@ -71,6 +72,9 @@ class UnitModel(SpatialModel):
                 f"the formula removes the intercept, but trend={trend!r} has one; pass "
                 "trend='n' for a model without it"
             )
+        refuse_response_on_right(
+            sample, "give the long-run relation in levels, and the model adds the lags"
+        )
         if not sample.design.exog_names:
             raise ValueError("a long-run relation needs at least one regressor")
         self._stored_sample, self._design = sample, sample.design

@@ -15,7 +15,7 @@ from sm_spatial.base.typing import BoolArray, FloatArray
 from sm_spatial.base.validation import check_full_rank, list_some, show
 from sm_spatial.continuous.estimator import Estimate
 from sm_spatial.continuous.observations import Observations
-from sm_spatial.continuous.parameters import Specification
+from sm_spatial.continuous.parameters import Scaling, Specification
 from sm_spatial.linalg.spectrum import Spectrum
 
 _MEAN_KINDS = ("intercept", "input", "initial_mean", "initial_input", "offset")
@@ -67,7 +67,9 @@ def check_shared_grid(sample: Sample, rows: BoolArray) -> None:
         )
 
 
-def check_estimable(spec: Specification, data: Observations, free: BoolArray) -> None:
+def check_estimable(
+    spec: Specification, data: Observations, scaling: Scaling, free: BoolArray
+) -> None:
     """Raise unless the data have the waves, units and variation that are asked of them."""
     kinds = np.array([parameter.kind for parameter in spec.parameters])[free]
     seen = data.take(np.flatnonzero(data.observed.any(axis=1)))
@@ -77,7 +79,9 @@ def check_estimable(spec: Specification, data: Observations, free: BoolArray) ->
     _check_waves(spec, data, kinds, int(seen.wave.max()) + 1)
     if (kinds == "input").sum() == spec.n * len(spec.inputs) > 0:
         used = data.drive[~data.is_first | (spec.initial == "stationary")]
-        used = used[:, int((kinds == "intercept").sum() < spec.n) :]
+        if (kinds == "intercept").sum() < spec.n:
+            # Without an intercept the inputs' means count, so undo the centring.
+            used = (used + scaling.exog_center / scaling.exog_scale)[:, 1:]
         names = ["the constant", *spec.inputs][-used.shape[1] :]
         check_full_rank(used, names, "(a unit's last input has no effect on the data)")
     if (kinds == "initial_cov").sum() == spec.n * (spec.n + 1) // 2:

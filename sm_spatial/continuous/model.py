@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sm_spatial.base.exceptions import WeightsWarning
+from sm_spatial.base.inspection import refuse_response_on_right
 from sm_spatial.base.model import SpatialModel
 from sm_spatial.base.records import saveable
 from sm_spatial.base.results import SpatialResultsWrapper
@@ -130,6 +131,9 @@ class CTStateSpace(SpatialModel):
             drop_intercept=True,
             several_responses=True,
             response_lags=None,
+        )
+        refuse_response_on_right(
+            sample, "the drift carries its past, and weights= its spatial dependence"
         )
         self._used = checks.usable_rows(sample)
         data, design = _plain_rows(sample, self._used), sample.design
@@ -383,7 +387,7 @@ class CTStateSpace(SpatialModel):
             With standard errors from the observed information.
         """
         maxiter, free = check_int(maxiter, "maxiter", 1), np.isnan(self._fixed)
-        checks.check_estimable(self._spec, self._given, free)
+        checks.check_estimable(self._spec, self._given, self._scaling, free)
         coordinates = Coordinates(self._standardizer, self._fixed)
         route, intervals = self._route, self._data.steps[0]
         likeness = route if self._spectrum is None else IndependentRoute(self._data)

@@ -349,7 +349,7 @@ class ResponseResults(LikelihoodResults):
         Returns
         -------
         DataFrame
-            By ``time`` and ``state``, with the columns of :meth:`impulse_responses`.
+            By ``time`` and ``variable``, with the columns of :meth:`impulse_responses`.
         """
         spans, inputs, given = (
             self._spans(times),
@@ -367,7 +367,7 @@ class ResponseResults(LikelihoodResults):
             lambda system: self._mean_at(system, spans, inputs),
             alpha,
             time=given,
-            state=self._spec.states,
+            variable=self._spec.states,
         )
 
     def half_lives(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -11,7 +11,8 @@ from sm_spatial.base.hypothesis import HypothesisTest, chi2_test
 from sm_spatial.base.records import saveable
 from sm_spatial.base.results import wald_table
 from sm_spatial.base.summary import Table
-from sm_spatial.base.validation import list_some
+from sm_spatial.base.typing import FloatArray
+from sm_spatial.base.validation import list_some, show
 from sm_spatial.continuous import plots
 from sm_spatial.continuous.estimator import Estimate
 from sm_spatial.continuous.trajectories import TrajectoryResults
@@ -38,6 +39,32 @@ class _ResidualLabel(str):
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
         return str, (str(self),)
+
+
+def _first_difference(ours: Any, theirs: Any) -> str | None:
+    """The time or a shared input, if two models of equal size differ in it."""
+    if ours._stored_sample is None or theirs._stored_sample is None:
+        return None
+
+    def columns(model: Any) -> dict[str, FloatArray]:
+        sample, rows = model._sample, model._rows
+        time = model._calendar.continuous(sample.panel.periods)[
+            sample.panel.period[rows]
+        ]
+        inputs = zip(
+            map(show, sample.design.exog_names), sample.exog[rows].T, strict=True
+        )
+        return {"time": (time - time.min()) / (np.ptp(time) or 1), **dict(inputs)}
+
+    left, right = columns(ours), columns(theirs)
+    return next(
+        (
+            k
+            for k in left
+            if k in right and not np.allclose(left[k], right[k], 1e-9, 1e-12)
+        ),
+        None,
+    )
 
 
 @saveable("CTStateSpaceResults")
@@ -201,6 +228,10 @@ class CTStateSpaceResults(TrajectoryResults):
             )
         ):
             raise ValueError("the two models were not fitted to the same observations")
+        if name := _first_difference(ours, theirs):
+            raise ValueError(
+                f"the two models were fitted to different values of {name}"
+            )
         if other._n_free >= self._n_free:
             raise ValueError(
                 f"restricted has {other._n_free} free parameters and this model has "

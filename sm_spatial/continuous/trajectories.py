@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sm_spatial.base.calendar import parse_times
+from sm_spatial.base.exceptions import SpecificationWarning, warn
 from sm_spatial.base.panel import plain_labels
 from sm_spatial.base.parallel import map_chunks
 from sm_spatial.base.results import wald_frame
@@ -262,6 +263,12 @@ class TrajectoryResults(ResponseResults):
                 "for times within the sample"
             )
         inputs = None if exog is None else self._with_future(exog)
+        if exog is None and (self.model._design.uses_time or self.model._terms_of_time):
+            warn(
+                SpecificationWarning,
+                "without exog, a lag, a difference or a trend among the inputs stays at its "
+                "last computed value; pass the future rows to move it on",
+            )
         place, column = np.indices((len(chosen), len(time))).reshape(2, -1)
         means, variances = self._smoothed(chosen[place], time[column], inputs)
         # Each variable loads on one state, so no covariance enters.

@@ -85,8 +85,14 @@ class Forecasting:
                 endog, columns = future.evaluate(spectrum and spectrum.product_form)
             worlds.append(World(spectrum, columns))
         active &= ~np.isnan(columns).any(axis=(0, 2))
+        last = show(model._sample.panel.labels_at(np.array([origin]))[0])
+        if not np.isnan(model._problem.data[origin + 1 :, :, 0]).all():
+            warn(
+                MissingDataWarning,
+                f"paths start after {last}, the last period with all lags and regressors; "
+                "later values of the response are not used",
+            )
         if not active.all():
-            last = show(model._sample.panel.labels_at(np.array([origin]))[0])
             warn(
                 MissingDataWarning,
                 f"{list_some(model.entities[~active])} lack data at the end of the sample, "
@@ -177,11 +183,7 @@ class Forecasting:
 
     @property
     def _has_trend(self) -> bool:
-        time = self.model._key_names[1]
-        factors = self.model._design.factors.values()
-        return isinstance(time, str) and any(
-            factor.columns_among([time]) for factor in factors
-        )
+        return bool(self.model._terms_of_time)
 
     def _refuse_trend(self) -> None:
         if self._has_trend:
@@ -211,7 +213,13 @@ class Forecasting:
         scenario, periods, actual = self._scenario(
             0, data, rescale, [self.model.weights], response=True
         )
-        errors = self._run(scenario, periods) - actual[..., 0]
+        forecasts = self._run(scenario, periods)
+        errors = forecasts - actual[..., 0]
+        if unscored := int((errors.isna() & forecasts.notna()).to_numpy().sum()):
+            warn(
+                MissingDataWarning,
+                f"the response is missing in {unscored} held-back row(s), which are not scored",
+            )
         return ((errors**2).mean(axis=1) ** 0.5).rename("rmse")
 
     def counterfactual(

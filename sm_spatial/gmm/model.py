@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from sm_spatial.base.design import parse_formula
-from sm_spatial.base.exceptions import WeightsWarning
+from sm_spatial.base.exceptions import InstrumentWarning, WeightsWarning
 from sm_spatial.base.factors import Operators
+from sm_spatial.base.inspection import refuse_response_on_right
 from sm_spatial.base.model import SpatialModel
 from sm_spatial.base.panel import PanelIndex
 from sm_spatial.base.records import saveable
@@ -18,7 +19,13 @@ from sm_spatial.base.results import SpatialResultsWrapper
 from sm_spatial.base.sample import Sample
 from sm_spatial.base.source import Source
 from sm_spatial.base.typing import BoolArray, EvalEnv, FloatArray, Missing
-from sm_spatial.base.validation import as_tuple, check_bool, check_choice, check_int
+from sm_spatial.base.validation import (
+    as_tuple,
+    check_bool,
+    check_choice,
+    check_int,
+    list_some,
+)
 from sm_spatial.gmm import estimator, problem, regressors
 from sm_spatial.gmm.dynamics import LagTerms
 from sm_spatial.gmm.equations import Equation
@@ -63,7 +70,8 @@ class DynamicSpatialGMM(SpatialModel):
         :math:`M`; by default :math:`W`.
     exogenous, endogenous : sequence of str
         Regressors are predetermined unless listed. A variable's name covers all its
-        terms (``x``, ``L1.x``, ``W.x``); a term's name covers that term.
+        terms (``x``, ``L1.x``, ``W.x``, ``I(x**2)``); a term's name covers that term. An
+        interaction is endogenous if one part is, and exogenous if all are.
     time_effects : bool
         Add period dummies, as regressors and instruments.
     instrument_lags : int or None
@@ -76,6 +84,8 @@ class DynamicSpatialGMM(SpatialModel):
         Add the level equations. With weights it needs ``errors="iid"``.
     system_constant : bool
         Give the level equations an intercept, as they always have with time effects.
+        Without one they are valid only if the constant is zero or their instruments
+        have mean zero.
     spatial_instruments : int, optional
         The highest power of :math:`W` applied to the instruments: by default 1 when the
         model has a spatial lag of y, else 0.
@@ -159,7 +169,10 @@ class DynamicSpatialGMM(SpatialModel):
             drop_intercept=True,
             response_lags=self._lag_terms.depth,
         )
-        regressors.refuse_response_on_right(sample)
+        refuse_response_on_right(
+            sample,
+            "its lags enter through the keywords lags, spatial_lag and spacetime_lag",
+        )
         self._regressors, variables = regressors.describe_columns(sample)
         (response,) = sample.design.endog_names
         if self.weights is not None or self.error_weights is not None:
@@ -183,6 +196,14 @@ class DynamicSpatialGMM(SpatialModel):
         )
         self._sources: Any = list(listed)
         self._finish(sample)
+        asked = [*self._statuses["external instruments"], *listed.ranges]
+        groups = {instrument.group for instrument in self._instruments}
+        if idle := [name for name in asked if name not in groups]:
+            self._warn(
+                InstrumentWarning,
+                f"{list_some(idle)} adds no instrument: it does not vary over time, its "
+                "lags lie before the sample, or the other instruments explain it",
+            )
 
     @classmethod
     def from_formula(
@@ -308,7 +329,7 @@ class DynamicSpatialGMM(SpatialModel):
             listed.add_lags(
                 response, to_grid(sample.endog[:, 0]), Operators(), 2, True, order
             )
-        lags = regressors.first_lags(self._regressors, exogenous, endogenous)
+        lags = regressors.first_lags(sample, self._regressors, exogenous, endogenous)
         if all_periods and None not in lags:
             raise ValueError(
                 "exogenous_instruments='all' needs regressors listed as exogenous"
@@ -336,6 +357,8 @@ class DynamicSpatialGMM(SpatialModel):
                 listed.add_exogenous(*series, all_periods)
             else:
                 listed.add_lags(*series, *first)
+        for name in self._statuses["endogenous"]:
+            listed.drop_current(name)
 
     def _list_external_instruments(
         self,
@@ -370,7 +393,15 @@ class DynamicSpatialGMM(SpatialModel):
         for name in listed.ranges:
             if listed.has_lags_of(name):
                 continue
-            found = {name: known[name]} if name in known else columns(name)
+            groups = {s.name: s.group for s in listed if s.style == "lags"}
+            found = {name: known[name]} if name in known else {}
+            if not found and name not in groups:
+                found = columns(name)
+            if group := next((groups[n] for n in (name, *found) if n in groups), None):
+                raise ValueError(
+                    "gmm_instruments sets the lags of a variable and of its spatial lags "
+                    f"together; name {group!r} instead of {name!r}"
+                )
             if len(found) != 1:
                 raise ValueError(
                     f"gmm_instruments needs one numeric column; {name!r} is not"
@@ -419,6 +450,8 @@ class DynamicSpatialGMM(SpatialModel):
         own = [e.present for e in equations if e.in_levels == self.system]
         self.nobs = int(np.sum(own))
         self.n_groups = int(np.any(own, axis=0).sum())
+        if self.n_groups < 2:
+            raise ValueError("only one unit has enough periods; GMM needs many units")
         self._n_periods = int((~np.isnan(data[..., 0])).any(axis=1).sum())
         self._problem, self._instruments = problem.build_problem(
             data,

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from sm_spatial.base.design import Factor
 from sm_spatial.base.factors import Operators
 from sm_spatial.base.records import saveable
 from sm_spatial.base.sample import Sample
 from sm_spatial.base.typing import FloatArray
-from sm_spatial.base.validation import as_tuple, check_int, check_names, list_some, show
+from sm_spatial.base.validation import as_tuple, check_int, check_names, list_some
 from sm_spatial.gmm.instruments import InstrumentSeries
 
 
@@ -44,20 +45,6 @@ def describe_columns(sample: Sample) -> tuple[list[Regressor], dict[str, FloatAr
     return regressors, values
 
 
-def refuse_response_on_right(sample: Sample) -> None:
-    """The estimator must know which regressors are lags of the response."""
-    response = sample.design.responses[0]
-    needed = response.columns_among(sample.frame.columns)
-    for factor in sample.design.factors.values():
-        if factor.variable == response.variable or (
-            needed and needed <= factor.columns_among(sample.frame.columns)
-        ):
-            raise ValueError(
-                f"{show(factor.name)} puts the response on the right of the formula; its "
-                "lags enter through the keywords lags, spatial_lag and spacetime_lag"
-            )
-
-
 def _spellings(regressor: Regressor) -> list[str]:
     """The names that select a regressor, from the most specific to the least."""
     operators, code = regressor.operators, regressor.variable
@@ -73,28 +60,62 @@ def _spellings(regressor: Regressor) -> list[str]:
     )
 
 
+def _declared(names: Any, option: str, known: list[str]) -> tuple[str, ...]:
+    """Check names, however they are spaced: patsy writes I(x**2) as I(x ** 2)."""
+    respelt = {name.replace(" ", ""): name for name in known}
+    given = [
+        name if name in known else respelt.get(str(name).replace(" ", ""), name)
+        for name in as_tuple(names)
+    ]
+    return check_names(given, option, known)
+
+
+def _holds(factors: list[Factor], expression: str) -> bool:
+    """Whether an expression such as np.log(x) is part of some factor."""
+    return not expression.isidentifier() and any(expression in f.code for f in factors)
+
+
 def first_lags(
-    regressors: list[Regressor], exogenous: Any, endogenous: Any
+    sample: Sample, regressors: list[Regressor], exogenous: Any, endogenous: Any
 ) -> list[tuple[int, bool] | None]:
     """For each regressor, the first valid lag of its variable and whether the user said so.
 
-    None marks an exogenous regressor.
+    None marks an exogenous regressor. One that is not listed itself is endogenous if it is
+    computed from an endogenous variable, and exogenous if from exogenous columns alone.
     """
-    known = list(dict.fromkeys(name for r in regressors for name in _spellings(r)))
-    exogenous = check_names(exogenous, "exogenous", known)
-    endogenous = check_names(endogenous, "endogenous", known)
+    design = sample.design
+    factors = {
+        term.name: [design.factors[f] for f in term.factors] for term in design.terms
+    }
+    reads = {
+        f.variable: f.columns_among(sample.frame.columns)
+        for f in design.factors.values()
+    }
+    reads |= {c: {c} for columns in list(reads.values()) for c in sorted(columns)}
+    known = list(
+        dict.fromkeys([*(n for r in regressors for n in _spellings(r)), *reads])
+    )
+    exogenous = _declared(exogenous, "exogenous", known)
+    endogenous = _declared(endogenous, "endogenous", known)
     if both := [name for name in exogenous if name in endogenous]:
         raise ValueError(f"{list_some(both)} cannot be both exogenous and endogenous")
     lags: list[tuple[int, bool] | None] = []
     for regressor in regressors:
         listed = [n for n in _spellings(regressor) if n in exogenous or n in endogenous]
+        used = set().union(*(reads[f.variable] for f in factors[regressor.term]))
         shift = regressor.operators.lag
-        if not listed:
-            lags.append((1 + shift, False))
-        elif listed[0] in exogenous:
+        if listed and listed[0] in exogenous:
+            lags.append(None)
+        elif listed:
+            lags.append((2 if listed[0] == regressor.variable else 2 + shift, True))
+        elif any(
+            name in used or _holds(factors[regressor.term], name) for name in endogenous
+        ):
+            lags.append((2, True))
+        elif used and used <= set(exogenous):
             lags.append(None)
         else:
-            lags.append((2 if listed[0] == regressor.variable else 2 + shift, True))
+            lags.append((1 + shift, False))
     return lags
 
 
@@ -197,6 +218,11 @@ class SourceList:
                 variable, name, values, "all" if all_periods else "own"
             )
             self._sources[name, source.style] = source
+
+    def drop_current(self, name: str) -> None:
+        """Keep an endogenous term out of the spatial lags of exogenous ones."""
+        for style in ("own", "all"):
+            self._sources.pop((name, style), None)
 
     def has_lags_of(self, variable: str) -> bool:
         """Whether some lags of a variable are listed."""

@@ -127,6 +127,13 @@ class DynamicSpatialGMMResults(Impacts, Forecasting, SpatialResults):
                 "which biases the estimates and weakens Hansen's test; use collapse=True or "
                 "fewer instrument_lags",
             )
+        if model.system and not model._has_intercept and self.hansen.pval < 0.01:
+            self._warn(
+                InstrumentWarning,
+                "Hansen's test rejects, and the level equations have no intercept, which "
+                "biases the estimates when the data trend or an exogenous regressor has a "
+                "mean; pass system_constant=True",
+            )
         if self._estimates.error_rho_at_bound:
             self._warn(
                 BoundaryWarning,
@@ -458,6 +465,10 @@ class DynamicSpatialGMMResults(Impacts, Forecasting, SpatialResults):
             for status, names in model._statuses.items()
             if names
         ]
+        if model.system and not model._has_intercept:
+            notes.append(
+                "The level equations have no intercept; system_constant=True adds one."
+            )
         if model.errors == "sma":
             notes.append(
                 "Errors are (I - rho M)(mu + v): a negative rho is positive dependence."

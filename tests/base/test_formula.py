@@ -246,3 +246,28 @@ def test_arrays_keep_their_order_and_predict_arrays():
     )
     with pytest.raises(ValueError, match="different indexes"):
         Toy(frame.y, frame[["q"]][::-1])
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(q / q.max())",
+        "I(year - year.min())",
+        "I(L(q) - L(q).mean())",
+        "C(q > q.median())",
+        "I(q - q.groupby(state).transform('mean'))",
+        "L(I(q / np.std(q)))",
+    ],
+)
+def test_new_rows_cannot_replay_a_whole_column_statistic(term):
+    res = Toy.from_formula(f"y ~ {term}", data(), **KEYS).fit()
+    with pytest.warns(sms.SpecificationWarning, match="depends on the other rows"):
+        res.predict(data().tail(5))
+
+
+def test_terms_that_work_row_by_row_replay_without_a_warning():
+    formula = "y ~ I(L(q) ** 2) + standardize(k) + bs(unemp, df=4) + C(h) + C(q > 11)"
+    res = Toy.from_formula(formula, data(), **KEYS).fit()
+    predicted = res.predict(data().query("state == 'OH'")).dropna()
+    assert len(predicted) == 16
+    assert_allclose(predicted, res.fittedvalues[predicted.index])

@@ -258,3 +258,18 @@ def test_filter_on_a_lattice(rho):
         leading = sms.EigenvectorFilter(y, None, w).fit(n_leading=70)
     assert_allclose(leading.path, res.path, atol=1e-7)
     assert "sparse eigensolver" in str(leading.summary())
+
+
+def test_a_term_that_can_never_enter_is_named():
+    data = DATA.assign(centre=(DATA.zone == 0) | (DATA.CP == 1))
+    with pytest.warns(sms.SpecificationWarning, match="'C.zone.:centre' can enter no"):
+        build("CRIME ~ INC + C(zone):centre", data)
+    with pytest.warns(sms.SpecificationWarning, match="'twin' can enter no"):
+        build("CRIME ~ INC + OPEN + twin", data, always="INC")
+
+
+def test_idle_options_and_growth_in_percent_are_reported():
+    with pytest.warns(sms.SpecificationWarning, match="no use without weights"):
+        res = build("CRIME ~ INC + OPEN", DATA, tolerance=0.5).fit()
+    with pytest.warns(sms.SpecificationWarning, match="not percent"):
+        res.convergence_speed("INC", 10)

@@ -182,3 +182,25 @@ def test_plots():
     with pytest.raises(ValueError, match="one panel"):
         posterior.plot_trace(ax=plt.gca())
     plt.close("all")
+
+
+def test_forecasts_hold_each_regions_own_last_regressors():
+    data = DATA[(DATA.unit != 1) | (DATA.time < 5)]
+    data = data.assign(x1=data.x1.mask((data.unit == 2) & (data.time == 5)))
+    res = build(data, NEAR).fit()
+    last = data.groupby("unit")[["x1", "x2"]].last()
+    expected = res.params["Intercept"] + last @ res.params[["x1", "x2"]]
+    assert_allclose(res.forecast(2), [expected, expected])
+    with pytest.warns(sms.MissingDataWarning, match="for 1$"):
+        dynamic = build(data, NEAR, lags=1).fit().forecast(1)
+    assert dynamic.columns[dynamic.isna().any()].tolist() == [1]
+
+
+def test_forecasts_reach_unobserved_regions():
+    data, (near,) = sms.datasets.simulate_car(
+        40, 5, eta=None, structure="latent", rng=0
+    )
+    past, future = data.query("unit > 2 and time < 5"), data.query("time == 5")
+    res = build(past, near, structure="latent").fit()
+    assert_allclose(res.forecast(1, future).loc[5, future.unit], res.predict(future))
+    assert res.forecast(1).shape == (1, 38)

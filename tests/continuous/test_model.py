@@ -180,3 +180,38 @@ def test_refusals(change, options, message):
         options = options | {"weights": borders()}
     with pytest.raises(ValueError, match=message):
         build("produc_plain", data, **options).fit()
+
+
+def test_times_that_differ_by_rounding_are_one_wave():
+    data, w = sms.datasets.simulate_continuous_panel(60, times=(0, 1, 2, 4), rng=0)
+    clean = data.assign(time=data.time * 0.3)
+    rounded = data.assign(
+        time=clean.time.where(data.unit % 2 == 0, data.time * 0.1 * 3)
+    )
+    assert rounded.time.nunique() > 4
+    assert_allclose(*(model_of(d, "y1 ~ u1", w).fit().llf for d in (clean, rounded)))
+
+
+def test_dummies_may_replace_the_intercept():
+    data, _ = sms.datasets.simulate_continuous_panel(90, rng=0)
+    data["g"] = data.unit % 3
+    assert_allclose(*(model_of(data, f"y1 ~ {c} + C(g)").fit().llf for c in (0, 1)))
+
+
+def test_likelihood_ratio_needs_the_same_times_and_inputs():
+    data, _ = sms.datasets.simulate_continuous_panel(90, rng=0)
+    res = model_of(data, "y1 ~ u1 + u2").fit()
+    for name in ("time", "u1"):
+        with quiet():
+            other = model_of(data.assign(**{name: data[name] ** 2}), "y1 ~ u1").fit()
+        with pytest.raises(ValueError, match=f"different values of '?{name}"):
+            res.compare_lr_test(other)
+
+
+def test_forecasts_say_that_a_derived_input_stands_still():
+    data, _ = sms.datasets.simulate_continuous_panel(90, rng=0)
+    res = model_of(data, "y1 ~ D(u1)").fit()
+    with pytest.warns(sms.SpecificationWarning, match="last computed value"):
+        res.forecast(5)
+    with pytest.raises(TypeError, match="columns of rows"):
+        res.forecast(5, {"u1": 1.0})

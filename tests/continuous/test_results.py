@@ -13,6 +13,7 @@ from statsmodels.tools.numdiff import approx_fprime
 import sm_spatial as sms
 from tests.continuous import oracle
 from tests.continuous.cases import build, fitted, produc
+from tests.support import quiet
 
 STATES = ("unemp", "emp_growth")
 
@@ -162,8 +163,9 @@ def test_plots_draw_the_results():
 
 def test_units_may_be_called_states():
     data = produc().rename(columns={"unit": "state"})
-    res = sms.CTStateSpace.from_formula(
-        "unemp ~ 1", data, entity="state", time="time", random_intercepts="unemp"
-    ).fit()
+    with quiet(sms.BoundaryWarning):
+        res = sms.CTStateSpace.from_formula(
+            "unemp ~ 1", data, entity="state", time="time", random_intercepts="unemp"
+        ).fit()
     for frame in (res.smooth(1984), res.forecast(1990), res.random_intercepts()):
         assert set(frame.reset_index()["state"]) == set(data["state"])

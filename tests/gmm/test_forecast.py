@@ -269,3 +269,20 @@ def test_plots_draw_the_numbers():
     ax = paths.plot(["TX"]).axes[0]
     assert_allclose(ax.lines[0].get_ydata()[-3:], paths.estimate["TX"])
     assert len(paths.plot().axes[0].get_legend().texts) == 5
+
+
+def test_what_a_forecast_leaves_out_is_reported():
+    data, w, _ = simulated()
+    last = data.period.max()
+    late = fit("y ~ x1", data.assign(x1=data.x1.where(data.period < last)), w)
+    with pytest.warns(sms.MissingDataWarning, match=f"start after {last - 1}"):
+        assert late.forecast(1).index.tolist() == [last]
+
+    early = fit("y ~ x1", data[data.period < last], w)
+    held_back = data.assign(y=data.y.where(data.unit >= 5))
+    with pytest.warns(sms.MissingDataWarning, match="missing in 5 held-back"):
+        early.forecast_rmse(held_back)
+
+    scaled = fit("y ~ I(x1 / x1.std())", data, w)
+    with pytest.warns(sms.SpecificationWarning, match="depends on the other rows"):
+        scaled.forecast(1)

@@ -355,3 +355,62 @@ def test_a_stray_period_is_only_a_gap():
 def test_exact_fit_is_refused():
     with pytest.raises(ValueError, match="exactly"):
         fit("z ~ x1", DATA.assign(z=2 * DATA.x1 + DATA.unit), lags=0)
+
+
+def first_lags(res):
+    return res.instruments.groupby("series")["lag"].min().to_dict()
+
+
+def test_a_status_covers_what_is_computed_from_the_variable():
+    formula = "y ~ x1 + I(x1**2) + x1:x2 + np.arcsinh(x2)"
+    lags = first_lags(fit(formula, DATA, endogenous="x1"))
+    assert lags == {"y": 2, "x1": 2, "I(x1 ** 2)": 2, "x1:x2": 2, "np.arcsinh(x2)": 1}
+    notes = str(fit(formula, DATA, exogenous="x2", endogenous="I(x1**2)").summary())
+    assert "Exogenous: np.arcsinh(x2)." in notes
+    assert "Predetermined: x1, x1:x2." in notes
+    assert "Endogenous: I(x1 ** 2)." in notes
+    nested = fit(
+        "y ~ np.tanh(x1) + I(np.tanh(x1) ** 2)", DATA, endogenous="np.tanh(x1)"
+    )
+    assert set(first_lags(nested).values()) == {2}
+
+
+def test_an_endogenous_durbin_term_never_instruments_itself():
+    res = fit("y ~ x1 + W(x1)", DATA, W, exogenous="x1", endogenous="W.x1")
+    assert res.instruments.query("series == 'W.x1'")["lag"].tolist() == [2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    "options", [{"instruments": "size"}, {"gmm_instruments": {"x2": (20, 30)}}]
+)
+def test_an_instrument_without_effect_is_named(options):
+    with pytest.warns(sms.InstrumentWarning, match="'(size|x2)' adds no instrument"):
+        build("y ~ x1", DATA.assign(size=DATA.unit % 7), **options)
+
+
+@pytest.mark.parametrize("name", ["W.y", "W(y)"])
+def test_lag_ranges_belong_to_variables(name):
+    with pytest.raises(ValueError, match="name 'y' instead"):
+        build("y ~ x1", DATA, W, gmm_instruments={name: (3, 4)})
+
+
+def test_one_unit_is_too_few():
+    with pytest.raises(ValueError, match="only one unit"):
+        build("y ~ x1", DATA[DATA.unit == 0])
+
+
+def test_system_gmm_points_to_the_constant_that_it_needs():
+    rng = np.random.default_rng(0)
+    x = 5 + rng.standard_normal((30, 2000))
+    y = 3 + x + rng.standard_normal(2000) + rng.standard_normal(x.shape)
+    for t in range(1, 30):
+        y[t] += 0.4 * y[t - 1]
+    period, unit = np.indices((8, 2000)).reshape(2, -1)
+    data = pd.DataFrame(
+        {"unit": unit, "period": period, "y": y[-8:].ravel(), "x": x[-8:].ravel()}
+    )
+    options = {"exogenous": "x", "system": True}
+    with pytest.warns(sms.InstrumentWarning, match="system_constant=True"):
+        build("y ~ x", data, **options).fit()
+    res = build("y ~ x", data, system_constant=True, **options).fit()
+    assert abs(res.params["L1.y"] - 0.4) < 0.03
