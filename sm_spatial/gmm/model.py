@@ -1,16 +1,12 @@
 """The dynamic spatial panel model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 
-from sm_spatial.base.design import parse_formula
 from sm_spatial.base.exceptions import InstrumentWarning, WeightsWarning
-from sm_spatial.base.factors import Operators
 from sm_spatial.base.inspection import refuse_response_on_right
 from sm_spatial.base.model import SpatialModel
 from sm_spatial.base.panel import PanelIndex
@@ -20,13 +16,12 @@ from sm_spatial.base.sample import Sample
 from sm_spatial.base.source import Source
 from sm_spatial.base.typing import BoolArray, EvalEnv, FloatArray, Missing
 from sm_spatial.base.validation import (
-    as_tuple,
     check_bool,
     check_choice,
     check_int,
     list_some,
 )
-from sm_spatial.gmm import estimator, problem, regressors
+from sm_spatial.gmm import estimator, problem, regressors, selection
 from sm_spatial.gmm.dynamics import LagTerms
 from sm_spatial.gmm.equations import Equation
 from sm_spatial.gmm.errors import ErrorKind
@@ -188,10 +183,17 @@ class DynamicSpatialGMM(SpatialModel):
             check_choice(exogenous_instruments, "exogenous_instruments", ("own", "all"))
             == "all"
         )
-        self._list_own_instruments(
-            listed, sample, variables, exogenous, endogenous, all_periods
+        self._statuses = selection.list_own(
+            listed,
+            sample,
+            self._lag_terms,
+            self._regressors,
+            variables,
+            exogenous,
+            endogenous,
+            all_periods,
         )
-        self._list_external_instruments(
+        self._statuses["external instruments"] = selection.list_external(
             listed, source, sample, variables, instruments, missing
         )
         self._sources: Any = list(listed)
@@ -308,107 +310,6 @@ class DynamicSpatialGMM(SpatialModel):
         if check_int(requested, "spatial_instruments") and self.weights is None:
             raise ValueError("spatial_instruments needs weights")
         return requested
-
-    def _list_own_instruments(
-        self,
-        listed: regressors.SourceList,
-        sample: Sample,
-        variables: dict[str, FloatArray],
-        exogenous: Sequence[str],
-        endogenous: Sequence[str],
-        all_periods: bool,
-    ) -> None:
-        terms, to_grid = self._lag_terms, sample.panel.to_grid
-        (response,) = sample.design.endog_names
-        if listed.ranges.get(response, (2,))[0] < 2:
-            raise ValueError(
-                f"lags of {response!r} are valid instruments only from lag 2"
-            )
-        if terms.count or response in listed.ranges:
-            order = max(listed.order, terms.spatial or terms.spacetime)
-            listed.add_lags(
-                response, to_grid(sample.endog[:, 0]), Operators(), 2, True, order
-            )
-        lags = regressors.first_lags(sample, self._regressors, exogenous, endogenous)
-        if all_periods and None not in lags:
-            raise ValueError(
-                "exogenous_instruments='all' needs regressors listed as exogenous"
-            )
-        self._statuses: dict[str, list[str]] = {
-            "exogenous": [],
-            "predetermined": [],
-            "endogenous": [],
-        }
-        for regressor, first in zip(self._regressors, lags, strict=True):
-            status = (
-                "exogenous"
-                if first is None
-                else "endogenous"
-                if first[1]
-                else "predetermined"
-            )
-            self._statuses[status].append(regressor.name)
-            series = (
-                regressor.variable,
-                to_grid(variables[regressor.variable]),
-                regressor.operators,
-            )
-            if first is None:
-                listed.add_exogenous(*series, all_periods)
-            else:
-                listed.add_lags(*series, *first)
-        for name in self._statuses["endogenous"]:
-            listed.drop_current(name)
-
-    def _list_external_instruments(
-        self,
-        listed: regressors.SourceList,
-        source: Source,
-        sample: Sample,
-        variables: dict[str, FloatArray],
-        instruments: Any,
-        missing: Missing,
-    ) -> None:
-        panel = sample.panel
-
-        def columns(given: Any) -> dict[str, FloatArray]:
-            extra = _instrument_source(source, given).evaluate(
-                panel,
-                self._matrix,
-                missing=missing,
-                drop_intercept=True,
-                response_lags=None,
-            )
-            return dict(zip(extra.design.exog_names, extra.exog.T, strict=True))
-
-        external = {} if instruments is None else columns(instruments)
-        known = variables | external
-        self._statuses["external instruments"] = list(external)
-        for name, values in external.items():
-            # Without a formula, this is the only way to pass a series whose lags are wanted.
-            if name not in listed.ranges or source.formula is not None:
-                listed.add_exogenous(
-                    name, panel.to_grid(values), Operators(), False, order=0
-                )
-        for name in listed.ranges:
-            if listed.has_lags_of(name):
-                continue
-            groups = {s.name: s.group for s in listed if s.style == "lags"}
-            found = {name: known[name]} if name in known else {}
-            if not found and name not in groups:
-                found = columns(name)
-            if group := next((groups[n] for n in (name, *found) if n in groups), None):
-                raise ValueError(
-                    "gmm_instruments sets the lags of a variable and of its spatial lags "
-                    f"together; name {group!r} instead of {name!r}"
-                )
-            if len(found) != 1:
-                raise ValueError(
-                    f"gmm_instruments needs one numeric column; {name!r} is not"
-                )
-            listed.add_lags(
-                name, panel.to_grid(*found.values()), Operators(), 0, True, order=0
-            )
 
     def _equations(
         self, sample: Sample
@@ -542,25 +443,3 @@ def _error_kind(
             f"system GMM is not derived for errors={kind!r}; pass errors='iid' or system=False"
         )
     return kind
-
-
-def _instrument_source(source: Source, given: Any) -> Source:
-    """External instruments on the model's rows, from formula terms or from values."""
-    if isinstance(given, pd.DataFrame | pd.Series | np.ndarray):
-        if source.subset is not None and len(given) == len(source.subset):
-            given = given[source.subset]
-        if isinstance(given, np.ndarray):
-            given = pd.DataFrame(given).rename(columns=lambda j: f"z{j + 1}")
-            given = (
-                given.set_axis(source.frame.index)
-                if len(given) == len(source.frame)
-                else given
-            )
-        return Source.from_arrays(pd.Series(0.0, source.frame.index, name=""), given)
-    if source.formula is None:
-        raise ValueError(
-            f"without a formula, pass the values of {given!r} as instruments"
-        )
-    return replace(
-        source, terms=parse_formula("_ ~ " + " + ".join(as_tuple(given) or "1"))[1]
-    )

@@ -94,6 +94,10 @@ def test_against_dense_fits(g):
         res.bse["HOVAL"] ** 2, mass @ (law.var() + law.mean() ** 2) - mean**2, rtol=1e-8
     )
     assert_allclose(res.conditional_params["HOVAL"], mean / mass.sum(), rtol=1e-8)
+    second = mass @ (law.var() + law.mean() ** 2) / mass.sum()
+    assert_allclose(
+        res.conditional_bse["HOVAL"] ** 2, second - (mean / mass.sum()) ** 2, rtol=1e-7
+    )
     assert_allclose(res.density("HOVAL", [-0.2]), mass @ law.pdf(-0.2), rtol=1e-5)
     assert_allclose(res.sign_probs.negative["HOVAL"], mass @ law.cdf(0), rtol=1e-5)
     assert_allclose(mass @ law.cdf(res.conf_int().loc["HOVAL", 0]), 0.025, rtol=1e-4)
@@ -110,6 +114,14 @@ def test_sampler_finds_the_enumerated_posterior(g):
     assert_allclose(sampled.bse, exact.bse, rtol=0.05)
     assert_allclose(sampled.sign_probs, exact.sign_probs, atol=0.05)
     assert_allclose(sampled.top_models(5).log_bf, exact.top_models(5).log_bf)
+
+
+def test_acceptance_rate_of_a_chain_with_two_states():
+    model = build("CRIME ~ OPEN", DATA)
+    # A flip is always proposed, so the chain moves twice as often as it is in the rarer state.
+    rarer = min(pip := model.fit().pip["OPEN"], 1 - pip)
+    rates = model.fit("mc3", 50_000, rng=0).acceptance_rates["terms"]
+    assert_allclose(rates, 2 * rarer, atol=0.01)
 
 
 def test_kernel_follows_its_numpy_twin():

@@ -24,6 +24,20 @@ def test_refit(name):
     assert_allclose(res.bse, errors, rtol=0.02)
 
 
+def test_named_matrices():
+    res, expected = fitted("produc_plain"), CASES["produc_plain"]["estimates"]
+    names = {
+        "drift": "A",
+        "diffusion_cov": "GGt",
+        "input_effects": "B",
+        "intercept": "b",
+        "initial_mean": "init_mean",
+        "initial_cov": "init_cov",
+    }
+    for ours, theirs in names.items():
+        assert_allclose(getattr(res, ours), expected[theirs], rtol=1e-3)
+
+
 @pytest.mark.parametrize("name", SMOOTHED)
 def test_smoothing(name):
     res = build(name, fixed=by_name(name, "estimates", build(name))).fit()

@@ -138,6 +138,7 @@ def test_counterfactual_intervals_match_dense_draws():
     cut, res = case.w.scale_links(range(20), 0.5), case.res
     paths = res.get_counterfactual(cut, 2, draws=400, rng=0)
     assert_frame_equal(paths.estimate, res.counterfactual(cut, 2))
+    assert paths.n_draws == paths.n_long_run_draws == 400
     assert_allclose(paths.long_run["estimate"], res.counterfactual(cut, "long"))
     w, gaps = case.w.sparse.toarray(), []
     for draw in np.random.default_rng(1).multivariate_normal(

@@ -8,7 +8,7 @@ import sm_spatial as sms
 from tests.continuous.cases import model_of
 from tests.support import quiet
 
-SAMPLES = 100
+SAMPLES = 500
 # The SD and the 95% coverage that an independent implementation reached in 100 samples.
 EXPECTED = {
     "rho": {"I": (0.026, 0.92), "II": (0.059, 0.87)},
@@ -20,12 +20,9 @@ EXPECTED = {
     "random_cov.y2.y2": {"I": (0.34, 0.90), "II": (0.43, 0.94)},
     "error_var.y2": {"II": (0.059, 0.75)},
 }
-# Known misses. The drift of y2 trades off against its variances, with a long tail: in
-# Model I one sample has its maximum at a drift of -3.9, also when started at the truth.
-HEAVY_TAILED = {
-    "I": {"drift.y2.y2", "diffusion.y2.y2", "random_cov.y2.y2"},
-    "II": {"random_cov.y2.y2"},
-}
+# A known miss. This variance trades off against the drift of y2 and has a long tail: its
+# SD runs from 0.35 to 0.87 over blocks of 100 samples.
+HEAVY_TAILED = {"I": {"random_cov.y2.y2"}, "II": set()}
 
 
 @pytest.mark.parametrize("model", ["I", "II"])
