@@ -54,7 +54,9 @@ def plain_column(column: pd.Series) -> pd.Series:
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
         # Narrow integers overflow in x ** 2, and float32 loses digits in np.log(x).
         wide = {"i": np.int64, "u": np.int64, "f": np.float64}.get(dtype.kind, dtype)
-        return column.astype(wide).copy()
+        return pd.Series(
+            column.to_numpy(wide, copy=True), column.index, name=column.name, copy=False
+        )
     absent = column.isna().to_numpy()
     if types.is_numeric_dtype(dtype) and not types.is_bool_dtype(dtype):
         whole = types.is_integer_dtype(dtype) and not absent.any()

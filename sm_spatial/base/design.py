@@ -8,6 +8,7 @@ import ast
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,15 @@ from sm_spatial.base.typing import BoolArray, FloatArray
 from sm_spatial.base.validation import list_some, show
 
 Values = dict[str, FloatArray | Categories]
+
+
+@lru_cache(maxsize=1024)
+def _mentions(code: str) -> tuple[set[str], set[Any]]:
+    """The variables and the constants in some code."""
+    nodes = list(ast.walk(ast.parse(code)))
+    called = [node.func for node in nodes if isinstance(node, ast.Call)]
+    names = {n.id for n in nodes if isinstance(n, ast.Name) and n not in called}
+    return names, {n.value for n in nodes if isinstance(n, ast.Constant)}
 
 
 @saveable("factor")
@@ -40,10 +50,7 @@ class Factor:
 
     def columns_among(self, columns: Iterable[str]) -> set[str]:
         """Which of the data's columns the code mentions."""
-        nodes = list(ast.walk(ast.parse(self.code)))
-        called = [node.func for node in nodes if isinstance(node, ast.Call)]
-        names = {n.id for n in nodes if isinstance(n, ast.Name) and n not in called}
-        quoted = {n.value for n in nodes if isinstance(n, ast.Constant)}
+        names, quoted = _mentions(self.code)
         return {
             c
             for c in columns

@@ -345,7 +345,8 @@ class Evaluator:
             if not (value.index.is_unique and index.isin(value.index).all()):
                 raise ValueError(f"{code!r} has another index than the data")
             value = value.reindex(index)
-        if not isinstance(value, Categories) and len(size) == 1:
+        plain = isinstance(value, pd.Series | np.ndarray) and value.dtype == np.float64
+        if not (plain or isinstance(value, Categories)) and len(size) == 1:
             value = plain_column(pd.Series(value))
             if value.dtype == object:
                 refuse_numbers_as_text(value, code)

@@ -17,7 +17,7 @@ def refuse_response_on_right(
     sample: Sample, advice: str, *, allow_lags: bool = False
 ) -> list[str]:
     """Refuse a regressor that is computed from a response; return the lags allowed."""
-    columns, lags = sample.frame.columns, []
+    columns, lags = list(sample.frame), []
     for response in sample.design.responses:
         needed = response.columns_among(columns)
         for factor in sample.design.factors.values():

@@ -69,7 +69,7 @@ class Source:
         if frame.columns.has_duplicates:
             twice = frame.columns[frame.columns.duplicated()]
             raise ValueError(f"endog and exog use the name {list_some(twice)} twice")
-        ones = [name for name in right if _is_ones(right[name])][:1]
+        ones = [name for name, column in right.items() if _is_ones(column)][:1]
         terms = [[] if name in ones else [name] for name in right]
         return cls(frame, list(left), terms, intercept_name=(ones or ["const"])[0])
 
@@ -267,7 +267,9 @@ def _sample(
 ) -> Sample:
     panel = evaluator.panel
     raw = {
-        name: column.iloc[panel.order].reset_index(drop=True)
+        name: column.to_numpy()[panel.order]
+        if column.dtype.kind in "if"
+        else column.iloc[panel.order].reset_index(drop=True)
         for name, column in evaluator.columns.items()
     }
     numeric = {k: v for k, v in variables.items() if not isinstance(v, Categories)}
@@ -282,7 +284,7 @@ def _missing_rows(
     missing: Missing,
 ) -> BoolArray:
     panel = evaluator.panel
-    absent = {k: v.isna().to_numpy()[panel.order] for k, v in evaluator.columns.items()}
+    absent = {k: pd.isna(v.array)[panel.order] for k, v in evaluator.columns.items()}
     for factor in factors:
         # The name differs from the code when an operator inside leaves gaps of its own.
         if factor.variable == factor.code:
@@ -318,9 +320,9 @@ def _has_labels(data: Any) -> bool:
 
 
 def _is_ones(column: pd.Series) -> bool:
-    return (
-        column.dtype.kind in "iuf" and not column.hasnans and bool((column == 1).all())
-    )
+    if column.dtype.kind not in "iuf":
+        return False
+    return bool((column.to_numpy(float, na_value=np.nan) == 1).all())
 
 
 def _named_columns(data: Any, role: str) -> pd.DataFrame:

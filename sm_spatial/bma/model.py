@@ -1,6 +1,7 @@
 """Model averaging over covariates and spatial filters."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -311,7 +312,7 @@ class SpatialFilterBMA(SpatialModel):
         """The terms in the order of the search: those that are always in come first."""
         return sorted(self._design.terms, key=lambda term: term.name not in self.always)
 
-    @property
+    @cached_property
     def _columns(self) -> IntArray:
         """For each column of the search, its place in the design."""
         names = [name for term in self._terms for name in term.columns]
@@ -323,6 +324,8 @@ class SpatialFilterBMA(SpatialModel):
         starts, first = self._space.starts, len(self.always)
         barred = []
         for i, term in enumerate(self._terms[first:], first):
+            if not first and len(term.columns) == 1:
+                continue
             part = centred[:, np.r_[: starts[first], starts[i] : starts[i + 1]]]
             if len(independent_columns(part.T @ part)) < part.shape[1]:
                 barred.append(term.name)
