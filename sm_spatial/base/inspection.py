@@ -1,7 +1,6 @@
 """Terms that a formula allows and a model must not take at face value."""
 
 import warnings
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -43,15 +42,31 @@ class _WithoutOperators(Evaluator):
         return value
 
 
-def _values(sample: Sample, code: str, rows: Any) -> pd.DataFrame:
+def _values(sample: Sample, code: str, rows: Any) -> pd.DataFrame | None:
+    """Some code's value on these rows alone, or None if it cannot run on them."""
     frame = sample.frame.iloc[rows]
     panel = PanelIndex.build(pd.RangeIndex(len(frame)), None, frame.index)
-    value = _WithoutOperators(frame, panel, None, sample.design.scope, None).evaluate(
-        code
-    )
+    evaluator = _WithoutOperators(frame, panel, None, sample.design.scope, None)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            value = evaluator.evaluate(code)
+    except Exception:
+        return None
     if isinstance(value, Categories):
         return pd.DataFrame(pd.Series(value.levels, dtype=object).reindex(value.codes))
     return pd.DataFrame(value)
+
+
+def _reads_other_rows(sample: Sample, code: str) -> bool:
+    whole = _values(sample, code, slice(None))
+    if whole is None:
+        return False
+    scattered = np.random.default_rng(0).permutation(len(whole))[:7]
+    for rows in (scattered, slice(2), slice(-2, None)):
+        part = _values(sample, code, rows)
+        if part is not None and not _agree(whole.iloc[rows], part):
+            return True
+    return False
 
 
 def whole_column_terms(sample: Sample) -> list[str]:
@@ -59,24 +74,20 @@ def whole_column_terms(sample: Sample) -> list[str]:
 
     They are found by trial, since a user's function can hide anything.
     """
-    size, found = len(sample.frame), []
-    scattered = np.random.default_rng(0).permutation(size)[:7]
+    if sample.design.formula is None:
+        return []
     codes = {f.code: f.variable for f in sample.design.factors.values()}
-    for code, variable in codes.items():
-        if code.isidentifier() or sample.design.formula is None:
-            continue
-        for rows in (scattered, slice(2), slice(-2, None)):
-            # Code that cannot run on a few rows tells nothing.
-            with warnings.catch_warnings(action="ignore"), suppress(Exception):
-                whole = _values(sample, code, slice(None)).iloc[rows]
-                part = _values(sample, code, rows)
-                if not _agree(whole, part):
-                    found.append(variable)
-                    break
-    return found
+    return [
+        variable
+        for code, variable in codes.items()
+        if not code.isidentifier() and _reads_other_rows(sample, code)
+    ]
 
 
 def _agree(left: pd.DataFrame, right: pd.DataFrame) -> bool:
-    if (left.dtypes == "object").any():
+    if left.shape != right.shape:
+        # A function that cannot keep its columns on a few rows tells nothing.
+        return True
+    if (left.dtypes == "object").any() or (right.dtypes == "object").any():
         return left.to_numpy(str).tolist() == right.to_numpy(str).tolist()
     return bool(np.allclose(left, right, rtol=1e-9, atol=1e-12, equal_nan=True))

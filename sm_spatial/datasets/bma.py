@@ -48,7 +48,7 @@ def simulate_spatial_bma(
     """
     n, k = (
         check_int(n_units, "n_units", 10),
-        check_int(n_regressors, "n_covariates", 10),
+        check_int(n_regressors, "n_regressors", 10),
     )
     rho = check_float(rho, "rho", -1, 1)
     generator = np.random.default_rng(spawn_seeds(rng, 1)[0])

@@ -181,12 +181,8 @@ class Forecasting:
         self._refuse_trend()
         return self._run(*self._scenario(0, exog, rescale, [self.model.weights])[:2])
 
-    @property
-    def _has_trend(self) -> bool:
-        return bool(self.model._terms_of_time)
-
     def _refuse_trend(self) -> None:
-        if self._has_trend:
+        if self.model._terms_of_time:
             raise ValueError(
                 "the formula has a trend in time, so the paths have no limit"
             )
@@ -377,7 +373,7 @@ class Forecasting:
             label="paths",
         )
         simulated = np.concatenate(list(chunks))
-        settles = not self._has_trend and all(
+        settles = not self.model._terms_of_time and all(
             d.is_stable for d in scenario.dynamics(self.params)
         )
         point = scenario.run(self.params, scenario.levels.errors(), settles)[:, kept]

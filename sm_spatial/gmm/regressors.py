@@ -88,13 +88,13 @@ def first_lags(
         term.name: [design.factors[f] for f in term.factors] for term in design.terms
     }
     reads = {
-        f.variable: f.columns_among(sample.frame.columns)
-        for f in design.factors.values()
+        term: {c for f in parts for c in f.columns_among(sample.frame.columns)}
+        for term, parts in factors.items()
     }
-    reads |= {c: {c} for columns in list(reads.values()) for c in sorted(columns)}
-    known = list(
-        dict.fromkeys([*(n for r in regressors for n in _spellings(r)), *reads])
-    )
+    names = [name for regressor in regressors for name in _spellings(regressor)]
+    names += [factor.variable for factor in design.factors.values()]
+    names += sorted(set().union(*reads.values()))
+    known = list(dict.fromkeys(names))
     exogenous = _declared(exogenous, "exogenous", known)
     endogenous = _declared(endogenous, "endogenous", known)
     if both := [name for name in exogenous if name in endogenous]:
@@ -102,7 +102,7 @@ def first_lags(
     lags: list[tuple[int, bool] | None] = []
     for regressor in regressors:
         listed = [n for n in _spellings(regressor) if n in exogenous or n in endogenous]
-        used = set().union(*(reads[f.variable] for f in factors[regressor.term]))
+        used = reads[regressor.term]
         shift = regressor.operators.lag
         if listed and listed[0] in exogenous:
             lags.append(None)
