@@ -1,34 +1,166 @@
-"""A few numbers for everything that results show, to tell whether they opened whole."""
+"""What a saved object shows, in a form that JSON holds and a later release is held to."""
+
+import dataclasses
+import re
 
 import numpy as np
 import pandas as pd
+from numpy.testing import assert_allclose
 
 import sm_spatial as sms
+from tests.support import quiet
+
+_EVERY_MODEL = [
+    "res.conf_int(0.1)",
+    "res.cov_params()",
+    "res.summary_frame(0.1)",
+    "res.predict(data)",
+    "res.wald_test_terms().table",
+    "res.summary(0.1)",
+]
+_CAR = ["res.prediction_frame()", "res.prediction_frame(data)", "res.forecast(2)"]
+# Calls that do not apply to an object, or need data that it lacks, are not recorded.
+CALLS = {
+    "DynamicSpatialGMMResults": [
+        *_EVERY_MODEL,
+        *("res.ar_test(1)", "res.ar_test(2)", "res.unit_effects()"),
+        *("res.effects()", "res.effects(3)", "res.effects_by_unit()"),
+        "res.effects('short', draws=50, rng=0)",
+        *("res.forecast(2)", "res.steady_state()"),
+        "res.difference_in_hansen('levels')",
+        "res.get_forecast(2, draws=50, rng=0)",
+        "res.counterfactual(res.model.weights.scale_links(res.model.entities[:5], 0.5), 2)",
+    ],
+    "SpatialFilterBMAResults": [
+        *_EVERY_MODEL,
+        *("res.top_models(5)", "res.prediction_frame(data)"),
+        "res.density(res.params.index[1])",
+        "res.convergence_speed(res.params.index[1], 0.01)",
+    ],
+    "CTStateSpaceResults": [
+        *_EVERY_MODEL,
+        *("res.discretize(0.5)", "res.half_lives()", "res.peaks()", "res.smooth()"),
+        *("res.impulse_responses([1, 2])", "res.input_responses([1, 2])"),
+        *("res.random_intercepts()", "res.simulate(rng=0)"),
+        "res.forecast([1990])",
+        "res.model.loglike(res.params)",
+    ],
+    "BootstrapPanelCointegrationResults": [
+        *_EVERY_MODEL,
+        *("res.long_run()", "res.long_run('dols', leads=1, lags=1)"),
+    ],
+    "PooledMeanGroupResults": [*_EVERY_MODEL, "res.diagnostics(1)"],
+    "CARRandomEffectsResults": [
+        *_EVERY_MODEL,
+        *_CAR,
+        *("res.lr_test()", "res.profile('rho', [0.2, 0.5])", "res.profile_conf_int()"),
+    ],
+    "CARBayesResults": [*_EVERY_MODEL, *_CAR],
+    "EigenvectorFilterResults": ["res.summary()"],
+    "GroupMeanEstimates": ["res.summary_frame()", "res.cov_params()", "res.summary()"],
+    "SimulatedPaths": ["res.summary_frame()"],
+    "SpatialWeights": ["res.to_frame()"],
+}
+_SAMPLED = 9
 
 
-def _digest(value):
-    if isinstance(value, sms.HypothesisTest):
-        value = [value.stat, value.pval]
+def _numbers(values):
+    values = np.asarray(values, dtype=float).ravel()
+    finite = np.where(np.isfinite(values), values, 0)
+    places = np.unique(np.linspace(0, len(values) - 1, _SAMPLED).astype(int))
+    mixed = finite @ np.sin(1.0 + np.arange(len(values))) / max(len(values), 1) ** 0.5
+    return {
+        "size": [len(values), int(np.isfinite(values).sum())],
+        "numbers": [*values[places].tolist(), float(mixed)] if len(values) else [],
+    }
+
+
+def _labels(index):
+    return [str(label) for label in [len(index), *index[:2], *index[-2:]]]
+
+
+def _summary(summary):
+    """The cells and sentences. The top table's pairs move when one is added."""
+    top, *tables = ([[c.data for c in row] for row in t] for t in summary.tables)
+    facts = [" ".join(row[i : i + 2]) for row in top for i in (0, 2)]
+    rows = [" | ".join(row) for table in tables for row in table]
+    notes = (summary.extra_txt or "").splitlines()
+    return {"lines": [line for line in [*facts, *rows, *notes] if line.strip()]}
+
+
+def digest(value):
+    """Signed numbers, labels and text; None for what has no lasting form."""
+    if hasattr(value, "tables"):
+        return _summary(value)
     if isinstance(value, pd.DataFrame):
-        value = value.select_dtypes("number")
-    try:
-        numbers = np.asarray(value, dtype=float).ravel()
-    except (TypeError, ValueError):
-        return None
-    finite = np.where(np.isfinite(numbers), numbers, 0)
-    return [len(finite), np.abs(finite).sum(), np.abs(finite) @ np.arange(len(finite))]
+        numbers = value.select_dtypes(["number", "bool"])
+        rest = value.drop(columns=numbers.columns)
+        return {
+            "index": _labels(value.index),
+            **{f"column {k}": _numbers(v) for k, v in numbers.iloc[:, :12].items()},
+            **{f"column {k}": _labels(v.tolist()) for k, v in rest.items()},
+        }
+    if isinstance(value, pd.Series):
+        return digest(value.to_frame("values"))
+    if isinstance(value, str | bool):
+        return str(value)
+    if isinstance(value, dict):
+        return {str(key): digest(item) for key, item in value.items()}
+    if isinstance(value, sms.SpatialWeights):
+        return digest(value.to_frame())
+    if dataclasses.is_dataclass(value):
+        names = [f.name for f in dataclasses.fields(value) if f.name[0] != "_"]
+        return {name: digest(getattr(value, name)) for name in names}
+    if isinstance(value, pd.Index):
+        return _labels(value)
+    if isinstance(value, list | tuple):
+        return digest(dict(enumerate(value)))
+    if isinstance(value, int | float | np.number | np.ndarray):
+        return _numbers(value)
+    return None
 
 
-def snapshot(results, data):
-    """Digests of the public numeric attributes, and of predictions for ``data``."""
-    values = {
-        name: getattr(results, name, None) for name in dir(results) if name[0] != "_"
-    }
-    if data is not None:
-        values |= {"predict": results.predict(data), "conf_int": results.conf_int(0.1)}
-    digests = {
-        name: _digest(v)
-        for name, v in values.items()
-        if v is not None and not callable(v)
-    }
-    return {name: digest for name, digest in digests.items() if digest is not None}
+def show(code, res, data):
+    with quiet():
+        return digest(eval(code, {"res": res, "data": data}))
+
+
+def snapshot(res, data):
+    """The digest of each public attribute, and of each call that works, by its code."""
+    codes = [f"res.{name}" for name in dir(res) if name[0] != "_"]
+    if hasattr(res, "model"):
+        codes += [f"res.model.{name}" for name in dir(res.model) if name[0] != "_"]
+    codes += CALLS.get(type(getattr(res, "_results", res)).__name__, [])
+    shows = {}
+    for code in codes:
+        try:
+            shows[code] = show(code, res, data)
+        except (ValueError, TypeError, AttributeError, NotImplementedError):
+            continue
+    return {code: value for code, value in shows.items() if value is not None}
+
+
+def assert_shows(now, then, where, rtol=1e-6):
+    """Everything recorded is still shown. More columns, rows or notes may have come."""
+    if then is None:
+        return
+    if not isinstance(then, dict):
+        assert now == then, where
+        return
+    for key, value in then.items():
+        if key == "numbers":
+            size = np.abs(np.nan_to_num(value, posinf=0, neginf=0)).max(initial=0)
+            assert_allclose(now[key], value, rtol, 1e-9 + rtol * size, err_msg=where)
+        elif key == "lines":
+            lost = [line for line in value if not _still_there(line, now[key])]
+            assert not lost, where
+        else:
+            assert_shows(now[key], value, f"{where}: {key}", rtol)
+
+
+def _still_there(line, lines):
+    # Rounding error is printed in full, and differs from one processor to the next.
+    def tidy(text):
+        return re.sub(r"-?\d\.\d+e-(09|[1-9]\d+)", "0.0000", text)
+
+    return any(tidy(other).startswith(tidy(line)) for other in lines)

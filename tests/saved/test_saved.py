@@ -1,38 +1,53 @@
-"""Files written by every format version open whole."""
+"""Files of every format version open whole, and the calls that made them still agree."""
 
 import json
+import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
 import sm_spatial as sms
 from sm_spatial.base.saving import FORMAT_VERSION
-from tests.saved.snapshot import snapshot
-from tests.support import quiet
+from tests.saved.cases import CASES, build
+from tests.saved.snapshot import assert_shows, show
 
 FOLDER = Path(__file__).parent
 FILES = sorted(FOLDER.glob("v*/*.pickle"))
 
 
-@pytest.mark.parametrize(
-    "path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}"
-)
+def name_of(path):
+    return f"{path.parent.name}-{path.stem}"
+
+
+def check(results, path, rtol):
+    record = json.loads(path.with_suffix(".json").read_text())
+    if path.stem in CASES:
+        data = CASES[path.stem][1]()
+    else:
+        data = record["data"] and pd.DataFrame(record["data"])
+    assert record["shows"]
+    for code, then in record["shows"].items():
+        assert_shows(show(code, results, data), then, code, rtol)
+
+
+@pytest.mark.parametrize("path", FILES, ids=name_of)
 def test_opens_and_shows_what_it_did_when_saved(path):
-    record, results = json.loads(path.with_suffix(".json").read_text()), sms.load(path)
-    data = None if record["data"] is None else pd.DataFrame(record["data"])
-    with quiet():
-        shown = snapshot(results, data)
-    for name, digest in record["shows"].items():
-        assert_allclose(shown[name], digest, rtol=1e-6, atol=1e-9, err_msg=name)
-    if hasattr(results, "summary"):
-        assert "Dep. variable" in results.summary().as_text()
+    # A function is saved as bytecode, which only the Python that wrote it can run.
+    foreign = path.stem == "gmm-function" and sys.version_info[:2] != (3, 11)
+    namespace = {"squash": np.arcsinh} if foreign else None
+    check(sms.load(path, namespace=namespace), path, 1e-6)
 
 
-def test_every_results_class_has_a_file_in_the_present_format():
+@pytest.mark.parametrize("path", [p for p in FILES if p.stem in CASES], ids=name_of)
+def test_the_same_call_gives_the_same_results(path):
+    check(build(path.stem), path, 1e-4)
+
+
+def test_every_saved_class_has_a_file_in_the_present_format():
     loaded = [sms.load(path) for path in FOLDER.glob(f"v{FORMAT_VERSION}/*.pickle")]
-    covered = {
-        type(getattr(results, "_results", results)).__name__ for results in loaded
-    }
-    assert {name for name in sms.__all__ if name.endswith("Results")} <= covered
+    covered = {type(getattr(res, "_results", res)).__name__ for res in loaded}
+    expected = {name for name in sms.__all__ if name.endswith("Results")}
+    expected |= {"HypothesisTest", "GroupMeanEstimates", "DiscreteModel"}
+    assert expected | {"SimulatedPaths", "SpatialWeights"} <= covered
