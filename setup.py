@@ -6,8 +6,13 @@ from pathlib import Path
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
-# No -march and no fast-math: a wheel must run, and round alike, on any processor.
-FLAGS = ["/O2"] if sys.platform == "win32" else ["-O3", "-g0", "-fno-math-errno"]
+# No -march, no fast-math and no fused multiply-add, which is the default on ARM: a wheel
+# must run, and round alike, on any processor.
+FLAGS = (
+    ["/O2", "/fp:precise"]
+    if sys.platform == "win32"
+    else ["-O3", "-g0", "-fno-math-errno", "-ffp-contract=off"]
+)
 
 extensions = [
     Extension(

@@ -1,23 +1,8 @@
 """Spatial panel econometrics for statsmodels."""
 
 from sm_spatial import datasets, diagnostics, formula
-from sm_spatial.base.exceptions import (
-    BoundaryWarning,
-    ConvergenceWarning,
-    IdentificationWarning,
-    InstrumentWarning,
-    IslandWarning,
-    MissingDataWarning,
-    MixingWarning,
-    SpatialWarning,
-    SpecificationWarning,
-    StabilityWarning,
-    TooLargeError,
-    WeightsWarning,
-)
 from sm_spatial.base.hypothesis import HypothesisTest
 from sm_spatial.base.plotting import plot_map
-from sm_spatial.base.saving import load, restore
 from sm_spatial.bma import (
     EigenvectorFilter,
     EigenvectorFilterResults,
@@ -35,8 +20,23 @@ from sm_spatial.cointegration import (
 )
 from sm_spatial.continuous import CTStateSpace, CTStateSpaceResults, DiscreteModel
 from sm_spatial.gmm import DynamicSpatialGMM, DynamicSpatialGMMResults, SimulatedPaths
-from sm_spatial.linalg.logdet import LogDet
+from sm_spatial.tools.exceptions import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    IdentificationWarning,
+    InstrumentWarning,
+    IslandWarning,
+    MissingDataWarning,
+    MixingWarning,
+    SpatialWarning,
+    SpecificationWarning,
+    StabilityWarning,
+    TooLargeError,
+    WeightsWarning,
+)
+from sm_spatial.tools.saving import load, restore
 from sm_spatial.weights.core import SpatialWeights
+from sm_spatial.weights.logdet import LogDet
 
 __version__ = "0.1.0"
 

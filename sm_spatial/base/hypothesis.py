@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from sm_spatial.base.records import saveable
-from sm_spatial.base.saving import Versioned
-from sm_spatial.base.summary import Table, format_fixed
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.saving import Versioned
+from sm_spatial.tools.tables import Table, format_fixed
 
 
 @saveable("HypothesisTest")

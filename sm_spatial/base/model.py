@@ -1,26 +1,20 @@
 """The parent of every model."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property
 from typing import Any, ClassVar, Self
 
-import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
 
-from sm_spatial.base.columns import as_frame, find_column
-from sm_spatial.base.design import Factor
-from sm_spatial.base.exceptions import SpecificationWarning, warn
-from sm_spatial.base.inspection import whole_column_terms
-from sm_spatial.base.panel import PanelIndex
-from sm_spatial.base.records import shallow_copy
-from sm_spatial.base.sample import Sample
-from sm_spatial.base.saving import Versioned
-from sm_spatial.base.source import Source, replay
-from sm_spatial.base.typing import BoolArray
-from sm_spatial.base.validation import list_some
-from sm_spatial.weights.ids import match_ids
+from sm_spatial.inputs.design import Factor
+from sm_spatial.inputs.newdata import check_replay, evaluate_new
+from sm_spatial.inputs.panel import Keys
+from sm_spatial.inputs.source import Sample
+from sm_spatial.tools.exceptions import warn
+from sm_spatial.tools.records import shallow_copy
+from sm_spatial.tools.saving import Versioned
+from sm_spatial.tools.typing import BoolArray
+from sm_spatial.tools.validation import list_some
 
 
 class RaisesWarnings:
@@ -122,97 +116,10 @@ class SpatialModel(Versioned, RaisesWarnings, Model):
         time = [name for name in self._key_names[1:] if isinstance(name, str)]
         return [f for f in self._design.factors.values() if f.columns_among(time)]
 
-    @cached_property
-    def _whole_column_terms(self) -> list[str]:
-        return whole_column_terms(self._sample)
+    @property
+    def _keys(self) -> Keys:
+        return Keys(self.entities, self._key_names, self._calendar)
 
-    def _check_replay(self) -> None:
-        """Warn if the formula would mean something else on other rows."""
-        if self._stored_sample is not None and (names := self._whole_column_terms):
-            warn(
-                SpecificationWarning,
-                f"{list_some(names)} depends on the other rows of the data, so on new rows "
-                "it is not what was fitted and the result may be wrong; use center() or "
-                "standardize(), or compute the column beforehand",
-            )
-
-    def _new_frame(self, data: Any) -> pd.DataFrame:
-        """Read new data; a model built from arrays also takes an array of regressors."""
-        if self.formula is not None or not isinstance(data, np.ndarray | list):
-            return as_frame(data, "exog")
-        names = [factor.variable for factor in self._design.factors.values()]
-        values = np.array(data, ndmin=1)
-        values = (
-            values.reshape(-1, 1)
-            if len(names) == values.ndim == 1
-            else np.atleast_2d(values)
-        )
-        ones = np.flatnonzero((values == 1).all(axis=0))
-        if values.shape[1] == len(names) + 1 and ones.size:
-            intercept = [
-                i for i, term in enumerate(self._design.terms) if not term.factors
-            ]
-            values = np.delete(values, (intercept or ones)[0], axis=1)
-        if values.shape[1] != len(names):
-            raise ValueError(
-                f"exog must have the columns {list_some(names)}; got {values.shape[1]}"
-            )
-        return pd.DataFrame(values, columns=names)
-
-    def _index_new(
-        self,
-        frame: pd.DataFrame,
-        units: pd.Index | None = None,
-        *,
-        allow_repeats: bool = False,
-    ) -> PanelIndex:
-        """Index new rows by the fitted keys and calendar.
-
-        With ``units``, rows are matched to those ids, and ``unit`` counts in their order.
-        """
-        entity, time = (
-            n if find_column(frame, n) is not None else None for n in self._key_names
-        )
-        panel = Source(frame, [], []).index(
-            entity,
-            time,
-            "cross-section" if self._calendar is None else "panel",
-            allow_repeats=allow_repeats,
-            allow_single_series=self._key_names[0] is None and len(self.entities) == 1,
-            calendar=self._calendar,
-        )
-        if units is None:
-            return panel
-        unit = match_ids(panel.entities, units, "the new data", "the model")[panel.unit]
-        order = np.lexsort((panel.period, unit))
-        return replace(
-            panel,
-            entities=units,
-            unit=unit[order],
-            period=panel.period[order],
-            order=panel.order[order],
-        )
-
-    def _evaluate_new(
-        self,
-        data: Any,
-        units: pd.Index | None = None,
-        matrix: Any = None,
-        *,
-        response: bool = False,
-        keyed: bool = False,
-        allow_repeats: bool = False,
-    ) -> Sample:
-        """Compute the design on new data. Lags look within those data.
-
-        ``matrix`` serves ``W()``, and ``units`` are its ids. Without ``units``, operators
-        or ``keyed``, the rows need no keys.
-        """
-        frame = self._new_frame(data)
-        self._check_replay()
-        keyed = keyed or self._design.uses_time or self._design.uses_weights
-        if units is None and not keyed:
-            panel = PanelIndex.build(pd.RangeIndex(len(frame)), None, frame.index)
-        else:
-            panel = self._index_new(frame, units, allow_repeats=allow_repeats)
-        return replay(self._design, frame, panel, matrix, response=response)
+    def _evaluate_new(self, data: Any, *args: Any, **options: Any) -> Sample:
+        check_replay(self._stored_sample)
+        return evaluate_new(data, self._design, self._keys, *args, **options)

@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.columns import find_column
-from sm_spatial.base.panel import plain_labels
-from sm_spatial.base.validation import import_optional, show
-from sm_spatial.weights.ids import match_ids
+from sm_spatial.inputs.frames import find_column
+from sm_spatial.tools.labels import match_ids, plain_labels
+from sm_spatial.tools.validation import import_optional, show
 
 
 def get_axes(ax: Any = None, size: tuple[float, float] = (7.0, 4.5)) -> Any:

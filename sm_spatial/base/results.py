@@ -11,12 +11,12 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.stats.contrast import WaldTestResults
 
-from sm_spatial.base import saving
 from sm_spatial.base.model import RaisesWarnings, SpatialModel
-from sm_spatial.base.records import saveable, shallow_copy
-from sm_spatial.base.summary import Summary, Table, format_fixed, interval_labels
-from sm_spatial.base.typing import FloatArray
-from sm_spatial.base.validation import check_alpha
+from sm_spatial.tools import saving
+from sm_spatial.tools.records import saveable, shallow_copy
+from sm_spatial.tools.tables import Summary, Table, format_fixed, interval_labels
+from sm_spatial.tools.typing import FloatArray
+from sm_spatial.tools.validation import check_alpha
 
 
 def wald_frame(

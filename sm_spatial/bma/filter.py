@@ -7,14 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sm_spatial.base.exceptions import MissingDataWarning, SpecificationWarning
 from sm_spatial.base.model import RaisesWarnings
-from sm_spatial.base.records import saveable
-from sm_spatial.base.saving import Versioned, save
-from sm_spatial.base.source import Source
-from sm_spatial.base.summary import Summary, Table
-from sm_spatial.base.typing import EvalEnv, FloatArray, Missing
-from sm_spatial.base.validation import (
+from sm_spatial.bma.core.eigenvectors import Selection, select_vectors
+from sm_spatial.bma.links import cut_weights, dropped_message
+from sm_spatial.inputs.source import Source
+from sm_spatial.tools.exceptions import MissingDataWarning, SpecificationWarning
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.saving import Versioned, save
+from sm_spatial.tools.tables import Summary, Table
+from sm_spatial.tools.typing import EvalEnv, FloatArray, Missing
+from sm_spatial.tools.validation import (
     check_alpha,
     check_bool,
     check_float,
@@ -22,8 +24,6 @@ from sm_spatial.base.validation import (
     check_int,
     show,
 )
-from sm_spatial.bma.eigenvectors import Selection, select_vectors
-from sm_spatial.bma.links import cut_weights, dropped_message
 from sm_spatial.weights.align import align_weights
 
 

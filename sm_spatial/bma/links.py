@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sm_spatial.base.typing import BoolArray
-from sm_spatial.base.validation import as_tuple
+from sm_spatial.tools.typing import BoolArray
+from sm_spatial.tools.validation import as_tuple
 from sm_spatial.weights.align import order_weights
 from sm_spatial.weights.core import SpatialWeights
 

@@ -7,15 +7,24 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.design import Term
-from sm_spatial.base.exceptions import MissingDataWarning, SpecificationWarning
-from sm_spatial.base.inspection import refuse_response_on_right
 from sm_spatial.base.model import SpatialModel
-from sm_spatial.base.records import saveable
 from sm_spatial.base.results import SpatialResultsWrapper
-from sm_spatial.base.source import Source
-from sm_spatial.base.typing import EvalEnv, FloatArray, IntArray, Missing, Seed
-from sm_spatial.base.validation import (
+from sm_spatial.bma.core.eigenvectors import select_vectors
+from sm_spatial.bma.core.search import (
+    admissible_filters,
+    enumerate_models,
+    sample_models,
+)
+from sm_spatial.bma.core.space import ModelSpace, log_model_prior
+from sm_spatial.bma.filter import check_response, leftover_doubt
+from sm_spatial.bma.links import cut_weights, dropped_message
+from sm_spatial.bma.results import SpatialFilterBMAResults
+from sm_spatial.inputs.design import Term
+from sm_spatial.inputs.source import Source, refuse_response_on_right
+from sm_spatial.tools.exceptions import MissingDataWarning, SpecificationWarning
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.typing import EvalEnv, FloatArray, IntArray, Missing, Seed
+from sm_spatial.tools.validation import (
     check_bool,
     check_choice,
     check_float,
@@ -26,12 +35,6 @@ from sm_spatial.base.validation import (
     require_memory,
     show,
 )
-from sm_spatial.bma.eigenvectors import select_vectors
-from sm_spatial.bma.filter import check_response, leftover_doubt
-from sm_spatial.bma.links import cut_weights, dropped_message
-from sm_spatial.bma.results import SpatialFilterBMAResults
-from sm_spatial.bma.search import admissible_filters, enumerate_models, sample_models
-from sm_spatial.bma.space import ModelSpace, log_model_prior
 from sm_spatial.weights.align import align_weights
 
 _QUICK_ENUMERATION = 2**22

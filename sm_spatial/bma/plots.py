@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from sm_spatial.base.plotting import get_axes, plain_text
-from sm_spatial.base.typing import FloatArray
-from sm_spatial.base.validation import import_optional
-from sm_spatial.bma._search import Walker
-from sm_spatial.bma.search import Models
-from sm_spatial.bma.space import ModelSpace
+from sm_spatial.bma.core._search import Walker
+from sm_spatial.bma.core.search import Models
+from sm_spatial.bma.core.space import ModelSpace
+from sm_spatial.tools.typing import FloatArray
+from sm_spatial.tools.validation import import_optional
 
 _SIGN_COLOURS = {"negative": "#c44e52", "several columns": "0.6", "positive": "#4c72b0"}
 

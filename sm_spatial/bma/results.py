@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.exceptions import MixingWarning
-from sm_spatial.base.records import saveable
-from sm_spatial.base.summary import Table, format_fixed, interval_labels
-from sm_spatial.base.typing import FloatArray
-from sm_spatial.base.validation import check_int, show
 from sm_spatial.bma import plots
-from sm_spatial.bma.distributions import AveragedDistributions
-from sm_spatial.bma.search import N_TOP, Posterior
+from sm_spatial.bma.core.search import N_TOP, Posterior
+from sm_spatial.bma.predict import AveragedDistributions
 from sm_spatial.diagnostics.dependence import moran_moments
+from sm_spatial.tools.exceptions import MixingWarning
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.tables import Table, format_fixed, interval_labels
+from sm_spatial.tools.typing import FloatArray
+from sm_spatial.tools.validation import check_int, show
 
 _LARGEST_CHAIN_GAP = 0.1
 

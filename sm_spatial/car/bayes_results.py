@@ -6,22 +6,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.exceptions import MixingWarning
-from sm_spatial.base.records import saveable
 from sm_spatial.base.results import PosteriorResults
-from sm_spatial.base.summary import Table, format_fixed, interval_labels
-from sm_spatial.base.typing import FloatArray, IntArray
-from sm_spatial.base.validation import (
+from sm_spatial.car import plots
+from sm_spatial.car.core.mixing import diagnose
+from sm_spatial.car.core.sampler import Run
+from sm_spatial.car.effects import EffectResults
+from sm_spatial.car.predict import cell_moments
+from sm_spatial.tools.exceptions import MixingWarning
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.tables import Table, format_fixed, interval_labels
+from sm_spatial.tools.typing import FloatArray, IntArray
+from sm_spatial.tools.validation import (
     check_alpha,
     check_names,
     import_optional,
     list_some,
 )
-from sm_spatial.car import plots
-from sm_spatial.car.effects import EffectResults
-from sm_spatial.car.mixing import diagnose
-from sm_spatial.car.prediction import cell_moments
-from sm_spatial.car.sampler import Run
 
 if TYPE_CHECKING:
     from sm_spatial.car.model import CARRandomEffects

@@ -6,12 +6,12 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.exceptions import StabilityWarning
 from sm_spatial.base.plotting import plot_map
 from sm_spatial.base.results import SpatialResults, wald_frame
-from sm_spatial.base.typing import FloatArray, IntArray
-from sm_spatial.base.validation import check_choice, list_some, show
-from sm_spatial.car import prediction
+from sm_spatial.car import predict as prediction
+from sm_spatial.tools.exceptions import StabilityWarning
+from sm_spatial.tools.typing import FloatArray, IntArray
+from sm_spatial.tools.validation import check_choice, list_some, show
 
 
 class EffectResults(SpatialResults):

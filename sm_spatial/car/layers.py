@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sm_spatial.base.panel import PanelIndex
-from sm_spatial.base.validation import independent_columns, list_some, show
+from sm_spatial.inputs.panel import PanelIndex
+from sm_spatial.tools.validation import independent_columns, list_some, show
 from sm_spatial.weights.align import align_weights, order_weights
 from sm_spatial.weights.core import SpatialWeights
 

@@ -7,30 +7,28 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.exceptions import IslandWarning, SpecificationWarning
-from sm_spatial.base.inspection import refuse_response_on_right
 from sm_spatial.base.model import SpatialModel
-from sm_spatial.base.records import saveable
 from sm_spatial.base.results import SpatialResultsWrapper
-from sm_spatial.base.sample import Sample
-from sm_spatial.base.source import Source
-from sm_spatial.base.typing import EvalEnv, FloatArray, IntArray, Missing, Seed
-from sm_spatial.base.validation import (
+from sm_spatial.car.bayes_results import CARBayesResults
+from sm_spatial.car.core.estimator import Estimator
+from sm_spatial.car.core.likelihood import Likelihood
+from sm_spatial.car.core.posterior import FullPosterior, IntegratedPosterior
+from sm_spatial.car.core.precision import Precision
+from sm_spatial.car.core.priors import read_priors
+from sm_spatial.car.core.sampler import Schedule, run_ensembles
+from sm_spatial.car.layers import align_layers, island_doubt
+from sm_spatial.car.results import CARRandomEffectsResults
+from sm_spatial.inputs.source import Sample, Source, refuse_response_on_right
+from sm_spatial.tools.exceptions import IslandWarning, SpecificationWarning
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.typing import EvalEnv, FloatArray, IntArray, Missing, Seed
+from sm_spatial.tools.validation import (
     check_bool,
     check_choice,
     check_full_rank,
     check_int,
     list_some,
 )
-from sm_spatial.car.bayes_results import CARBayesResults
-from sm_spatial.car.estimator import Estimator
-from sm_spatial.car.layers import align_layers, island_doubt
-from sm_spatial.car.likelihood import Likelihood
-from sm_spatial.car.posterior import FullPosterior, IntegratedPosterior
-from sm_spatial.car.precision import Precision
-from sm_spatial.car.priors import read_priors
-from sm_spatial.car.results import CARRandomEffectsResults
-from sm_spatial.car.sampler import Schedule, run_ensembles
 
 
 @saveable("CARRandomEffects")

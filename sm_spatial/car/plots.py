@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from sm_spatial.base.plotting import get_axes, get_grid, plain_text
-from sm_spatial.base.typing import FloatArray
+from sm_spatial.tools.typing import FloatArray
 
 
 def profile(

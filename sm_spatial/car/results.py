@@ -7,21 +7,21 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sm_spatial.base.exceptions import (
+from sm_spatial.base.hypothesis import HypothesisTest, table_of_tests
+from sm_spatial.base.results import LikelihoodResults, wald_table
+from sm_spatial.car import plots
+from sm_spatial.car.core.estimator import Estimator
+from sm_spatial.car.effects import EffectResults
+from sm_spatial.car.predict import cell_moments
+from sm_spatial.tools.exceptions import (
     BoundaryWarning,
     ConvergenceWarning,
     IdentificationWarning,
 )
-from sm_spatial.base.hypothesis import HypothesisTest, table_of_tests
-from sm_spatial.base.records import saveable
-from sm_spatial.base.results import LikelihoodResults, wald_table
-from sm_spatial.base.summary import Table, format_fixed, interval_labels
-from sm_spatial.base.typing import BoolArray, FloatArray, IntArray
-from sm_spatial.base.validation import check_alpha, check_choice, check_float
-from sm_spatial.car import plots
-from sm_spatial.car.effects import EffectResults
-from sm_spatial.car.estimator import Estimator
-from sm_spatial.car.prediction import cell_moments
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.tables import Table, format_fixed, interval_labels
+from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
+from sm_spatial.tools.validation import check_alpha, check_choice, check_float
 
 if TYPE_CHECKING:
     from sm_spatial.car.model import CARRandomEffects

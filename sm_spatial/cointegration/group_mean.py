@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.records import saveable
 from sm_spatial.base.results import wald_frame, wald_table
-from sm_spatial.base.saving import Versioned
-from sm_spatial.base.summary import Summary, Table, format_value
-from sm_spatial.base.typing import FloatArray
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.saving import Versioned
+from sm_spatial.tools.tables import Summary, Table, format_value
+from sm_spatial.tools.typing import FloatArray
 
 DISPERSION_NOTE = (
     "Standard errors of means come from the spread of the units' estimates, and assume "

@@ -5,21 +5,21 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from sm_spatial.base.records import saveable
 from sm_spatial.base.results import SpatialResultsWrapper
-from sm_spatial.base.source import Source
-from sm_spatial.base.typing import EvalEnv, IntArray, Missing, Seed
-from sm_spatial.base.validation import (
+from sm_spatial.cointegration.core import bootstrap, longrun
+from sm_spatial.cointegration.core.series import deterministic_terms
+from sm_spatial.cointegration.results import BootstrapPanelCointegrationResults
+from sm_spatial.cointegration.unit_model import UnitModel
+from sm_spatial.inputs.source import Source
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.typing import EvalEnv, IntArray, Missing, Seed
+from sm_spatial.tools.validation import (
     check_bool,
     check_choice,
     check_int,
     list_some,
     require_memory,
 )
-from sm_spatial.cointegration import bootstrap, longrun
-from sm_spatial.cointegration.results import BootstrapPanelCointegrationResults
-from sm_spatial.cointegration.series import deterministic_terms
-from sm_spatial.cointegration.unit_model import UnitModel
 
 
 @saveable("BootstrapPanelCointegration")

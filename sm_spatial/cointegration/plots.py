@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.panel import plain_labels
 from sm_spatial.base.plotting import get_axes, get_grid, plain_text, time_axis
-from sm_spatial.base.typing import FloatArray
-from sm_spatial.base.validation import as_tuple, check_alpha
-from sm_spatial.weights.ids import match_ids
+from sm_spatial.tools.labels import match_ids, plain_labels
+from sm_spatial.tools.typing import FloatArray
+from sm_spatial.tools.validation import as_tuple, check_alpha
 
 _MOST_PANELS = 60
 

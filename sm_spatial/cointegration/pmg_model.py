@@ -7,16 +7,15 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.records import saveable
 from sm_spatial.base.results import SpatialResultsWrapper
-from sm_spatial.base.sample import Sample
-from sm_spatial.base.source import Source
-from sm_spatial.base.typing import EvalEnv, FloatArray, IntArray, Missing
-from sm_spatial.base.validation import as_tuple, check_choice, check_int, list_some
-from sm_spatial.cointegration import pmg
+from sm_spatial.cointegration.core import pmg
+from sm_spatial.cointegration.core.series import deterministic_terms
 from sm_spatial.cointegration.pmg_results import PooledMeanGroupResults
-from sm_spatial.cointegration.series import deterministic_terms
 from sm_spatial.cointegration.unit_model import UnitModel, columns_of
+from sm_spatial.inputs.source import Sample, Source
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.typing import EvalEnv, FloatArray, IntArray, Missing
+from sm_spatial.tools.validation import as_tuple, check_choice, check_int, list_some
 
 _MOST_CANDIDATES = 100_000
 

@@ -5,20 +5,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.exceptions import ConvergenceWarning, StabilityWarning
 from sm_spatial.base.hypothesis import HypothesisTest, chi2_test, table_of_tests
-from sm_spatial.base.records import saveable
 from sm_spatial.base.results import LikelihoodResults, wald_table
-from sm_spatial.base.summary import Table
-from sm_spatial.base.typing import FloatArray
-from sm_spatial.base.validation import check_int, list_some
-from sm_spatial.cointegration import plots, pmg
+from sm_spatial.cointegration import plots
+from sm_spatial.cointegration.core import pmg
+from sm_spatial.cointegration.core.pmg_diagnostics import TESTS, residual_tests
 from sm_spatial.cointegration.group_mean import (
     GroupMeanEstimates,
     mean_and_cov,
     unit_table,
 )
-from sm_spatial.cointegration.pmg_diagnostics import TESTS, residual_tests
+from sm_spatial.tools.exceptions import ConvergenceWarning, StabilityWarning
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.tables import Table
+from sm_spatial.tools.typing import FloatArray
+from sm_spatial.tools.validation import check_int, list_some
 
 
 @saveable("PooledMeanGroupResults")

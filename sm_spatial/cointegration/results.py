@@ -5,22 +5,23 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.exceptions import SpecificationWarning
 from sm_spatial.base.hypothesis import HypothesisTest
-from sm_spatial.base.records import saveable
 from sm_spatial.base.results import SpatialResults
-from sm_spatial.base.sample import Sample
-from sm_spatial.base.summary import Table, format_fixed
-from sm_spatial.base.typing import FloatArray, IntArray
-from sm_spatial.base.validation import check_choice, check_int
-from sm_spatial.cointegration import bootstrap, longrun, pedroni, plots
+from sm_spatial.cointegration import plots
+from sm_spatial.cointegration.core import bootstrap, longrun, pedroni
+from sm_spatial.cointegration.core.series import deterministic_terms
 from sm_spatial.cointegration.group_mean import (
     DISPERSION_NOTE,
     GroupMeanEstimates,
     mean_and_cov,
     span_of,
 )
-from sm_spatial.cointegration.series import deterministic_terms
+from sm_spatial.inputs.source import Sample
+from sm_spatial.tools.exceptions import SpecificationWarning
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.tables import Table, format_fixed
+from sm_spatial.tools.typing import FloatArray, IntArray
+from sm_spatial.tools.validation import check_choice, check_int
 
 _STATISTICS = ["mean", "median"]
 _COLUMNS = ["statistic", "pvalue", "fdb1", "fdb2"]

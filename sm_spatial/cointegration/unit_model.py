@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.exceptions import SpecificationWarning
-from sm_spatial.base.inspection import refuse_response_on_right
 from sm_spatial.base.model import SpatialModel
-from sm_spatial.base.panel import PanelIndex, plain_labels
-from sm_spatial.base.sample import Sample
-from sm_spatial.base.source import Source
-from sm_spatial.base.typing import BoolArray, FloatArray, IntArray, Missing
-from sm_spatial.base.validation import (
+from sm_spatial.cointegration.core.series import TRENDS, UnitSeries
+from sm_spatial.cointegration.group_mean import span_of
+from sm_spatial.diagnostics.runs import unbroken_runs
+from sm_spatial.inputs.panel import PanelIndex
+from sm_spatial.inputs.source import Sample, Source, refuse_response_on_right
+from sm_spatial.tools.exceptions import SpecificationWarning
+from sm_spatial.tools.labels import match_ids, plain_labels
+from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray, Missing
+from sm_spatial.tools.validation import (
     check_bool,
     check_choice,
     check_full_rank,
@@ -22,10 +24,6 @@ from sm_spatial.base.validation import (
     list_some,
     show,
 )
-from sm_spatial.cointegration.group_mean import span_of
-from sm_spatial.cointegration.series import TRENDS, UnitSeries
-from sm_spatial.diagnostics.runs import unbroken_runs
-from sm_spatial.weights.ids import match_ids
 
 
 def columns_of(terms: Any, option: str, sample: Sample) -> BoolArray:

@@ -4,19 +4,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sm_spatial.base.exceptions import (
+from sm_spatial.continuous.core.estimator import Estimate
+from sm_spatial.continuous.core.observations import Observations
+from sm_spatial.continuous.core.parameters import Scaling, Specification
+from sm_spatial.inputs.source import Sample
+from sm_spatial.linalg.spectrum import Spectrum
+from sm_spatial.tools.exceptions import (
     BoundaryWarning,
     ConvergenceWarning,
     IdentificationWarning,
     StabilityWarning,
 )
-from sm_spatial.base.sample import Sample
-from sm_spatial.base.typing import BoolArray, FloatArray
-from sm_spatial.base.validation import check_full_rank, list_some, show
-from sm_spatial.continuous.estimator import Estimate
-from sm_spatial.continuous.observations import Observations
-from sm_spatial.continuous.parameters import Scaling, Specification
-from sm_spatial.linalg.spectrum import Spectrum
+from sm_spatial.tools.typing import BoolArray, FloatArray
+from sm_spatial.tools.validation import check_full_rank, list_some, show
 
 _MEAN_KINDS = ("intercept", "input", "initial_mean", "initial_input", "offset")
 

@@ -7,30 +7,29 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.exceptions import WeightsWarning
-from sm_spatial.base.inspection import refuse_response_on_right
 from sm_spatial.base.model import SpatialModel
-from sm_spatial.base.records import saveable
 from sm_spatial.base.results import SpatialResultsWrapper
-from sm_spatial.base.sample import Sample
-from sm_spatial.base.source import Source
-from sm_spatial.base.typing import BoolArray, EvalEnv, FloatArray, Missing
-from sm_spatial.base.validation import check_int, list_some
-from sm_spatial.continuous import checks, estimator, options
-from sm_spatial.continuous.coordinates import Coordinates
-from sm_spatial.continuous.likelihood import (
+from sm_spatial.continuous import checks, options
+from sm_spatial.continuous.core import estimator
+from sm_spatial.continuous.core.coordinates import Coordinates
+from sm_spatial.continuous.core.likelihood import (
     ConditionalRoute,
     IndependentRoute,
     Route,
     choose_route,
 )
-from sm_spatial.continuous.observations import Observations
-from sm_spatial.continuous.parameters import Scaling, Standardizer
+from sm_spatial.continuous.core.observations import Observations
+from sm_spatial.continuous.core.parameters import Scaling, Standardizer
+from sm_spatial.continuous.core.starts import Starts
+from sm_spatial.continuous.core.system import InadmissibleError, System
+from sm_spatial.continuous.core.waves import SparseRoute
 from sm_spatial.continuous.results import CTStateSpaceResults
-from sm_spatial.continuous.starts import Starts
-from sm_spatial.continuous.system import InadmissibleError, System
-from sm_spatial.continuous.waves import SparseRoute
+from sm_spatial.inputs.source import Sample, Source, refuse_response_on_right
 from sm_spatial.linalg.spectrum import Spectrum
+from sm_spatial.tools.exceptions import WeightsWarning
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.typing import BoolArray, EvalEnv, FloatArray, Missing
+from sm_spatial.tools.validation import check_int, list_some
 from sm_spatial.weights.align import align_weights, scaling_doubt
 from sm_spatial.weights.core import SpatialWeights
 

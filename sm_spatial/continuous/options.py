@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.typing import FloatArray
-from sm_spatial.base.validation import (
+from sm_spatial.continuous.core.observations import Observations
+from sm_spatial.continuous.core.parameters import Specification
+from sm_spatial.tools.typing import FloatArray
+from sm_spatial.tools.validation import (
     as_tuple,
     check_choice,
     check_float,
@@ -16,8 +18,6 @@ from sm_spatial.base.validation import (
     list_some,
     show,
 )
-from sm_spatial.continuous.observations import Observations
-from sm_spatial.continuous.parameters import Specification
 
 _COVARIANCES = ("diffusion", "initial_cov", "random_cov", "random_initial_cov")
 

@@ -7,10 +7,10 @@ import pandas as pd
 
 from sm_spatial.base.plotting import get_axes, plain_text
 from sm_spatial.base.results import wald_frame
-from sm_spatial.base.typing import FloatArray
-from sm_spatial.base.validation import check_choice, check_float
-from sm_spatial.continuous import paths
-from sm_spatial.continuous.system import discretize, growth_rate
+from sm_spatial.continuous.core import smoother as paths
+from sm_spatial.continuous.core.system import discretize, growth_rate
+from sm_spatial.tools.typing import FloatArray
+from sm_spatial.tools.validation import check_choice, check_float
 
 _POINTS = 161
 

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.exceptions import ConvergenceWarning, warn
 from sm_spatial.base.hypothesis import HypothesisTest, chi2_test
-from sm_spatial.base.records import saveable
 from sm_spatial.base.results import wald_table
-from sm_spatial.base.summary import Table
-from sm_spatial.base.typing import FloatArray
-from sm_spatial.base.validation import list_some, show
 from sm_spatial.continuous import plots
-from sm_spatial.continuous.estimator import Estimate
-from sm_spatial.continuous.trajectories import TrajectoryResults
+from sm_spatial.continuous.core.estimator import Estimate
+from sm_spatial.continuous.predict import TrajectoryResults
+from sm_spatial.tools.exceptions import ConvergenceWarning, warn
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.tables import Table
+from sm_spatial.tools.typing import FloatArray
+from sm_spatial.tools.validation import list_some, show
 
 _SECTIONS = {
     "Dynamics": ("drift", "intercept", "input", "diffusion"),

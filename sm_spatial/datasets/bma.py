@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 from scipy.spatial import Delaunay
 
-from sm_spatial.base.parallel import spawn_seeds
-from sm_spatial.base.typing import Seed
-from sm_spatial.base.validation import check_float, check_int, check_names
+from sm_spatial.tools.parallel import spawn_seeds
+from sm_spatial.tools.typing import Seed
+from sm_spatial.tools.validation import check_float, check_int, check_names
 from sm_spatial.weights.core import SpatialWeights
 
 

@@ -8,9 +8,9 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 from scipy.spatial import Delaunay
 
-from sm_spatial.base.parallel import as_generator
-from sm_spatial.base.typing import FloatArray, Seed
-from sm_spatial.base.validation import check_choice, check_float, check_int
+from sm_spatial.tools.parallel import as_generator
+from sm_spatial.tools.typing import FloatArray, Seed
+from sm_spatial.tools.validation import check_choice, check_float, check_int
 from sm_spatial.weights.core import SpatialWeights
 
 

@@ -5,9 +5,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.parallel import spawn_seeds
-from sm_spatial.base.typing import Seed
-from sm_spatial.base.validation import (
+from sm_spatial.tools.parallel import spawn_seeds
+from sm_spatial.tools.typing import Seed
+from sm_spatial.tools.validation import (
     as_tuple,
     check_bool,
     check_choice,

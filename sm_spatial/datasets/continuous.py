@@ -8,13 +8,13 @@ import pandas as pd
 from scipy import sparse
 from scipy.spatial import Delaunay
 
-from sm_spatial.base.parallel import as_generator
-from sm_spatial.base.typing import Seed
-from sm_spatial.base.validation import check_choice, check_int
-from sm_spatial.continuous.observations import Observations
+from sm_spatial.continuous.core.observations import Observations
+from sm_spatial.continuous.core.parameters import Specification
+from sm_spatial.continuous.core.smoother import draw_responses
 from sm_spatial.continuous.options import read_values
-from sm_spatial.continuous.parameters import Specification
-from sm_spatial.continuous.paths import draw_responses
+from sm_spatial.tools.parallel import as_generator
+from sm_spatial.tools.typing import Seed
+from sm_spatial.tools.validation import check_choice, check_int
 from sm_spatial.weights.core import SpatialWeights
 
 # Table 1 of Oud, Folmer, Patuelli and Nijkamp, for Models I and II. The diffusion is GG'

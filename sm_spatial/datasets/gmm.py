@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.parallel import as_generator
-from sm_spatial.base.typing import Seed
-from sm_spatial.base.validation import check_choice, check_float, check_int
-from sm_spatial.gmm.dynamics import Dynamics, LagTerms
-from sm_spatial.gmm.errors import ErrorFilter, ErrorKind
+from sm_spatial.gmm.core.dynamics import Dynamics, LagTerms
+from sm_spatial.gmm.core.errors import ErrorFilter, ErrorKind
+from sm_spatial.tools.parallel import as_generator
+from sm_spatial.tools.typing import Seed
+from sm_spatial.tools.validation import check_choice, check_float, check_int
 from sm_spatial.weights.core import SpatialWeights
 
 _BURN_IN = 50

@@ -7,12 +7,12 @@ import pandas as pd
 from scipy import sparse, special
 
 from sm_spatial.base.hypothesis import HypothesisTest, normal_test
-from sm_spatial.base.panel import PanelIndex
 from sm_spatial.base.results import SpatialResultsWrapper
-from sm_spatial.base.source import Source
-from sm_spatial.base.typing import FloatArray
-from sm_spatial.base.validation import check_bool, check_choice, show
+from sm_spatial.inputs.panel import PanelIndex
+from sm_spatial.inputs.source import Source
 from sm_spatial.linalg.csr import row_sums
+from sm_spatial.tools.typing import FloatArray
+from sm_spatial.tools.validation import check_bool, check_choice, show
 from sm_spatial.weights.align import align_weights
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sm_spatial.base.panel import PanelIndex
-from sm_spatial.base.typing import BoolArray, IntArray
-from sm_spatial.base.validation import show
+from sm_spatial.inputs.panel import PanelIndex
+from sm_spatial.tools.typing import BoolArray, IntArray
+from sm_spatial.tools.validation import show
 
 
 def unbroken_runs(panel: PanelIndex, rows: BoolArray, what: str) -> IntArray:

@@ -9,10 +9,11 @@ from statsmodels.regression.linear_model import OLS
 from statsmodels.tsa.adfvalues import mackinnoncrit, mackinnonp
 from statsmodels.tsa.tsatools import lagmat
 
-from sm_spatial.base.columns import as_frame
-from sm_spatial.base.source import Source
-from sm_spatial.base.typing import EvalEnv, FloatArray
-from sm_spatial.base.validation import (
+from sm_spatial.diagnostics.runs import unbroken_runs
+from sm_spatial.inputs.frames import as_frame
+from sm_spatial.inputs.source import Source
+from sm_spatial.tools.typing import EvalEnv, FloatArray
+from sm_spatial.tools.validation import (
     as_tuple,
     check_choice,
     check_full_rank,
@@ -20,7 +21,6 @@ from sm_spatial.base.validation import (
     check_names,
     show,
 )
-from sm_spatial.diagnostics.runs import unbroken_runs
 
 _LEVELS = (0.01, 0.05, 0.1)
 

@@ -1,172 +1,235 @@
-"""Direct, indirect and total effects of a permanent change in a regressor.
+"""The results' methods for direct, indirect and total effects."""
 
-With the lag operator replaced by a number u, the response to variable x is
-
-    R(u) = inv(a(u) I - b(u) W) sum_p n_p(u) W^p,
-    a = 1 - sum gamma_l u^l,   b = rho + theta u,
-
-where n_p collects the coefficients of the terms W^p x. R(0) is the short-run effect and
-R(1) the long-run one. The effect after h periods is the coefficient of u^h in
-R(u) / (1 - u), which a discrete Fourier transform on a small circle recovers.
-"""
-
-from dataclasses import dataclass
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
-from sm_spatial.base.factors import Operators
-from sm_spatial.base.typing import AnyArray, FloatArray
-from sm_spatial.gmm.draws import ParameterSampler
-from sm_spatial.gmm.dynamics import Dynamics, LagTerms
-from sm_spatial.gmm.multipliers import DenseMultipliers, SparseMultipliers
-from sm_spatial.linalg.spectrum import DENSE_UNITS, Spectrum
+from sm_spatial.base.results import wald_frame
+from sm_spatial.gmm import plots
+from sm_spatial.gmm.core.draws import ParameterSampler, spread, usable_draws
+from sm_spatial.gmm.core.dynamics import Dynamics
+from sm_spatial.gmm.core.effects import Effects, effect_draws
+from sm_spatial.gmm.core.estimator import Estimates
+from sm_spatial.gmm.predict import stability_doubt
+from sm_spatial.linalg.multipliers import DenseMultipliers
+from sm_spatial.tools.exceptions import StabilityWarning, warn
+from sm_spatial.tools.parallel import map_chunks
+from sm_spatial.tools.typing import FloatArray, Seed
+from sm_spatial.tools.validation import as_tuple, check_alpha, check_choice, check_int
 
-# For many draws, one dense decomposition pays up to this many units.
-_DENSE_UNITS_FOR_DRAWS = 2500
-Multipliers = DenseMultipliers | SparseMultipliers
+Horizon = int | Literal["short", "long"]
+KINDS = ("direct", "indirect", "total")
 
 
-@dataclass(frozen=True)
-class Quadrature:
-    """Points u and weights, whose weighted sum of R(u) has the effect as its real part."""
+class Impacts:
+    """Effects of :class:`DynamicSpatialGMMResults`."""
 
-    points: AnyArray
-    weights: AnyArray
+    model: Any
+    params: FloatArray
+    _estimates: Estimates
 
-    @classmethod
-    def at(cls, horizon: float, root: float, memory: int) -> "Quadrature":
-        """For a horizon, the largest root, and the longest lag of a regressor."""
-        faded = (
-            root < 1
-            and horizon > memory + 10
-            and root ** (horizon - memory - 10) < 1e-18
+    @property
+    def _dynamics(self) -> Dynamics:
+        return Dynamics(self.model._lag_terms, self.params, self.model._spectrum)
+
+    @property
+    def _variables(self) -> list[str]:
+        return list(
+            dict.fromkeys(regressor.variable for regressor in self.model._regressors)
         )
-        if horizon in (0, np.inf) or faded:
-            return cls(np.array([float(horizon > 0)]), np.ones(1))
-        # Later periods alias in at 1e-13, and rounding grows by at most 1e13 ** (1 / 4).
-        count = 4 * (int(horizon) + 1)
-        radius = 1e-13 ** (1 / count) / max(root, 1.0)
-        # Conjugate points give conjugate values, so the upper half serves.
-        points = radius * np.exp(2j * np.pi * (np.arange(count // 2) + 0.5) / count)
-        return cls(points, 2 / count * points ** -float(horizon) / (1 - points))
 
+    @cached_property
+    def _effects(self) -> Effects:
+        model = self.model
+        return Effects(
+            model._lag_terms,
+            [
+                self._variables.index(regressor.variable)
+                for regressor in model._regressors
+            ],
+            [regressor.operators for regressor in model._regressors],
+            model._spectrum,
+        )
 
-class Effects:
-    """The effects of each variable, as functions of the parameters.
+    @cached_property
+    def _delta_cache(self) -> dict[float, tuple[FloatArray, FloatArray]]:
+        return {}
 
-    Parameters
-    ----------
-    terms : LagTerms
-    variables : list of int
-        For each regressor, the variable that it is a term of.
-    operators : list of Operators
-        For each regressor, the operators on that variable.
-    spectrum : Spectrum or None
-    """
-
-    def __init__(
-        self,
-        terms: LagTerms,
-        variables: list[int],
-        operators: list[Operators],
-        spectrum: Spectrum | None,
-    ) -> None:
-        self.terms, self.operators, self.spectrum = terms, operators, spectrum
-        self.membership = np.eye(max(variables, default=-1) + 1)[variables].T
-        self.power = np.array([op.spatial for op in operators], dtype=int)
-        self.n_powers = int(self.power.max(initial=0)) + 1
-        self.slopes = slice(terms.count, terms.count + len(operators))
-        if self.n_powers > 3:
-            raise ValueError(
-                "effects are not available with W applied three times or more"
+    def _periods_ahead(self, horizon: Horizon) -> float:
+        """Read a horizon, and warn if the effects at it are mere arithmetic."""
+        if isinstance(horizon, str):
+            periods = (
+                np.inf
+                if check_choice(horizon, "horizon", ("short", "long")) == "long"
+                else 0
             )
+        else:
+            periods = check_int(horizon, "horizon")
+        if doubt := stability_doubt(self._dynamics, long_run=periods > 0):
+            warn(StabilityWarning, f"{doubt}; these effects are arithmetic only")
+        return periods
 
-    def multipliers(self, many: bool = False) -> Multipliers:
-        """The cheaper route for a few sets of parameters, or for many."""
-        limit = _DENSE_UNITS_FOR_DRAWS if many else DENSE_UNITS
-        if self.spectrum is None or self.spectrum.size <= limit:
-            return DenseMultipliers(self.spectrum, self.n_powers)
-        return SparseMultipliers(self.spectrum, self.n_powers)
+    def effects(
+        self,
+        horizon: Horizon = "long",
+        *,
+        alpha: float = 0.05,
+        draws: int | None = None,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> pd.DataFrame:
+        """Average effects on y of a permanent rise of one in each variable.
 
-    def _expand(
-        self, params: FloatArray, horizon: float
-    ) -> tuple[AnyArray, AnyArray, AnyArray, AnyArray]:
-        """At each point: u, a(u), z = b / a, and each regressor's weight in the sum."""
-        dynamics = Dynamics(self.terms, params, self.spectrum)
-        root = dynamics.max_root() if 0 < horizon < np.inf else 1.0
-        memory = max((op.lag + op.difference for op in self.operators), default=0)
-        rule = Quadrature.at(horizon, root, memory)
-        u = rule.points
-        own = 1 - (u[:, None] ** np.arange(1, len(dynamics.gamma) + 1)) @ dynamics.gamma
-        timing = np.array(
-            [u**op.lag * (1 - u) ** op.difference for op in self.operators]
+        The direct effect is that on the unit where the variable rises, with feedback. The
+        total effect is that on a unit when it rises everywhere. The indirect effect is the
+        gap. All terms of a variable (``x``, ``L1.x``, ``D.x``, ``W.x``) move together; any
+        other column, such as a square or an interaction, counts as a variable of its own.
+
+        Parameters
+        ----------
+        horizon : "short", "long" or int
+            In the period of the change, in the limit, or that many periods after the
+            change, so that 0 is "short".
+        alpha : float
+            The intervals cover ``1 - alpha``.
+        draws : int, optional
+            Take errors, p-values and percentile intervals from this many parameter draws.
+            By default they come from the delta method.
+        rng, n_jobs, progress
+            With ``draws``: the seed, the number of workers, and whether to show a bar.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by term and by "direct", "indirect" or "total", with ``estimate``,
+            ``std_err``, ``pvalue``, ``lower`` and ``upper``.
+        """
+        alpha, periods = check_alpha(alpha), self._periods_ahead(horizon)
+        index = pd.MultiIndex.from_product(
+            [self._variables, KINDS], names=["term", "effect"]
         )
-        weights = timing.reshape(-1, len(u)).T * (rule.weights / own)[:, None]
-        return u, own, (dynamics.rho + dynamics.theta * u) / own, weights
+        if draws is not None:
+            return self._simulated_effects(
+                periods,
+                index,
+                alpha,
+                check_int(draws, "draws", 2),
+                rng,
+                n_jobs,
+                progress,
+            )
+        if rng is not None or n_jobs is not None or progress:
+            raise ValueError(
+                "rng, n_jobs and progress are for simulated errors; pass draws too"
+            )
+        if periods not in self._delta_cache:
+            values, gradient = self._effects.with_gradient(self.params, periods)
+            variance = np.einsum("ij,jk,ik->i", gradient, self._estimates.cov, gradient)
+            self._delta_cache[periods] = values, np.sqrt(np.maximum(variance, 0))
+        return wald_frame(*self._delta_cache[periods], alpha, index)
 
-    def _collect(self, averages: AnyArray, weights: AnyArray) -> FloatArray:
-        """(direct, indirect, total) by regressor, for a coefficient of 1."""
-        direct, total = np.einsum(
-            "zek,zk->ek", averages[:, :, self.power], weights
-        ).real
-        return np.array([direct, total - direct, total])
+    def _simulated_effects(
+        self,
+        periods: float,
+        index: pd.Index,
+        alpha: float,
+        draws: int,
+        rng: Seed,
+        n_jobs: int | None,
+        progress: bool,
+    ) -> pd.DataFrame:
+        effects = self._effects
+        multipliers = effects.multipliers(many=True)
+        estimate = effects.values(self.params, periods, multipliers)
+        chunks = map_chunks(
+            effect_draws,
+            draws,
+            100 if isinstance(multipliers, DenseMultipliers) else 1,
+            (
+                effects,
+                multipliers,
+                ParameterSampler(self.params, self._estimates.cov),
+                periods,
+            ),
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+            label="effects",
+        )
+        values = usable_draws(np.concatenate(list(chunks)), "effects")
+        std_err, lower, upper = spread(values, alpha)
+        tail = np.minimum((values <= 0).sum(axis=0), (values >= 0).sum(axis=0))
+        pvalue = np.where(
+            std_err > 0, np.minimum(2 * (tail + 1) / (len(values) + 1), 1), np.nan
+        )
+        columns = {"estimate": estimate, "std_err": std_err, "pvalue": pvalue}
+        return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index)
 
-    def _by_variable(self, values: FloatArray, params: FloatArray) -> FloatArray:
-        return (self.membership @ (values * params[self.slopes]).T).ravel()
+    def effects_by_unit(self, horizon: Horizon = "long") -> pd.DataFrame:
+        """Each unit's own effects, whose means over units are those of :meth:`effects`.
 
-    def values(
-        self, params: FloatArray, horizon: float, multipliers: Multipliers
-    ) -> FloatArray:
-        """Direct, indirect and total effects of the first variable, then of the next."""
-        _, _, z, weights = self._expand(params, horizon)
-        return self._by_variable(self._collect(multipliers.values(z), weights), params)
+        Parameters
+        ----------
+        horizon : "short", "long" or int
+            As in :meth:`effects`.
 
-    def with_gradient(
-        self, params: FloatArray, horizon: float
-    ) -> tuple[FloatArray, FloatArray]:
-        """The same, and their derivatives in the parameters."""
-        u, own, z, weights = self._expand(params, horizon)
-        averages, slopes = self.multipliers().with_slopes(z)
-        per_unit = self._collect(averages, weights)
-        by_own = (averages + z[:, None, None] * slopes, weights / own[:, None])
-        by_neighbours = (slopes, weights / own[:, None])
-        parts = [(by_own, lag) for lag in range(1, self.terms.lags + 1)]
-        parts += [(by_neighbours, 0)] * self.terms.spatial + [
-            (by_neighbours, 1)
-        ] * self.terms.spacetime
-        gradient = np.zeros((3 * len(self.membership), len(params)))
-        for j, ((values, scaled), lag) in enumerate(parts):
-            change = self._collect(values, scaled * (u**lag)[:, None])
-            gradient[:, j] = self._by_variable(change, params)
-        spread = self.membership[:, None, :] * per_unit
-        gradient[:, self.slopes] = spread.reshape(len(gradient), len(self.operators))
-        return self._by_variable(per_unit, params), gradient
+        Returns
+        -------
+        DataFrame
+            Indexed by term and unit. ``direct`` is the effect of the unit's own variable on
+            it, ``indirect`` that of a rise in all other units, ``total`` their sum, and
+            ``outgoing`` the sum of its own variable's effects on all others.
+        """
+        spectrum = self.model._spectrum
+        if spectrum is None:
+            raise ValueError(
+                "without weights every unit has the same effects; see effects()"
+            )
+        parts = self._effects.by_unit(
+            self.params, self._periods_ahead(horizon), spectrum
+        )
+        direct, total, outgoing = parts.reshape(3, -1)
+        entities = self.model.entities
+        index = pd.MultiIndex.from_product(
+            [self._variables, entities], names=["term", entities.name]
+        )
+        columns = {"direct": direct, "indirect": total - direct, "total": total}
+        return pd.DataFrame(columns | {"outgoing": outgoing - direct}, index)
 
-    def by_unit(
-        self, params: FloatArray, horizon: float, spectrum: Spectrum
-    ) -> FloatArray:
-        """(3, variables, units): each effect matrix's diagonal, row sums, column sums."""
-        _, _, z, weights = self._expand(params, horizon)
-        multipliers = SparseMultipliers(spectrum, self.n_powers)
-        total = np.zeros((3, len(self.membership), spectrum.size))
-        for point, weight in zip(z, weights, strict=True):
-            loading = self.membership * (weight * params[self.slopes])
-            total += (loading @ multipliers.by_unit(point)[:, self.power]).real
-        return total
+    def plot_effects(
+        self,
+        horizons: Horizon | Sequence[Horizon] = ("short", "long"),
+        *,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the effects with their intervals. Needs the ``plot`` extra.
 
+        Parameters
+        ----------
+        horizons : sequence
+            Each as in :meth:`effects`.
+        alpha : float
+            The intervals cover ``1 - alpha``.
+        ax : Axes, optional
+            Where to draw.
 
-def effect_draws(
-    size: int,
-    rng: np.random.Generator,
-    effects: Effects,
-    multipliers: Multipliers,
-    sampler: ParameterSampler,
-    horizon: float,
-) -> FloatArray:
-    """Effects at drawn parameters; NaN for a draw at which they do not exist."""
-    values = np.full((size, 3 * len(effects.membership)), np.nan)
-    for i, params in enumerate(sampler.draw(size, rng)):
-        dynamics = Dynamics(effects.terms, params, effects.spectrum)
-        if dynamics.is_stable if horizon == np.inf else dynamics.is_admissible:
-            values[i] = effects.values(params, horizon, multipliers)
-    return values
+        Returns
+        -------
+        Figure
+        """
+        if not (self._variables and as_tuple(horizons)):
+            raise ValueError(
+                "there is nothing to draw without a regressor and a horizon"
+            )
+        frames = {
+            f"{h} run" if isinstance(h, str) else f"after {h} period(s)": self.effects(
+                h, alpha=alpha
+            )
+            for h in as_tuple(horizons)
+        }
+        return plots.plot_effects(frames, self.model._design.endog_names[0], alpha, ax)

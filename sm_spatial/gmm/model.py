@@ -6,27 +6,21 @@ from typing import Any, Literal
 
 import numpy as np
 
-from sm_spatial.base.exceptions import InstrumentWarning, WeightsWarning
-from sm_spatial.base.inspection import refuse_response_on_right
 from sm_spatial.base.model import SpatialModel
-from sm_spatial.base.panel import PanelIndex
-from sm_spatial.base.records import saveable
 from sm_spatial.base.results import SpatialResultsWrapper
-from sm_spatial.base.sample import Sample
-from sm_spatial.base.source import Source
-from sm_spatial.base.typing import BoolArray, EvalEnv, FloatArray, Missing
-from sm_spatial.base.validation import (
-    check_bool,
-    check_choice,
-    check_int,
-    list_some,
-)
-from sm_spatial.gmm import estimator, problem, regressors, selection
-from sm_spatial.gmm.dynamics import LagTerms
-from sm_spatial.gmm.equations import Equation
-from sm_spatial.gmm.errors import ErrorKind
+from sm_spatial.gmm import regressors, selection
+from sm_spatial.gmm.core import estimator, problem
+from sm_spatial.gmm.core.dynamics import LagTerms
+from sm_spatial.gmm.core.equations import Equation
+from sm_spatial.gmm.core.errors import ErrorKind
 from sm_spatial.gmm.results import DynamicSpatialGMMResults
+from sm_spatial.inputs.panel import PanelIndex
+from sm_spatial.inputs.source import Sample, Source, refuse_response_on_right
 from sm_spatial.linalg.spectrum import Spectrum
+from sm_spatial.tools.exceptions import InstrumentWarning, WeightsWarning
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.typing import BoolArray, EvalEnv, FloatArray, Missing
+from sm_spatial.tools.validation import check_bool, check_choice, check_int, list_some
 from sm_spatial.weights.align import align_weights, scaling_doubt
 from sm_spatial.weights.core import SpatialWeights
 

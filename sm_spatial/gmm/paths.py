@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from sm_spatial.base.records import saveable
-from sm_spatial.base.saving import Versioned
 from sm_spatial.gmm import plots
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.saving import Versioned
 
 
 @saveable("SimulatedPaths")

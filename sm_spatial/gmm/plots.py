@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.panel import plain_labels
 from sm_spatial.base.plotting import get_axes, plain_text, time_axis
-from sm_spatial.base.validation import as_tuple
-from sm_spatial.weights.ids import match_ids
+from sm_spatial.tools.labels import match_ids, plain_labels
+from sm_spatial.tools.validation import as_tuple
 
 if TYPE_CHECKING:
     from sm_spatial.gmm.paths import SimulatedPaths

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from sm_spatial.base.design import Factor
-from sm_spatial.base.factors import Operators
-from sm_spatial.base.records import saveable
-from sm_spatial.base.sample import Sample
-from sm_spatial.base.typing import FloatArray
-from sm_spatial.base.validation import as_tuple, check_int, check_names, list_some
-from sm_spatial.gmm.instruments import InstrumentSeries
+from sm_spatial.gmm.core.instruments import InstrumentSeries
+from sm_spatial.inputs.design import Factor
+from sm_spatial.inputs.evaluate import Operators
+from sm_spatial.inputs.source import Sample
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.typing import FloatArray
+from sm_spatial.tools.validation import as_tuple, check_int, check_names, list_some
 
 
 @saveable("gmm.regressor")

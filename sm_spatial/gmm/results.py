@@ -6,35 +6,36 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.columns import find_column
-from sm_spatial.base.exceptions import (
-    BoundaryWarning,
-    InstrumentWarning,
-    StabilityWarning,
-)
 from sm_spatial.base.hypothesis import (
     HypothesisTest,
     chi2_test,
     normal_test,
     table_of_tests,
 )
-from sm_spatial.base.records import saveable
 from sm_spatial.base.results import SpatialResults, wald_table
-from sm_spatial.base.summary import Table
-from sm_spatial.base.typing import FloatArray
-from sm_spatial.base.validation import (
+from sm_spatial.gmm.core.estimator import Estimates, Step, residuals, strength
+from sm_spatial.gmm.core.problem import level_grid
+from sm_spatial.gmm.core.scenario import Levels
+from sm_spatial.gmm.effects import Impacts
+from sm_spatial.gmm.predict import Forecasting, stability_doubt
+from sm_spatial.gmm.regressors import shift
+from sm_spatial.inputs.frames import find_column
+from sm_spatial.inputs.newdata import read_frame
+from sm_spatial.tools.exceptions import (
+    BoundaryWarning,
+    InstrumentWarning,
+    StabilityWarning,
+)
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.tables import Table
+from sm_spatial.tools.typing import FloatArray
+from sm_spatial.tools.validation import (
     check_bool,
     check_int,
     check_names,
     list_some,
     show,
 )
-from sm_spatial.gmm.estimator import Estimates, Step, residuals, strength
-from sm_spatial.gmm.forecasting import Forecasting, stability_doubt
-from sm_spatial.gmm.impacts import Impacts
-from sm_spatial.gmm.problem import level_grid
-from sm_spatial.gmm.regressors import shift
-from sm_spatial.gmm.scenario import Levels
 
 if TYPE_CHECKING:
     from sm_spatial.gmm.model import DynamicSpatialGMM
@@ -227,7 +228,7 @@ class DynamicSpatialGMMResults(Impacts, Forecasting, SpatialResults):
         if exog is None:
             return self.fittedvalues
         model = self.model
-        frame = model._new_frame(exog)
+        frame = read_frame(exog, model._design)
         response = model._design.responses[0]
         if response.code.isidentifier() and find_column(frame, response.code) is None:
             raise ValueError(

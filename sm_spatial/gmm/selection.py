@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.design import parse_formula
-from sm_spatial.base.factors import Operators
-from sm_spatial.base.sample import Sample
-from sm_spatial.base.source import Source
-from sm_spatial.base.typing import FloatArray, Missing
-from sm_spatial.base.validation import as_tuple
-from sm_spatial.gmm.dynamics import LagTerms
+from sm_spatial.gmm.core.dynamics import LagTerms
 from sm_spatial.gmm.regressors import Regressor, SourceList, first_lags
+from sm_spatial.inputs.design import parse_formula
+from sm_spatial.inputs.evaluate import Operators
+from sm_spatial.inputs.source import Sample, Source
+from sm_spatial.tools.typing import FloatArray, Missing
+from sm_spatial.tools.validation import as_tuple
 
 
 def list_own(

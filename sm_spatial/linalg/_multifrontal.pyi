@@ -1,5 +1,5 @@
-from sm_spatial.base.typing import FloatArray
 from sm_spatial.linalg.analysis import Analysis
+from sm_spatial.tools.typing import FloatArray
 
 class Fronts:
     def __init__(self, analysis: Analysis) -> None: ...

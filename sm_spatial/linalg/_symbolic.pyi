@@ -1,4 +1,4 @@
-from sm_spatial.base.typing import IntArray
+from sm_spatial.tools.typing import IntArray
 
 def elimination_tree(indptr: IntArray, indices: IntArray) -> IntArray: ...
 def column_counts(

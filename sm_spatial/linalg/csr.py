@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sm_spatial.base.typing import IntArray
+from sm_spatial.tools.typing import IntArray
 
 
 def checked_csr(matrix: Any, name: str = "the matrix") -> sparse.csr_array:

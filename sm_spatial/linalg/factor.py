@@ -17,11 +17,11 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from sm_spatial.base.typing import FloatArray, IntArray
-from sm_spatial.base.validation import require_memory
 from sm_spatial.linalg._multifrontal import Fronts
 from sm_spatial.linalg.analysis import Analysis
 from sm_spatial.linalg.csr import checked_csr, entry_rows
+from sm_spatial.tools.typing import FloatArray, IntArray
+from sm_spatial.tools.validation import require_memory
 
 # Above this share of non-zero cells the factor is full, and analysis is wasted.
 DENSE_SHARE = 0.25

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from sm_spatial.base.typing import AnyArray, FloatArray
 from sm_spatial.linalg.csr import row_sums
 from sm_spatial.linalg.factor import Factor, Pattern, PivotError, analyze
 from sm_spatial.linalg.spectrum import Spectrum, start_vector
+from sm_spatial.tools.typing import AnyArray, FloatArray
 
 
 class Resolvent:

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from sm_spatial.base.typing import FloatArray
 from sm_spatial.linalg.csr import entry_rows
+from sm_spatial.tools.typing import FloatArray
 
 
 def symmetrize(matrix: sparse.csr_array) -> tuple[sparse.csr_array, FloatArray] | None:

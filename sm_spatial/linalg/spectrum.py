@@ -8,8 +8,6 @@ from scipy import linalg, sparse
 from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
-from sm_spatial.base.typing import AnyArray, FloatArray
-from sm_spatial.base.validation import require_memory
 from sm_spatial.linalg.csr import entry_rows, row_sums
 from sm_spatial.linalg.factor import (
     DENSE_SHARE,
@@ -19,6 +17,8 @@ from sm_spatial.linalg.factor import (
     analyze,
 )
 from sm_spatial.linalg.similarity import symmetrize
+from sm_spatial.tools.typing import AnyArray, FloatArray
+from sm_spatial.tools.validation import require_memory
 
 # Up to this many units, all eigenvalues cost less than a few by iteration.
 DENSE_UNITS = 400

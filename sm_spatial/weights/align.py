@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.exceptions import WeightsWarning, warn
-from sm_spatial.base.panel import PanelIndex, plain_labels
-from sm_spatial.base.validation import list_some
+from sm_spatial.inputs.panel import PanelIndex
+from sm_spatial.tools.exceptions import WeightsWarning, warn
+from sm_spatial.tools.labels import match_ids, plain_labels
+from sm_spatial.tools.validation import list_some
 from sm_spatial.weights.core import SpatialWeights
-from sm_spatial.weights.ids import match_ids
 
 
 def align_weights(

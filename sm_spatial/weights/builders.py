@@ -9,10 +9,11 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from sm_spatial.base.columns import find_column
-from sm_spatial.base.exceptions import WeightsWarning, warn
-from sm_spatial.base.typing import FloatArray
-from sm_spatial.base.validation import (
+from sm_spatial.inputs.frames import find_column
+from sm_spatial.tools.exceptions import WeightsWarning, warn
+from sm_spatial.tools.labels import check_ids
+from sm_spatial.tools.typing import FloatArray
+from sm_spatial.tools.validation import (
     check_bool,
     check_choice,
     check_float,
@@ -23,7 +24,6 @@ from sm_spatial.base.validation import (
     show,
 )
 from sm_spatial.weights.convert import comes_from
-from sm_spatial.weights.ids import check_ids
 
 EARTH_RADIUS_KM = 6371.0088
 

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from sm_spatial.base.columns import plain_column
-from sm_spatial.base.panel import plain_labels
-from sm_spatial.base.typing import FloatArray, IntArray
-from sm_spatial.base.validation import list_some, show
-from sm_spatial.weights.ids import check_ids, find_ids, match_ids
+from sm_spatial.inputs.frames import plain_column
+from sm_spatial.tools.labels import check_ids, find_ids, match_ids, plain_labels
+from sm_spatial.tools.typing import FloatArray, IntArray
+from sm_spatial.tools.validation import list_some, show
 
 
 def comes_from(obj: Any, package: str) -> bool:

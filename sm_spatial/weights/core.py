@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from sm_spatial.base.panel import plain_labels
-from sm_spatial.base.records import saveable
-from sm_spatial.base.saving import Versioned
-from sm_spatial.base.typing import IntArray
-from sm_spatial.base.validation import (
+from sm_spatial.linalg.csr import checked_csr, entry_rows, is_symmetric, row_sums
+from sm_spatial.linalg.spectrum import Spectrum
+from sm_spatial.tools.labels import check_ids, match_ids, plain_labels
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.saving import Versioned
+from sm_spatial.tools.typing import IntArray
+from sm_spatial.tools.validation import (
     as_tuple,
     check_bool,
     check_choice,
@@ -22,12 +24,9 @@ from sm_spatial.base.validation import (
     require_memory,
     show,
 )
-from sm_spatial.linalg.csr import checked_csr, entry_rows, is_symmetric, row_sums
-from sm_spatial.linalg.spectrum import Spectrum
 from sm_spatial.weights import builders, convert
 from sm_spatial.weights.files.read import read_file
 from sm_spatial.weights.files.write import write_file
-from sm_spatial.weights.ids import check_ids, match_ids
 
 FileFormat = Literal["gal", "gwt", "stata", "matrix", "edges"]
 

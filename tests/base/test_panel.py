@@ -6,7 +6,7 @@ import pytest
 from linearmodels.panel.data import PanelData
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sm_spatial.base.panel import PanelIndex
+from sm_spatial.inputs.panel import PanelIndex
 from tests.base.toy import Toy, states
 
 

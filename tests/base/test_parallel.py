@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from sm_spatial.base.parallel import map_chunks
+from sm_spatial.tools.parallel import map_chunks
 
 
 def normals(size, rng):

@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import sm_spatial as sms
-from sm_spatial.base import saving, scope
-from sm_spatial.base.records import decode, encode
+from sm_spatial.inputs import scope
+from sm_spatial.tools import saving
+from sm_spatial.tools.records import decode, encode
 from tests.base.toy import Toy, states
 
 INDEXES = [

@@ -4,7 +4,7 @@ import io
 import numpy as np
 import pytest
 
-from sm_spatial.base.summary import Summary, Table, format_value
+from sm_spatial.tools.tables import Summary, Table, format_value
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,9 @@ import numpy as np
 
 import sm_spatial as sms
 from sm_spatial.base.model import SpatialModel
-from sm_spatial.base.records import saveable
 from sm_spatial.base.results import SpatialResults, SpatialResultsWrapper
-from sm_spatial.base.source import Source
+from sm_spatial.inputs.source import Source
+from sm_spatial.tools.records import saveable
 from sm_spatial.weights.align import align_weights
 
 

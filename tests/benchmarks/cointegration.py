@@ -13,7 +13,7 @@ import numpy as np
 from statsmodels.tsa.stattools import coint
 
 import sm_spatial as sms
-from sm_spatial.cointegration.bootstrap import block_indices, default_block_length
+from sm_spatial.cointegration.core.bootstrap import block_indices, default_block_length
 from tests.benchmarks.harness import best_time, report, report_speedup
 from tests.cointegration import twin
 

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import sm_spatial as sms
-from sm_spatial.bma import search
-from sm_spatial.bma._search import Walker
+from sm_spatial.bma.core import search
+from sm_spatial.bma.core._search import Walker
 from tests.bma.cases import CASES, columbus, columbus_weights, model_of
 from tests.support import quiet
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sm_spatial as sms
-from sm_spatial.bma.eigenvectors import select_vectors
+from sm_spatial.bma.core.eigenvectors import select_vectors
 from tests.bma.cases import CASES, columbus, columbus_weights, model_of, of_kind
 from tests.support import extra_data, reference_frame
 

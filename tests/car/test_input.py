@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sm_spatial as sms
-from sm_spatial.car import newton
+from sm_spatial.tools import optimize as newton
 from tests.car.cases import build, reference_model
 from tests.support import quiet
 

@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal
 from statsmodels.tsa.stattools import coint as engle_granger
 
 import sm_spatial as sms
-from sm_spatial.cointegration import bootstrap
+from sm_spatial.cointegration.core import bootstrap
 from tests.cointegration.helpers import coint, panel, staggered
 from tests.support import quiet
 

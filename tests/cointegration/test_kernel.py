@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sm_spatial.cointegration import bootstrap
-from sm_spatial.cointegration._kernel import unit_statistics
+from sm_spatial.cointegration.core import bootstrap
+from sm_spatial.cointegration.core._kernel import unit_statistics
 from tests.cointegration import twin
 from tests.cointegration.helpers import coint, panel, staggered
 

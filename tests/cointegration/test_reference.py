@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from sm_spatial.cointegration import pedroni
+from sm_spatial.cointegration.core import pedroni
 from tests.cointegration.helpers import CASES, coint, formula_of, pmg
 from tests.support import extra_data, reference_frame, reference_values
 

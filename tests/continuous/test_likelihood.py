@@ -7,11 +7,11 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import sm_spatial as sms
-from sm_spatial.continuous import precision
-from sm_spatial.continuous._kernel import Discretization, Filter
-from sm_spatial.continuous.coordinates import Coordinates
-from sm_spatial.continuous.estimator import Objective
-from sm_spatial.continuous.system import System, discretize
+from sm_spatial.continuous.core import precision
+from sm_spatial.continuous.core._kernel import Discretization, Filter
+from sm_spatial.continuous.core.coordinates import Coordinates
+from sm_spatial.continuous.core.estimator import Objective
+from sm_spatial.continuous.core.system import System, discretize
 from tests.continuous import oracle
 from tests.continuous.cases import build, by_name, held_at, model_of
 from tests.support import delaunay, nearest

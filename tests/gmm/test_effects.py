@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_fprime_cs
 
 import sm_spatial as sms
-from sm_spatial.base.factors import Operators
-from sm_spatial.gmm.dynamics import Dynamics, LagTerms
-from sm_spatial.gmm.effects import Effects
-from sm_spatial.gmm.multipliers import DenseMultipliers, SparseMultipliers
+from sm_spatial.gmm.core.dynamics import Dynamics, LagTerms
+from sm_spatial.gmm.core.effects import Effects
+from sm_spatial.inputs.evaluate import Operators
+from sm_spatial.linalg.multipliers import DenseMultipliers, SparseMultipliers
 from tests.gmm.cases import firms, fit, short_fit, simulated
 from tests.support import delaunay, nearest
 

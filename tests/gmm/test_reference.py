@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sm_spatial as sms
-from sm_spatial.gmm.dynamics import Dynamics, LagTerms
+from sm_spatial.gmm.core.dynamics import Dynamics, LagTerms
 from tests.gmm.cases import build, contiguity, firms, fit, states
 from tests.support import quiet, reference_values
 

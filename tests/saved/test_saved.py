@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import sm_spatial as sms
-from sm_spatial.base.saving import FORMAT_VERSION
+from sm_spatial.tools.saving import FORMAT_VERSION
 from tests.saved.cases import CASES, build
 from tests.saved.snapshot import assert_shows, show
 

@@ -7,7 +7,7 @@ import json
 import pickle
 from pathlib import Path
 
-from sm_spatial.base.saving import FORMAT_VERSION
+from sm_spatial.tools.saving import FORMAT_VERSION
 from tests.saved.cases import CASES, build
 from tests.saved.snapshot import snapshot
 

@@ -14,8 +14,8 @@ import pytest
 from scipy import special
 
 import sm_spatial as sms
-from sm_spatial.cointegration import bootstrap, pedroni
-from sm_spatial.cointegration.series import UnitSeries
+from sm_spatial.cointegration.core import bootstrap, pedroni
+from sm_spatial.cointegration.core.series import UnitSeries
 from tests.support import quiet, reference_values
 
 PROTOTYPE = reference_values("coint")["simulated"]

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.exceptions import WeightsWarning, warn
-from sm_spatial.base.validation import list_some
+from sm_spatial.tools.exceptions import WeightsWarning, warn
+from sm_spatial.tools.validation import list_some
 from sm_spatial.weights.files.text import parse_numbers
 
 # A line's number in the file, and its words.

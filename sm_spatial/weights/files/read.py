@@ -6,11 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from sm_spatial.base.validation import check_bool, check_choice, list_some
+from sm_spatial.tools.labels import check_ids, loose_key, match_ids
+from sm_spatial.tools.validation import check_bool, check_choice, list_some
 from sm_spatial.weights.convert import edges_to_matrix
 from sm_spatial.weights.files import lists, tables
 from sm_spatial.weights.files.text import decode_lines, refuse_undecoded
-from sm_spatial.weights.ids import check_ids, loose_key, match_ids
 
 FORMATS = ("gal", "gwt", "stata", "matrix", "edges")
 _SUFFIXES = {".gal": "gal", ".gwt": "gwt", ".kwt": "gwt", ".csv": "csv", ".tsv": "csv"}

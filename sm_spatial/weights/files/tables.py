@@ -9,11 +9,11 @@ from typing import Any
 
 import pandas as pd
 
-from sm_spatial.base.typing import FloatArray
-from sm_spatial.base.validation import import_optional, list_some
+from sm_spatial.tools.labels import check_ids, loose_key
+from sm_spatial.tools.typing import FloatArray
+from sm_spatial.tools.validation import import_optional, list_some
 from sm_spatial.weights.convert import column_order
 from sm_spatial.weights.files.text import is_number, parse_numbers, refuse_undecoded
-from sm_spatial.weights.ids import check_ids, loose_key
 
 _SOURCE = re.compile(r"(?i)(source|from|origin|focal|src|orig)([\W_]*(id|code))?|i")
 _TARGET = re.compile(

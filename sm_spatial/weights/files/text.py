@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.typing import FloatArray
+from sm_spatial.tools.typing import FloatArray
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -1,0 +1,175 @@
+"""Moran eigenvectors and the Tiefelsdorf-Griffith search among them, on arrays."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse, special
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.typing import FloatArray, IntArray
+from sm_spatial.tools.validation import require_memory
+
+DENSE_LIMIT = 3000
+N_LEADING = 200
+_SMALLEST_EIGENVALUE = 1e-4
+_TIE = 1e-9
+
+
+@saveable("bma.selection")
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The path of one search.
+
+    Attributes
+    ----------
+    ranks, eigenvalues, steps : ndarray
+        For each chosen vector: its place by decreasing eigenvalue, from 1 (from -1 at the
+        other end, if only that end was computed), its eigenvalue, and its step.
+    path : ndarray
+        Moran's I, its z and R-squared, before the first step and after each.
+    stopped_by : str
+        "tolerance", "alpha", "growth" or "exhausted".
+    n_leading : int or None
+        How many eigenvectors were computed, if not all.
+    """
+
+    ranks: IntArray
+    eigenvalues: FloatArray
+    steps: IntArray
+    path: FloatArray
+    stopped_by: str
+    n_leading: int | None
+
+
+def _z_score(moran: Any, trace: Any, squares: Any, df: Any) -> Any:
+    """Standardise by the exact moments. A statistic that cannot vary is at its mean."""
+    variance = 2 * (df * squares - trace**2) / (df**2 * (df + 2))
+    varies = variance > 1e-13 / df
+    return np.where(
+        varies, (moran - trace / df) / np.sqrt(np.where(varies, variance, 1)), 0
+    )
+
+
+def _leading(
+    links: Any, basis: FloatArray, sign: int, count: int
+) -> tuple[FloatArray, FloatArray]:
+    """Eigenpairs from one end of the spectrum, with no repeated eigenvalue split."""
+    n, rng = len(basis), np.random.default_rng(0)
+
+    def solve(removed: FloatArray, k: int) -> tuple[FloatArray, FloatArray]:
+        def apply(x: FloatArray) -> FloatArray:
+            lag = sign * (links @ (x - removed @ (removed.T @ x)))
+            # Adding x shifts the spectrum by 1: the relative tolerance fails near 0.
+            return x + lag - removed @ (removed.T @ lag)
+
+        operator = LinearOperator((n, n), apply, dtype=float)
+        start, width = rng.standard_normal(n), min(n, max(2 * k + 1, 60))
+        values, vectors = eigsh(operator, k, which="LA", v0=start, ncv=width, tol=1e-13)
+        return values - 1, vectors
+
+    require_memory(
+        48.0 * n * count, f"{count} eigenvectors of {n:,} units", "lower n_leading"
+    )
+    values, vectors = solve(basis, count)
+    # Lanczos can miss copies of a repeated eigenvalue: look at what it left behind.
+    while True:
+        # Vectors of the eigenvalue 0 overlap the basis, and would spoil the projection.
+        useful = vectors[:, values > _SMALLEST_EIGENVALUE]
+        beyond, vector = solve(np.hstack([basis, useful]), 1)
+        weakest = values.argmin()
+        if beyond[0] <= max(values[weakest] + _TIE, _SMALLEST_EIGENVALUE):
+            break
+        values[weakest], vectors[:, weakest] = beyond[0], vector[:, 0]
+    order = np.argsort(-sign * values)
+    order = order[values[order] > beyond[0] + _TIE]
+    return sign * values[order], vectors[:, order]
+
+
+def select_vectors(
+    y: FloatArray,
+    design: FloatArray,
+    matrix: sparse.csr_array,
+    tolerance: float,
+    alpha: float | None = None,
+    exact: bool = True,
+    n_leading: int | None = None,
+) -> tuple[FloatArray, Selection]:
+    """Add eigenvectors to a regression until its residuals have no Moran correlation.
+
+    The vectors of a repeated eigenvalue enter together: only their span is defined.
+    """
+    n = len(y)
+    links = (matrix + matrix.T) * (n / (2 * matrix.sum()))
+    basis = np.linalg.qr(design)[0]
+    resid = y - basis @ (basis.T @ y)
+    total = ((y - y.mean()) ** 2).sum()
+    lagged = links @ basis
+    inner = basis.T @ lagged
+    rss, cross, df = resid @ resid, resid @ (links @ resid), n - basis.shape[1]
+    if rss <= 1e-20 * total:
+        raise ValueError(
+            "the regressors fit the response exactly; nothing is left to filter"
+        )
+    trace = -np.trace(inner)
+    squares = (links.data**2).sum() - 2 * (lagged**2).sum() + (inner**2).sum()
+    sign = 1 if cross >= 0 else -1
+
+    if n_leading is None and n > DENSE_LIMIT:
+        n_leading = N_LEADING
+    if n_leading is None or n_leading >= df - 1:
+        require_memory(
+            40.0 * n * n, f"all eigenvectors of {n:,} units", "lower n_leading"
+        )
+        half = basis @ (lagged - basis @ inner / 2).T
+        values, vectors = linalg.eigh(
+            links.toarray() - half - half.T, driver="evd", overwrite_a=True
+        )
+        values, vectors, n_leading = values[::-1], vectors[:, ::-1], None
+    else:
+        values, vectors = _leading(links, basis, sign, n_leading)
+    ranks = np.arange(len(values)) + (-len(values) if n_leading and sign < 0 else 1)
+
+    loadings = resid @ vectors
+    first = np.flatnonzero(np.diff(values, prepend=np.inf) < -_TIE)
+    count, value = np.diff(first, append=len(values)), values[first]
+    gain = np.add.reduceat(loadings**2, first)
+    unused = sign * value > _SMALLEST_EIGENVALUE
+    path = [
+        (cross / rss, float(_z_score(cross / rss, trace, squares, df)), 1 - rss / total)
+    ]
+    chosen: list[int] = []
+    steps: list[int] = []
+    while True:
+        size = abs(path[-1][1])
+        usable = np.flatnonzero(unused & (df - count >= 2) & (gain < rss * (1 - 1e-12)))
+        if size < tolerance if alpha is None else 2 * special.ndtr(-size) >= alpha:
+            stopped_by = "tolerance" if alpha is None else "alpha"
+            break
+        if len(path) > 2 and size > abs(path[-2][1]) and not (alpha and exact):
+            stopped_by = "growth"
+            break
+        if not usable.size:
+            stopped_by = "exhausted"
+            break
+        m, lam, c2 = count[usable], value[usable], gain[usable]
+        moran = (cross - lam * c2) / (rss - c2)
+        z = _z_score(moran, trace - m * lam, squares - m * lam**2, df - m)
+        i = np.abs(z if exact else _z_score(moran, trace, squares, df)).argmin()
+        cross, rss, df = cross - lam[i] * c2[i], rss - c2[i], df - m[i]
+        trace, squares = trace - m[i] * lam[i], squares - m[i] * lam[i] ** 2
+        unused[usable[i]] = False
+        chosen += range(first[usable[i]], first[usable[i]] + m[i])
+        steps += [len(path)] * m[i]
+        path.append((moran[i], z[i], 1 - rss / total))
+    selection = Selection(
+        ranks[chosen],
+        values[chosen],
+        np.array(steps, int),
+        np.array(path),
+        stopped_by,
+        n_leading,
+    )
+    # The solver's signs are arbitrary; these give every vector a positive coefficient.
+    return vectors[:, chosen] * np.where(loadings[chosen] < 0, -1, 1), selection

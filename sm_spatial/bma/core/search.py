@@ -1,0 +1,316 @@
+"""The posterior over models, by enumeration or by MC3, in short tasks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sm_spatial.bma.core._search import Walker
+from sm_spatial.bma.core.space import ModelSpace
+from sm_spatial.tools.parallel import map_tasks, progress_bar, spawn_seeds
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.typing import AnyArray, FloatArray, IntArray, Seed
+from sm_spatial.tools.validation import require_memory
+
+N_TOP = 500
+N_REPRESENTATIVE = 8192
+_TERMS_IN_A_TASK = 16
+
+
+@saveable("bma.models")
+@dataclass(frozen=True, eq=False)
+class Models:
+    """Some models: their terms as rows of 0 and 1, their filters and probabilities."""
+
+    masks: AnyArray
+    filters: IntArray
+    probs: FloatArray
+
+
+@saveable("bma.posterior")
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Posterior moments on the scale of the model space.
+
+    Attributes
+    ----------
+    filter_probs : ndarray
+    given_filter : ndarray
+        For each filter, conditional means: of 1, the shrinkage, the error variance, each
+        slope and each term's indicator. Zero for a filter without mass.
+    second, sizes : ndarray
+        The slopes' second moments, and the distribution of the model size.
+    top, top_log_bf
+        The best models, and their log Bayes factors.
+    representative : Models
+        A bounded stand-in for the whole posterior, from which densities are mixed.
+    log_evidence : ndarray or None
+        For each filter; only enumeration gives it.
+    chains : ndarray or None
+        For each chain: inclusion probabilities, filter probabilities, and the acceptance
+        rates of the two steps.
+    """
+
+    filter_probs: FloatArray
+    given_filter: FloatArray
+    second: FloatArray
+    sizes: FloatArray
+    top: Models
+    top_log_bf: FloatArray
+    representative: Models
+    log_evidence: FloatArray | None = None
+    chains: FloatArray | None = None
+
+    def _part(self, start: int, stop: int | None) -> FloatArray:
+        return self.given_filter[:, start:stop]
+
+    @property
+    def shrinkage(self) -> FloatArray:
+        """E[g / (1 + g)], given each filter."""
+        return self.given_filter[:, 1]
+
+    @property
+    def error_variance(self) -> float:
+        """The mean of the error variance."""
+        return float(self.filter_probs @ self.given_filter[:, 2])
+
+    @property
+    def slopes(self) -> FloatArray:
+        """Mean slopes, given each filter."""
+        return self._part(3, 3 + len(self.second))
+
+    @property
+    def inclusion(self) -> FloatArray:
+        """Inclusion probabilities, given each filter."""
+        return self._part(3 + len(self.second), None)
+
+
+def _conditional(by_filter: FloatArray) -> FloatArray:
+    mass = by_filter[:, :1]
+    return by_filter / np.where(mass > 0, mass, 1)
+
+
+def _log_prior(space: ModelSpace, masks: AnyArray) -> FloatArray:
+    return space.log_prior[masks[:, space.n_always :].sum(axis=1, dtype=int)]
+
+
+def _masks(space: ModelSpace, codes: AnyArray) -> AnyArray:
+    masks = np.ones((len(codes), space.n_terms), np.uint8)
+    masks[:, space.n_always :] = codes[:, None] >> np.arange(space.n_candidates) & 1
+    return masks
+
+
+def _best(scores: FloatArray, count: int) -> IntArray:
+    cut = np.partition(scores, -count)[-count] if len(scores) > count else -np.inf
+    found = np.flatnonzero((scores >= cut) & (scores > -np.inf))
+    return found[np.argsort(-scores[found], kind="stable")[:count]]
+
+
+def _enumerate_task(space: ModelSpace, z: int, code: int, count: int) -> Any:
+    return Walker(space).enumerate(_masks(space, np.array([code]))[0], z, count)
+
+
+def _represent(probs: FloatArray) -> tuple[IntArray, FloatArray]:
+    """The heaviest models at their own mass, and a systematic sample of the others."""
+    if np.count_nonzero(probs) <= N_REPRESENTATIVE:
+        return np.flatnonzero(probs), probs[probs > 0]
+    count = N_REPRESENTATIVE // 2
+    heavy = _best(probs, count)
+    rest = probs.copy()
+    rest[heavy] = 0
+    np.cumsum(rest, out=rest)
+    # A golden-ratio offset in each stratum cannot lock onto the period of a term's bit.
+    strata = np.arange(count)
+    points = (strata + (0.5 + strata * 0.6180339887498949) % 1) / count * rest[-1]
+    light, hits = np.unique(rest.searchsorted(points), return_counts=True)
+    return np.r_[heavy, light], np.r_[probs[heavy], hits * rest[-1] / count]
+
+
+def enumerate_models(
+    space: ModelSpace, filter_prior: FloatArray, n_jobs: int | None, progress: bool
+) -> Posterior:
+    """The exact posterior."""
+    n_filters, free = len(space.gram), space.n_candidates
+    require_memory(
+        32.0 * n_filters * 2.0 ** min(free, 900),
+        f"enumerating {n_filters} x 2^{free} models",
+        'use method="mc3"',
+    )
+    count = min(free, _TERMS_IN_A_TASK)
+    tasks = [
+        (space, z, code, count)
+        for z in range(n_filters)
+        for code in range(0, 2**free, 2**count)
+    ]
+    scores = np.empty((n_filters, 2**free))
+    peaks = np.full(n_filters, -np.inf)
+    totals: list[Any] = [None] * n_filters
+    with progress_bar(scores.size, "models", progress) as bar:
+        done = map_tasks(_enumerate_task, tasks, n_jobs)
+        for (_, z, code, _), (part, peak, sums) in zip(tasks, done, strict=True):
+            scores[z, code : code + len(part)] = part
+            if totals[z] is None:
+                totals[z], peaks[z] = sums, peak
+            elif peak > -np.inf:
+                high = max(peak, peaks[z])
+                old, new = np.exp(peaks[z] - high), np.exp(peak - high)
+                totals[z] = [
+                    old * a + new * b for a, b in zip(totals[z], sums, strict=True)
+                ]
+                peaks[z] = high
+            bar.update(len(part))
+    by_filter = np.array([sums[0][z] for z, sums in enumerate(totals)])
+    with np.errstate(divide="ignore"):
+        log_evidence = peaks + np.log(by_filter[:, 0])
+    log_filter_prior = np.log(filter_prior)
+    log_total = np.logaddexp.reduce(log_evidence + log_filter_prior)
+    shares = np.exp(peaks + log_filter_prior - log_total)
+    scores += (log_filter_prior - log_total)[:, None]
+    flat = scores.ravel()
+    best = _best(flat, N_TOP)
+    top = Models(_masks(space, best), best >> free, np.exp(flat[best]))
+    log_bf = flat[best] + log_total - log_filter_prior[top.filters]
+    chosen, probs = _represent(np.exp(flat, out=flat))
+    return Posterior(
+        shares * by_filter[:, 0],
+        _conditional(by_filter),
+        np.tensordot(shares, [sums[1] for sums in totals], 1),
+        shares @ np.array([sums[2] for sums in totals]),
+        top,
+        log_bf - _log_prior(space, top.masks),
+        Models(_masks(space, chosen), chosen >> free, probs),
+        log_evidence=log_evidence,
+    )
+
+
+def admissible_filters(space: ModelSpace) -> IntArray:
+    """The filters under which the smallest model can be fitted."""
+    walker, empty = Walker(space), np.zeros(space.n_terms, np.uint8)
+    return np.flatnonzero(
+        [walker.is_admissible(empty, z) for z in range(len(space.gram))]
+    )
+
+
+def _start(space: ModelSpace, rng: np.random.Generator) -> tuple[AnyArray, int]:
+    """A random model with mass, so that chains which agree have come from afar."""
+    z = int(rng.choice(admissible_filters(space)))
+    walker, mask = Walker(space), np.zeros(space.n_terms, np.uint8)
+    size = rng.integers(min(space.n_candidates, space.nobs // 4, 100) + 1)
+    for term in space.n_always + rng.permutation(space.n_candidates)[:size]:
+        mask[term] = 1
+        mask[term] = walker.is_admissible(mask, z)
+    return mask, z
+
+
+def _distinct(
+    masks: AnyArray, filters: IntArray, weights: AnyArray
+) -> tuple[IntArray, FloatArray]:
+    """Where each distinct model first occurs, and its total weight."""
+    keys = np.hstack([np.packbits(masks, axis=1), filters[:, None].view(np.uint8)])
+    _, first, group = np.unique(
+        keys.view(f"V{keys.shape[1]}").ravel(), return_index=True, return_inverse=True
+    )
+    return first, np.bincount(group, weights).astype(float)
+
+
+def _leaders(
+    masks: AnyArray, filters: IntArray, scores: FloatArray, visits: AnyArray
+) -> list[AnyArray]:
+    first, totals = _distinct(masks, filters, visits)
+    best = _best(scores[first], N_TOP)
+    return [masks[first[best]], filters[first[best]], scores[first[best]], totals[best]]
+
+
+def _chain_task(
+    space: ModelSpace,
+    log_filter_prior: FloatArray,
+    state: tuple[AnyArray, int] | None,
+    seed: np.random.SeedSequence,
+    draws: int,
+    kept: IntArray,
+    cut: float,
+) -> Any:
+    """Advance a chain. ``kept`` are draws to return; no model below ``cut`` is a leader."""
+    rng = np.random.default_rng(seed)
+    mask, z = _start(space, rng) if state is None else state
+    (masks, filters, scores, stays), accepted, sums = Walker(space).sample(
+        mask, z, rng.random((draws, 4)), log_filter_prior
+    )
+    scores += log_filter_prior[filters]
+    # A model's score differs in its last digits from one visit to the next.
+    good = scores >= cut - 1e-6
+    leaders = _leaders(masks[good], filters[good], scores[good], stays[good])
+    at = stays.cumsum().searchsorted(kept, side="right")
+    state = masks[-1].copy(), int(filters[-1])
+    return state, accepted, sums, leaders, (masks[at], filters[at])
+
+
+def sample_models(
+    space: ModelSpace,
+    filter_prior: FloatArray,
+    draws: int,
+    burn: int,
+    chains: int,
+    rng: Seed,
+    n_jobs: int | None,
+    progress: bool,
+) -> Posterior:
+    """The posterior by visit frequencies. Chains advance together, a segment at a time."""
+    log_filter_prior, n_columns = np.log(filter_prior), space.gram.shape[1] - 1
+    width = min(n_columns, space.nobs)
+    # Short enough for Ctrl-C to be prompt even if the largest models are visited.
+    segment = int(
+        np.clip(min(2**31 // (width + 1) ** 2.5, 2**24 // space.n_terms), 500, 2**16)
+    )
+    seeds = spawn_seeds(rng, chains)
+    n_kept = min(draws, max(N_REPRESENTATIVE // chains, 1))
+    kept = (np.arange(n_kept) * (draws / n_kept)).astype(np.int64)
+    states: list[Any] = [None] * chains
+    by_filter = np.zeros((chains, len(space.gram), 3 + n_columns + space.n_terms))
+    second, sizes = np.zeros((n_columns, n_columns)), np.zeros(len(space.log_prior))
+    accepted = np.zeros((chains, 2))
+    leaders: list[AnyArray] = []
+    thinned, cut, done = [], -np.inf, -burn
+    with progress_bar(chains * (burn + draws), "draws", progress) as bar:
+        while done < draws:
+            size = min(segment, -done if done < 0 else draws - done)
+            here = kept[(kept >= done) & (kept < done + size)] - done
+            floor = np.inf if done < 0 else cut
+            tasks = [
+                (space, log_filter_prior, state, seed.spawn(1)[0], size, here, floor)
+                for state, seed in zip(states, seeds, strict=True)
+            ]
+            for chain, result in enumerate(map_tasks(_chain_task, tasks, n_jobs)):
+                states[chain], moves, sums, found, sampled = result
+                bar.update(size)
+                if done < 0:
+                    continue
+                by_filter[chain] += sums[0]
+                second += sums[1]
+                sizes += sums[2]
+                accepted[chain] += moves
+                if here.size:
+                    thinned.append(sampled)
+                if leaders:
+                    found = _leaders(
+                        *map(np.concatenate, zip(leaders, found, strict=True))
+                    )
+                leaders = found
+                if len(leaders[2]) == N_TOP:
+                    cut = leaders[2][-1]
+            done += size
+    total = chains * draws
+    masks, filters = map(np.concatenate, zip(*thinned, strict=True))
+    first, hits = _distinct(masks, filters, np.ones(len(masks)))
+    top = Models(leaders[0], leaders[1], leaders[3] / total)
+    inclusion = by_filter[:, :, 3 + n_columns :].sum(axis=1)
+    return Posterior(
+        by_filter[:, :, 0].sum(axis=0) / total,
+        _conditional(by_filter.sum(axis=0)),
+        second / total,
+        sizes / total,
+        top,
+        leaders[2] - _log_prior(space, top.masks) - log_filter_prior[top.filters],
+        Models(masks[first], filters[first], hits / len(masks)),
+        chains=np.hstack([inclusion, by_filter[:, :, 0], accepted]) / draws,
+    )

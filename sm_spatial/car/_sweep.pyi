@@ -1,5 +1,0 @@
-from sm_spatial.base.typing import BoolArray, FloatArray
-
-def accept(
-    current: FloatArray, proposed: FloatArray, inverse: FloatArray, margins: FloatArray
-) -> BoolArray: ...

@@ -1,0 +1,248 @@
+"""Maximum likelihood and REML: the search, its edges, covariances and profiles."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy import optimize
+
+from sm_spatial.car.core.likelihood import Likelihood
+from sm_spatial.car.core.structures import PeriodErrors
+from sm_spatial.tools.optimize import Optimum, derivatives, maximize
+from sm_spatial.tools.typing import BoolArray, FloatArray
+
+# rho stops this far below 1, and a ratio at this multiple of its natural unit.
+RHO_GAP = 1e-8
+LARGEST_RATIO = 1e8
+# An edge that fits within this of the maximum is the maximum.
+TIE = 1e-7
+# A start within this of the maximum may lead to a higher one.
+RIVAL = 8.0
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A maximum in the search's coordinates; ``edge`` marks those on a boundary."""
+
+    point: FloatArray
+    llf: float
+    converged: bool
+    edge: BoolArray
+
+
+class Estimator:
+    """Maximise the concentrated likelihood over rho, each eta, and the ratio g.
+
+    The coordinates are log(1 - rho), and t with ratio = unit * sinh(t)^2. A ratio of
+    zero is then an ordinary stationary point, and a large one is on a log scale. The
+    units make the search independent of how the weights are scaled.
+    """
+
+    def __init__(self, likelihood: Likelihood, reml: bool) -> None:
+        self.likelihood, self.reml = likelihood, reml
+        self.size, self._latent = likelihood.n_theta, likelihood.structure.latent
+        self._etas = slice(1, likelihood.precision.n_layers)
+        reach = np.full(self.size - 1, np.arcsinh(np.sqrt(LARGEST_RATIO)))
+        self.lower = np.r_[np.log(RHO_GAP), -reach]
+        self.upper = np.r_[np.log(LARGEST_RATIO), reach]
+
+    def thetas(self, points: FloatArray) -> FloatArray:
+        """The parameters at one point a row."""
+        precision, thetas = self.likelihood.precision, np.sinh(points) ** 2
+        thetas[:, 0] = -np.expm1(points[:, 0])
+        thetas[:, self._etas] *= precision.eta_units
+        if self._latent:
+            # At g's unit, the effects vary about as much as the noise in a region's mean.
+            degrees = (
+                precision.degrees[0] + thetas[:, self._etas] @ precision.degrees[1:]
+            )
+            thetas[:, -1] *= precision.size / self.likelihood.nobs
+            thetas[:, -1] /= (1 / degrees).mean(axis=1)
+        return thetas
+
+    def coordinate(self, index: int, value: float) -> float:
+        """The coordinate of a value of rho or of an eta."""
+        if index == 0:
+            return float(np.log1p(-value))
+        unit = self.likelihood.precision.eta_units[index - 1]
+        return float(np.arcsinh(np.sqrt(value / unit)))
+
+    def _llf(self, points: FloatArray) -> FloatArray:
+        return self.likelihood.concentrated(self.thetas(points), self.reml)
+
+    def grid(self) -> FloatArray:
+        """Starts: rho by g, with the etas alike or one of them ahead."""
+        count = self.likelihood.precision.n_layers - 1
+        etas = {(level,) * count for level in (0.25, 0.9, 2.2)}
+        etas |= {tuple(row) for row in 0.25 + 1.95 * np.eye(count)}
+        rhos = np.log1p(-np.array([-1.25, -0.5, 0.3, 0.8, 0.98]))
+        ratios = [(0.15,), (0.8,), (2.5,)] if self._latent else [()]
+        return np.array(
+            [(r, *e, *g) for r, e, g in product(rhos, sorted(etas), ratios)]
+        )
+
+    def climb(self, starts: FloatArray, fixed: Mapping[int, float]) -> Optimum:
+        """Maximise from the best start, with some coordinates held."""
+        free = [i for i in range(self.size) if i not in fixed]
+
+        def complete(points: FloatArray) -> FloatArray:
+            full = np.empty((len(points), self.size))
+            full[:, free], full[:, list(fixed)] = points, list(fixed.values())
+            return full
+
+        distinct = list(dict.fromkeys(map(tuple, starts[:, free])))
+        found = maximize(
+            lambda points: self._llf(complete(points)),
+            np.array(distinct).reshape(len(distinct), len(free)),
+            self.lower[free],
+            self.upper[free],
+        )
+        point = complete(found.point[None])[0]
+        point[1:] = np.abs(point[1:])
+        return Optimum(point, found.value, found.converged)
+
+    def restricted(self, start: FloatArray, index: int, coordinate: float) -> Optimum:
+        """The maximum with one coordinate held, from a known point or the grid."""
+        return self.climb(np.vstack([start, self.grid()]), {index: coordinate})
+
+    def fit(self) -> tuple[Fit, FloatArray]:
+        """The maximum, and the log-likelihood with each eta in turn held at zero."""
+        grid = self.grid()
+        values = self._llf(grid)
+        climbed = {int(values.argmax())}
+        best = self.climb(grid[list(climbed)], {})
+        # Weak data can have several maxima, so climb from each level that comes close.
+        for column in grid.T:
+            for level in np.unique(column):
+                start = int(np.where(column == level, values, -np.inf).argmax())
+                if start not in climbed and values[start] > best.value - RIVAL:
+                    climbed.add(start)
+                    other = self.climb(grid[[start]], {})
+                    best = other if other.value > best.value + TIE else best
+        if not np.isfinite(best.value):
+            raise ValueError("the likelihood is not finite at any starting value")
+        nulls = [
+            self.restricted(best.point, i, 0) for i in range(self.size)[self._etas]
+        ]
+        for null in nulls:
+            if null.value > best.value + TIE:
+                best = self.climb(null.point[None], {})
+        fit = self._settle(best)
+        without = np.array([null.value for null in nulls])
+        at_zero = fit.point[self._etas] == 0
+        return fit, np.where(at_zero, fit.llf, np.minimum(without, fit.llf))
+
+    def _settle(self, best: Optimum) -> Fit:
+        """Move to the edge each coordinate that fits as well there."""
+        fixed: dict[int, float] = {}
+        edges = [
+            (i, end) for i in range(self.size)[:0:-1] for end in (0, self.upper[i])
+        ]
+        for index, end in [*edges, (0, self.lower[0])]:
+            trial = best.point.copy()
+            trial[index] = end
+            if index in fixed or self._llf(trial[None])[0] < best.value - TIE:
+                continue
+            fixed[index] = end
+            if self._latent and index == self.size - 1 and end == 0:
+                # Without effects, rho and eta have no meaning.
+                fixed = dict.fromkeys(range(self.size), 0.0)
+            best = self.climb(trial[None], fixed)
+        edge = np.isin(np.arange(self.size), list(fixed))
+        # Two etas can run off together, and neither alone reaches its edge.
+        edge[1:] |= np.sinh(best.point[1:]) ** 2 > LARGEST_RATIO / 1e3
+        return Fit(best.point, best.value, best.converged, edge)
+
+    def _params(self, points: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """All parameters at each point, and the slopes' root covariance at the first."""
+        likelihood, thetas = self.likelihood, self.thetas(points)
+        at = likelihood.evaluate(thetas)
+        scale = at.residual_sum / likelihood.degrees_of_freedom(self.reml)
+        params = likelihood.join(likelihood.slopes(at), thetas, scale)
+        return params, np.sqrt(scale[0]) * likelihood.slope_root(at)
+
+    def estimates(self, fit: Fit, cov_type: str) -> tuple[FloatArray, FloatArray, bool]:
+        """The parameters, their covariance, and whether the likelihood is curved.
+
+        The inverse of the full Hessian is the covariance given theta, plus that of
+        theta carried along the concentrated estimates. Edges are held fixed.
+        """
+        k, free = self.likelihood.n_slopes, ~fit.edge
+        axes = np.eye(self.size)[free]
+        _, hessian, step = derivatives(
+            lambda moves: self._llf(fit.point + moves @ axes),
+            np.zeros(len(axes)),
+            fit.llf,
+        )
+        rows, root = self._params(
+            fit.point + step * np.vstack([np.zeros(self.size), axes, -axes])
+        )
+        params = rows[0]
+        up, down = rows[1:].reshape(2, len(axes), len(params))
+        jacobian = (up - down).T / (2 * step)
+        if cov_type != "observed":
+            jacobian[:k] = 0
+        # A curvature this small is rounding: it means a standard error of 100 in logs.
+        flat = 1e-4 + 1e-8 * abs(fit.llf)
+        curved = bool(
+            np.isfinite(hessian).all() and (np.linalg.eigvalsh(-hessian) > flat).all()
+        )
+        cov = np.zeros((len(params),) * 2)
+        cov[:k, :k] = root @ root.T
+        variances = slice(-1 - self._latent, None)
+        count = self.likelihood.degrees_of_freedom(self.reml)
+        cov[variances, variances] = (
+            2 / count * np.outer(params[variances], params[variances])
+        )
+        unknown = np.r_[np.zeros(k, bool), fit.edge, False]
+        if not curved:
+            unknown[k:] = True
+        elif cov_type == "expected":
+            cov[k:, k:] = self._expected_cov(params[k:], ~unknown[k:])
+        else:
+            cov += jacobian @ np.linalg.solve(-hessian, jacobian.T)
+        if self._latent and fit.edge[-1] and fit.point[-1] > 0:
+            # It is the noise that has vanished, not the effects.
+            unknown[-2:] = not curved, True
+        if (fit.edge & (fit.point > 0))[self._etas].any():
+            unknown[-1 - self._latent] = True
+        cov[unknown] = cov[:, unknown] = np.nan
+        return params, (cov + cov.T) / 2, curved
+
+    def _expected_cov(self, params: FloatArray, free: BoolArray) -> FloatArray:
+        structure, scale = self.likelihood.structure, params[-1]
+        assert isinstance(structure, PeriodErrors)
+        first, second = structure.precision.information(params[:-1])
+        # In terms of log(scale), so that the units of the response do not matter.
+        information = np.block(
+            [[second, -first[:, None]], [-first, structure.precision.size]]
+        )
+        cov, chosen = np.zeros_like(information), np.ix_(free, free)
+        cov[chosen] = np.linalg.inv(structure.n_periods / 2 * information[chosen])
+        units = np.r_[np.ones(len(first)), scale]
+        return cov * np.outer(units, units)
+
+    def profile_interval(
+        self, point: FloatArray, index: int, cutoff: float
+    ) -> tuple[float, float]:
+        """The values of rho or an eta around ``point`` whose profile exceeds ``cutoff``."""
+
+        def excess(coordinate: float) -> float:
+            return max(self.restricted(point, index, coordinate).value - cutoff, -1e3)
+
+        def limit(end: float, beyond: float) -> float:
+            inside, reach = point[index], 0.1
+            while inside != end:
+                trial = inside + np.clip(end - inside, -reach, reach)
+                trial = end if abs(end - inside) <= reach else trial
+                if excess(trial) < 0:
+                    found = point.copy()
+                    found[index] = optimize.brentq(excess, inside, trial, xtol=1e-8)
+                    return float(self.thetas(found[None])[0, index])
+                inside, reach = trial, 2 * reach
+            return beyond
+
+        if index == 0:
+            return limit(self.upper[0], -np.inf), limit(self.lower[0], 1.0)
+        return limit(0.0, 0.0), limit(self.upper[index], np.inf)

@@ -1,0 +1,118 @@
+"""The posterior as a target for the samplers, on unconstrained coordinates.
+
+Each point's record holds all parameters, followed by their deviance.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sm_spatial.car.core.estimator import Estimator
+from sm_spatial.car.core.likelihood import Evaluation, Likelihood
+from sm_spatial.car.core.priors import Prior, Priors
+from sm_spatial.tools.optimize import derivatives, maximize
+from sm_spatial.tools.typing import FloatArray
+
+
+def _laplace(
+    target: "IntegratedPosterior | FullPosterior", starts: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The mode, and a root of the covariance that its curvature implies."""
+    mode = maximize(target.log_density, starts)
+    if not np.isfinite(mode.value):
+        raise ValueError(
+            "the posterior is zero at every starting value; check the priors"
+        )
+    hessian = derivatives(target.log_density, mode.point, mode.value)[1]
+    curvature, axes = np.linalg.eigh(-np.nan_to_num(hessian))
+    return mode.point, axes / np.sqrt(np.maximum(curvature, 0.25))
+
+
+class IntegratedPosterior:
+    """The posterior of theta alone. The scale and the slopes are then drawn exactly."""
+
+    def __init__(self, likelihood: Likelihood, priors: Priors) -> None:
+        self._likelihood, self._priors = likelihood, list(priors.theta.values())
+        shape, self._rate = priors.inverse_gamma or (0.0, 0.0)
+        self._shape = shape + likelihood.degrees_of_freedom(reml=True) / 2
+        estimator = Estimator(likelihood, reml=True)
+        grid = estimator.thetas(estimator.grid())
+        starts = [prior.coordinate(grid[:, i]) for i, prior in enumerate(self._priors)]
+        self.mode, self.root = _laplace(self, np.column_stack(starts))
+
+    def prior(self, points: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Theta at each point, and the log prior density of the point."""
+        thetas, density = np.empty_like(points), np.zeros(len(points))
+        for i, prior in enumerate(self._priors):
+            thetas[:, i] = prior.value(points[:, i])
+            density += prior.log_density(points[:, i])
+        return thetas, density
+
+    def _evaluate(
+        self, points: FloatArray
+    ) -> tuple[FloatArray, FloatArray, Evaluation]:
+        thetas, density = self.prior(points)
+        at = self._likelihood.evaluate(thetas)
+        density += (at.logdet - at.design_logdet) / 2
+        density -= self._shape * np.log(self._rate + at.residual_sum / 2)
+        return np.where(at.valid, density, -np.inf), thetas, at
+
+    def log_density(self, points: FloatArray) -> FloatArray:
+        """The log posterior of each point, up to a constant."""
+        return self._evaluate(points)[0]
+
+    def __call__(
+        self, points: FloatArray, rng: np.random.Generator
+    ) -> tuple[FloatArray, FloatArray]:
+        """The log posterior and the record of each point."""
+        likelihood, (density, thetas, at) = self._likelihood, self._evaluate(points)
+        gammas = rng.standard_gamma(self._shape, len(points))
+        scale = (self._rate + at.residual_sum / 2) / gammas
+        shocks = rng.standard_normal((len(points), likelihood.n_slopes))
+        slopes = likelihood.slopes(at, np.sqrt(scale)[:, None] * shocks)
+        deviance = likelihood.deviance(at, slopes, scale)
+        return density, np.column_stack(
+            [likelihood.join(slopes, thetas, scale), deviance]
+        )
+
+
+class FullPosterior:
+    """The posterior of theta, the scale and the slopes together.
+
+    The slopes' coordinates count GLS standard errors from the flat-prior estimate.
+    """
+
+    def __init__(self, likelihood: Likelihood, priors: Priors) -> None:
+        self._likelihood, self._priors = likelihood, priors
+        self._flat = IntegratedPosterior(likelihood, replace(priors, scale=None))
+        self._scale = priors.scale or Prior(0, np.inf)
+        at = likelihood.evaluate(self._flat.prior(self._flat.mode[None])[0])
+        scale = at.residual_sum / likelihood.degrees_of_freedom(reml=True)
+        self._centre = likelihood.slopes(at)[0]
+        self._spread = np.sqrt(scale[0]) * likelihood.slope_root(at)
+        start = np.r_[self._flat.mode, self._scale.coordinate(scale), 0 * self._centre]
+        self.mode, self.root = _laplace(self, start[None])
+
+    def log_density(self, points: FloatArray) -> FloatArray:
+        """The log posterior of each point, up to a constant."""
+        return self(points)[0]
+
+    def __call__(
+        self, points: FloatArray, rng: np.random.Generator | None = None
+    ) -> tuple[FloatArray, FloatArray]:
+        """The log posterior and the record of each point."""
+        likelihood, size = self._likelihood, self._likelihood.n_theta
+        thetas, density = self._flat.prior(points[:, :size])
+        scale = self._scale.value(np.maximum(points[:, size], -200))
+        slopes = self._centre + points[:, size + 1 :] @ self._spread.T
+        if self._priors.scale is not None:
+            density += self._scale.log_density(points[:, size])
+        for prior, column in zip(self._priors.slopes.values(), slopes.T, strict=True):
+            if prior is not None:
+                density += prior.logpdf(column)
+        at = likelihood.evaluate(thetas)
+        deviance = likelihood.deviance(at, slopes, scale)
+        return (
+            np.where(at.valid, density - deviance / 2, -np.inf),
+            np.column_stack([likelihood.join(slopes, thetas, scale), deviance]),
+        )

@@ -1,0 +1,163 @@
+"""Bootstrap distributions of the mean and the median of the units' ADF statistics."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sm_spatial.cointegration.core._kernel import unit_statistics
+from sm_spatial.cointegration.core.series import UnitSeries
+from sm_spatial.tools.parallel import map_chunks
+from sm_spatial.tools.typing import FloatArray, IntArray, Seed
+
+LAG_RULES = (None, "t-stat", "aic", "bic")
+# Observations resampled in one chunk: some hundredths of a second.
+_CHUNK_CELLS = 1_500_000
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The data and the lag options, in the form that the kernel reads."""
+
+    series: FloatArray
+    layout: IntArray
+    n_periods: int
+    options: tuple[int, int, int, int]
+
+    @classmethod
+    def build(
+        cls, data: UnitSeries, max_lag: int, autolag: str | None, fixed_lag: int
+    ) -> "Problem":
+        """Pack each series as its first level and its differences."""
+        counts = data.uses.sum(axis=1)
+        series = np.zeros((len(data), 1 + counts.max(), data.lengths.max()))
+        for batch in data.batches:
+            levels = np.concatenate([batch.y[:, None], batch.x.swapaxes(1, 2)], axis=1)
+            steps = np.diff(levels, prepend=0.0)
+            if data.n_deterministic:
+                # The constant absorbs the origin, which would only cost digits.
+                steps[..., 0] = 0
+            # Statistics are free of units; this keeps fourth powers within range.
+            steps /= np.abs(steps).max(axis=2, keepdims=True)
+            series[batch.units, : steps.shape[1], : steps.shape[2]] = steps
+        layout = np.column_stack([data.first, data.lengths, counts]).astype(np.int32)
+        options = (data.n_deterministic, max_lag, LAG_RULES.index(autolag), fixed_lag)
+        return cls(series, layout, data.n_periods, options)
+
+    def statistics(self, indices: IntArray) -> tuple[FloatArray, IntArray]:
+        """The units' statistics under the indices, and the lags of the first draw."""
+        return unit_statistics(self.series, self.layout, indices, *self.options)
+
+    def observed(self) -> tuple[FloatArray, IntArray]:
+        """The data's own statistics, as (chosen or fixed lag, units), and their lags."""
+        in_order = np.tile(np.arange(self.n_periods - 1, dtype=np.int32), (1, 2, 1, 1))
+        statistics, lags = self.statistics(in_order)
+        return statistics[0, :, 0], lags.astype(np.int64)
+
+
+def default_block_length(scheme: str, n_periods: int) -> int:
+    """A tenth of the sample for blocks; 1.75 T^(1/3) on average for residuals."""
+    if scheme == "cbb":
+        return max(2, -(-n_periods // 10))
+    return round(1.75 * n_periods ** (1 / 3))
+
+
+def block_indices(
+    rng: np.random.Generator, draws: int, steps: int, length: int
+) -> IntArray:
+    """Moving blocks, one sequence for the response and one for the regressors."""
+    count = -(-steps // length)
+    starts = rng.integers(steps - length + 1, size=(2, draws, count), dtype=np.int32)
+    block, offset = np.divmod(np.arange(steps, dtype=np.int32), length)
+    indices = starts.take(block, axis=2)
+    indices += offset
+    return indices
+
+
+def stationary_indices(
+    rng: np.random.Generator, draws: int, steps: int, length: int
+) -> IntArray:
+    """One sequence of circular blocks whose lengths are geometric with this mean."""
+    jumps = rng.random((draws, steps)) < 1 / length
+    jumps[:, 0] = True
+    begins = np.flatnonzero(jumps)
+    shifts = rng.integers(steps, size=len(begins)) - begins
+    flat = np.repeat(shifts, np.diff(begins, append=jumps.size)) + np.arange(jumps.size)
+    return (flat % steps).astype(np.int32).reshape(1, draws, steps)
+
+
+def mean_and_median(statistics: FloatArray) -> FloatArray:
+    """Reduce the last axis to its mean and median; both are NaN if any value is."""
+    # Summing in sorted order makes the result independent of the order of the units.
+    ordered, count = np.sort(statistics), statistics.shape[-1]
+    mean = ordered.sum(axis=-1) / count
+    median = (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
+    return np.stack([mean, np.where(np.isnan(mean), np.nan, median)], axis=-1)
+
+
+def _draw_chunk(
+    draws: int,
+    rng: np.random.Generator,
+    problem: Problem,
+    scheme: str,
+    length: int,
+    levels: int,
+) -> FloatArray:
+    sample = block_indices if scheme == "cbb" else stationary_indices
+    # Level by level, so that the second leaves the first level's draws as they are.
+    indices = [sample(rng, draws, problem.n_periods - 1, length) for _ in range(levels)]
+    return mean_and_median(problem.statistics(np.stack(indices))[0])
+
+
+def draw_statistics(
+    problem: Problem,
+    reps: int,
+    scheme: str,
+    block_length: int,
+    fdb: bool,
+    *,
+    rng: Seed,
+    n_jobs: int | None = None,
+    progress: bool = False,
+) -> FloatArray:
+    """Group statistics as (level, chosen or fixed lag, draw, mean or median)."""
+    cells = max(problem.series.size // 2, problem.n_periods)
+    chunks = map_chunks(
+        _draw_chunk,
+        reps,
+        4 * int(np.clip(_CHUNK_CELLS // (4 * cells), 1, 1024)),
+        (problem, scheme, block_length, 1 + fdb),
+        rng=rng,
+        n_jobs=n_jobs,
+        progress=progress,
+        label="bootstrap",
+    )
+    return np.concatenate(list(chunks), axis=2)
+
+
+def pvalues(statistic: float, draws: FloatArray) -> tuple[float, float, float]:
+    """The simple p-value and the two fast double bootstrap p-values.
+
+    ``draws`` is (levels, draws). A degenerate draw is NaN, and is left out.
+    """
+    first = draws[0][~np.isnan(draws[0])]
+    if first.size == 0:
+        return np.nan, np.nan, np.nan
+    simple = (np.count_nonzero(first < statistic) + 1) / (first.size + 1)
+    paired = ~np.isnan(draws).any(axis=0)
+    if len(draws) == 1 or not paired.any():
+        return float(simple), np.nan, np.nan
+    first, second = draws[0][paired], draws[1][paired]
+    below = np.count_nonzero(first < statistic)
+    if 0 < below < first.size:
+        type1 = np.count_nonzero(first < np.partition(second, below)[below])
+    else:
+        # At zero, the smallest second-level draw says nothing of how extreme the data are.
+        type1 = below
+    type2 = 2 * below - np.count_nonzero(second < statistic)
+    return float(simple), float(type1 / first.size), float(type2 / first.size)
+
+
+def tabulate(adf: FloatArray, draws: FloatArray) -> FloatArray:
+    """Rows mean and median: the statistic, then its :func:`pvalues`."""
+    group = mean_and_median(adf)
+    return np.array([[g, *pvalues(g, draws[..., j])] for j, g in enumerate(group)])

@@ -1,0 +1,236 @@
+"""Error-correction equations by unit, and the likelihood with pooled long-run slopes.
+
+A unit's equation is dy = ec (y_lag - x theta) + w g + error, with its own variance.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from sm_spatial.cointegration.core.longrun import least_squares
+from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
+
+# The squared distance to the maximum, in standard errors, at which a climb stops.
+_TOLERANCE = 1e-16
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """One unit's data.
+
+    ``x`` has every regressor, with zeros where ``uses`` is False. ``w`` has every
+    short-run term, and ``kept`` marks this unit's. A static unit has ``ec = -1``.
+    """
+
+    dy: FloatArray
+    y_lag: FloatArray
+    x: FloatArray
+    w: FloatArray
+    uses: BoolArray
+    kept: BoolArray
+    static: bool
+
+    def free_columns(self, pooled: BoolArray) -> FloatArray:
+        """The regressors whose coefficients are this unit's own, apart from ``ec``."""
+        return np.hstack([self.x[:, self.uses & ~pooled], self.w[:, self.kept]])
+
+    def given(
+        self, pooled: BoolArray, theta: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """The response and regressors of the linear model at these pooled slopes."""
+        gap, free = self.y_lag - self.x[:, pooled] @ theta, self.free_columns(pooled)
+        if self.static:
+            return self.dy + gap, free
+        return self.dy, np.column_stack([gap, free])
+
+
+def _triangle(columns: FloatArray) -> FloatArray:
+    return np.asarray(np.linalg.qr(columns, mode="r"))
+
+
+def short_run_terms(max_orders: IntArray) -> list[tuple[int, int]]:
+    """The (variable, lag) of each difference; variable 0 is the response."""
+    return [
+        (variable, lag)
+        for variable, order in enumerate(max_orders.tolist())
+        for lag in range(variable == 0, order)
+    ]
+
+
+def terms_kept(terms: list[tuple[int, int]], orders: IntArray, fixed: int) -> BoolArray:
+    """Which differences an ARDL model of these orders has, and then ``fixed`` Trues."""
+    return np.array([lag < orders[v] for v, lag in terms] + [True] * fixed, dtype=bool)
+
+
+def select_orders(
+    full: Equation, max_orders: IntArray, fixed: int, criterion: str
+) -> IntArray:
+    """The ARDL orders with the lowest AIC or BIC, all fitted on the same rows."""
+    terms, n = short_run_terms(max_orders), len(full.dy)
+    columns = np.column_stack([full.y_lag, full.x[:, full.uses], full.w])
+    # Each candidate is a regression on the small triangular factor.
+    r = _triangle(np.column_stack([columns, full.dy + full.y_lag]))
+    penalty = 2 if criterion == "aic" else np.log(n)
+    levels = np.ones(full.uses.sum(), dtype=bool)
+
+    def score(orders: tuple[int, ...]) -> float:
+        kept = terms_kept(terms, np.array(orders), fixed)
+        chosen = np.concatenate([[orders[0] > 0], levels, kept, [True]])
+        root = _triangle(r[:, chosen])[-1, -1]
+        return float(n * np.log(root**2) + penalty * chosen.sum())
+
+    limits = max_orders * np.append(True, full.uses)
+    return np.array(min(product(*(range(limit + 1) for limit in limits)), key=score))
+
+
+class Likelihood:
+    """The likelihood of the pooled slopes, with all else concentrated out."""
+
+    def __init__(self, equations: list[Equation], pooled: BoolArray) -> None:
+        factors = []
+        for eq in equations:
+            free = eq.free_columns(pooled)
+            columns = np.column_stack([free, eq.x[:, pooled], eq.y_lag, eq.dy])
+            # Rows of zeros keep the factor square when the unit is short.
+            padded = np.vstack([columns, np.zeros((columns.shape[1],) * 2)])
+            own = free.shape[1]
+            factors.append(_triangle(padded)[own:, own:])
+        # These few rows have the cross-products of the data purged of the free columns.
+        r = np.array(factors)
+        self.x, self.y_lag, self.dy = r[..., :-2], r[..., -2], r[..., -1]
+        self.xx = self.x.swapaxes(1, 2) @ self.x
+        self.nobs = np.array([len(eq.dy) for eq in equations])
+        self.static = np.array([eq.static for eq in equations])
+
+    def _profile(self, theta: FloatArray) -> tuple[FloatArray, ...]:
+        gap = self.y_lag - self.x @ theta
+        squares = (gap * gap).sum(axis=1)
+        ec = np.where(self.static, -1.0, (gap * self.dy).sum(axis=1) / squares)
+        resid = self.dy - ec[:, None] * gap
+        return gap, squares, ec, resid, (resid * resid).sum(axis=1) / self.nobs
+
+    def __call__(self, theta: FloatArray) -> float:
+        """The log-likelihood."""
+        return float(unit_llf(self._profile(theta)[-1], self.nobs).sum())
+
+    def derivatives(
+        self, theta: FloatArray
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The score, the information, and the information if each ``ec`` were known."""
+        gap, squares, ec, resid, variance = self._profile(theta)
+        score = -np.einsum("i,it,itk->k", ec / variance, resid, self.x)
+        weight = ec**2 / variance
+        known = np.einsum("i,ijk->jk", weight, self.xx)
+        along = np.einsum("it,itk->ik", gap, self.x)
+        return (
+            score,
+            known - (along.T * (weight / squares * ~self.static)) @ along,
+            known,
+        )
+
+    def within(self) -> FloatArray:
+        """Pooled OLS of the level on the regressors, given each unit's free columns."""
+        y = (self.dy + self.y_lag).ravel()
+        return least_squares(self.x.reshape(len(y), -1), y)[0]
+
+    def climb(self, theta: FloatArray, maxiter: int) -> tuple[FloatArray, float, bool]:
+        """Where the ascent from a start ends, the height there, and if it is a maximum."""
+        for _ in range(maxiter):
+            score, information, known = self.derivatives(theta)
+            try:
+                scoring = np.linalg.solve(information, score)
+                backfit = np.linalg.solve(known, score)
+            except np.linalg.LinAlgError:
+                break
+            distance = score @ scoring
+            if 0 <= distance < _TOLERANCE:
+                return theta, self(theta), True
+            # The information drowns in rounding as the slopes run off to infinity.
+            if (
+                information.diagonal() < 1e-12 * known.diagonal()
+            ).any() or distance < 0:
+                break
+            # Back-fitting never descends but can crawl; scoring is fast but can overshoot.
+            # Near the top heights differ by rounding only, and slopes tell them apart.
+            slow, fast = theta + backfit, theta + scoring
+            if distance > 1e-8:
+                theta = fast if self(fast) > self(slow) else slow
+            else:
+                curvature = distance - self.derivatives(fast)[0] @ scoring
+                theta = (
+                    theta + scoring * distance / curvature if curvature > 0 else slow
+                )
+        return theta, self(theta), False
+
+
+def unit_llf(variance: FloatArray, nobs: IntArray) -> FloatArray:
+    """Each unit's Gaussian log-likelihood at its own residual variance."""
+    return -nobs / 2 * (np.log(2 * np.pi * variance) + 1)
+
+
+def starting_values(
+    likelihood: Likelihood, unit_slopes: FloatArray
+) -> list[FloatArray]:
+    """The units' mean and median, within OLS, and units spread over each slope's range."""
+    median = np.nanmedian(unit_slopes, axis=0)
+    filled = np.where(np.isnan(unit_slopes), median, unit_slopes)
+    ranks = np.round(np.linspace(0.05, 0.95, 7) * (len(filled) - 1)).astype(int)
+    spread = np.unique(np.argsort(filled, axis=0)[ranks])
+    return [
+        np.nanmean(unit_slopes, axis=0),
+        median,
+        likelihood.within(),
+        *filled[spread],
+    ]
+
+
+def distinct_maxima(
+    likelihood: Likelihood, ends: list[tuple[FloatArray, float]]
+) -> FloatArray:
+    """Rows of slopes, height and number of starts that end there, the highest first."""
+    rows: list[FloatArray] = []
+    for theta, height in sorted(ends, key=lambda end: -end[1]):
+        information = likelihood.derivatives(theta)[1]
+        for row in rows:
+            if (theta - row[:-2]) @ information @ (theta - row[:-2]) < 1e-6:
+                row[-1] += 1
+                break
+        else:
+            rows.append(np.append(theta, [height, 1]))
+    return np.array(rows).reshape(len(rows), likelihood.x.shape[2] + 2)
+
+
+def unit_estimates(
+    eq: Equation, pooled: BoolArray, theta: FloatArray, cov_theta: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """A unit's long-run slopes, ec and short-run terms; their errors; its residuals.
+
+    With nothing pooled this is OLS, with the variance RSS / (n - k). Otherwise it is
+    maximum likelihood, and the errors allow for those of the pooled slopes.
+    """
+    y, z = eq.given(pooled, theta)
+    coef, resid, inverse = least_squares(z, y)
+    ec = -1.0 if eq.static else coef[0]
+    cov = inverse * (resid @ resid) / (len(y) - (0 if pooled.any() else len(coef)))
+    shift = inverse @ z.T @ eq.x[:, pooled] * ec
+    cov += shift @ cov_theta @ shift.T
+    if eq.static:
+        coef, cov = np.append(ec, coef), np.pad(cov, (1, 0))
+
+    own = np.flatnonzero(eq.uses & ~pooled)
+    levels, k = slice(1, 1 + len(own)), len(pooled)
+    jacobian = np.eye(len(coef))
+    jacobian[levels] /= -ec
+    jacobian[levels, 0] = coef[levels] / ec**2
+    coef[levels] /= -ec
+    places = np.concatenate([[k], own, k + 1 + np.flatnonzero(eq.kept)])
+    # A lag that was not chosen has the coefficient zero; an excluded slope has none.
+    params = np.append(np.full(k, np.nan), np.zeros(1 + len(eq.kept)))
+    bse = np.full(len(params), np.nan)
+    params[places] = coef
+    bse[places] = np.sqrt(np.diag(jacobian @ cov @ jacobian.T))
+    shared = np.flatnonzero(pooled & eq.uses)
+    params[shared] = theta[eq.uses[pooled]]
+    bse[shared] = np.sqrt(cov_theta.diagonal())[eq.uses[pooled]]
+    return params, np.where(bse > 0, bse, np.nan), resid

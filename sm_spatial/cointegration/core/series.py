@@ -1,0 +1,85 @@
+"""The units' time series as plain arrays."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
+
+TRENDS = ("n", "c", "ct")
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Units of one length with the same regressors, stacked for batched algebra."""
+
+    units: IntArray
+    regressors: IntArray
+    y: FloatArray
+    x: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class UnitSeries:
+    """One unbroken run of periods for each unit.
+
+    Attributes
+    ----------
+    values : ndarray
+        The runs end to end; the response, then the regressors.
+    bounds : ndarray
+        Unit i has the rows from ``bounds[i]`` up to ``bounds[i + 1]``.
+    first : ndarray
+        Each unit's first period, counted from the earliest.
+    uses : ndarray
+        Units by regressors: False where a unit leaves one out.
+    n_deterministic : int
+        0 for nothing, 1 for a constant, 2 for a constant and a trend.
+    """
+
+    values: FloatArray
+    bounds: IntArray
+    first: IntArray
+    uses: BoolArray
+    n_deterministic: int
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    @cached_property
+    def lengths(self) -> IntArray:
+        """Each unit's number of periods."""
+        return np.diff(self.bounds)
+
+    @property
+    def n_periods(self) -> int:
+        """Length of the calendar that the runs cover."""
+        return int((self.first + self.lengths).max())
+
+    @property
+    def is_balanced(self) -> bool:
+        """Whether every unit has every period."""
+        return bool((self.lengths == self.n_periods).all())
+
+    def unit(self, i: int) -> FloatArray:
+        """The rows of one unit."""
+        return self.values[self.bounds[i] : self.bounds[i + 1]]
+
+    @cached_property
+    def batches(self) -> list[Batch]:
+        """The units, grouped by shape."""
+        groups: dict[tuple[int, bytes], list[int]] = {}
+        for i, length in enumerate(self.lengths.tolist()):
+            groups.setdefault((length, self.uses[i].tobytes()), []).append(i)
+        batches = []
+        for (length, _), members in groups.items():
+            units, kept = np.array(members), np.flatnonzero(self.uses[members[0]])
+            block = self.values[self.bounds[units, None] + np.arange(length)]
+            batches.append(Batch(units, kept, block[..., 0], block[..., 1 + kept]))
+        return batches
+
+
+def deterministic_terms(age: IntArray, count: int) -> FloatArray:
+    """A constant and a trend, as many as asked; the trend is 1 where ``age`` is 0."""
+    return np.vander(age + 1.0, count, increasing=True)

@@ -1,0 +1,386 @@
+"""The part of the results that concerns single units."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_spatial.base.results import wald_frame
+from sm_spatial.continuous.core import smoother as paths
+from sm_spatial.continuous.core.observations import Observations
+from sm_spatial.continuous.effects import ResponseResults
+from sm_spatial.inputs.calendar import parse_times
+from sm_spatial.inputs.source import Sample
+from sm_spatial.tools.exceptions import SpecificationWarning, warn
+from sm_spatial.tools.labels import find_ids, match_ids, plain_labels
+from sm_spatial.tools.parallel import map_chunks
+from sm_spatial.tools.typing import FloatArray, IntArray, Seed
+from sm_spatial.tools.validation import as_tuple, check_int, require_memory, show
+
+_NUMBERS_IN_CHUNK = 2**18
+
+
+class TrajectoryResults(ResponseResults):
+    """Smoothed paths, predictions, forecasts and simulations."""
+
+    def _in_data_units(self, responses: FloatArray) -> FloatArray:
+        scaling = self.model._scaling
+        return scaling.endog_center + scaling.endog_scale * responses
+
+    def _expected(self, data: Observations) -> FloatArray:
+        states = paths.mean_states(self._system, data)
+        return self._in_data_units(paths.measure(self._system, states))
+
+    def _answered_rows(self) -> IntArray:
+        """Where the rows that have a residual lie among the rows that the filter reads."""
+        return np.flatnonzero(self.model._data.observed.any(axis=1))
+
+    def _standard_times(self, labels: pd.Index) -> FloatArray:
+        calendar = self.model._calendar
+        if labels.dtype.kind in "iuf":
+            return self.model._scaling.time(labels.to_numpy(float))
+        return self.model._scaling.time(calendar.continuous(labels))
+
+    def _read_times(self, times: Any) -> tuple[pd.Index, FloatArray]:
+        given, calendar = list(as_tuple(times)), self.model._calendar
+        if not given:
+            raise ValueError("times is empty")
+        labels = parse_times(given, "times")
+        # Dates and decimal years can fall inside a Period, and must not be rounded to it.
+        if calendar.kind != "period" or isinstance(labels, pd.PeriodIndex):
+            labels = calendar.read(given, "times")
+        return labels, self._standard_times(labels)
+
+    def _read_units(self, units: Any) -> IntArray:
+        known = self.model._units
+        if units is None:
+            return np.arange(len(known))
+        wanted = plain_labels(as_tuple(units))
+        if wanted.empty:
+            raise ValueError("units is empty")
+        return match_ids(wanted, known, "units", "the model")
+
+    def _smoothed(
+        self, unit: IntArray, time: FloatArray, inputs: Observations | None = None
+    ) -> FloatArray:
+        """Standardised means and variances of all states; NaN before a unit's start."""
+        model, m = self.model, self._spec.shape[0]
+        require_memory(
+            200.0 * m * (len(unit) + len(model._units) * len(np.unique(time)))
+            if model._spectrum
+            else 200.0 * m * len(unit),
+            f"smoothing at {len(unit):,} points",
+            "ask for fewer times or units",
+        )
+        started = time >= model._start_times[unit]
+        moments = np.full((2, len(unit), m), np.nan)
+        if started.any():
+            moments[:, started] = paths.smooth(
+                self._system,
+                model._data,
+                model._spectrum,
+                unit[started],
+                time[started],
+                inputs,
+            )
+        return moments
+
+    def _states_in_data_units(self, moments: FloatArray) -> tuple[FloatArray, ...]:
+        standardizer = self.model._standardizer
+        scale = standardizer.state_scale
+        return standardizer.state_center + scale * moments[0], scale * np.sqrt(
+            moments[1]
+        )
+
+    def _long_frame(
+        self,
+        moments: tuple[FloatArray, ...],
+        unit: IntArray,
+        times: pd.Index,
+        names: pd.Index,
+        alpha: float,
+    ) -> pd.DataFrame:
+        count = len(names)
+        index = pd.MultiIndex.from_arrays(
+            [
+                self.model._units[unit].repeat(count),
+                times.rename(self.model._key_names[1] or "time").repeat(count),
+                names[np.tile(np.arange(count), len(unit))],
+            ]
+        )
+        estimate, std_err = (part[:, :count].ravel() for part in moments)
+        return wald_frame(estimate, std_err, alpha, index).drop(columns="pvalue")
+
+    def smooth(
+        self, times: Any = None, units: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Each unit's states at any times, given all the data of all units.
+
+        Parameters
+        ----------
+        times : label or sequence, optional
+            As in the time column: at, between or beyond the waves, where inputs keep their
+            last values. By default, the times of each unit's own rows.
+        units : label or sequence, optional
+            By default all, unobserved regions included.
+        alpha : float
+            The intervals cover ``1 - alpha``, taking the parameters as known.
+
+        Returns
+        -------
+        DataFrame
+            By unit, time and ``variable``: ``estimate``, ``std_err``, ``lower``, ``upper``.
+            NaN before a unit's first row, and where its inputs are unknown.
+        """
+        chosen, data = self._read_units(units), self.model._data
+        if times is None:
+            rows = np.isin(data.unit, chosen)
+            unit, time = data.unit[rows], data.time[rows]
+            periods = self.model._sample.panel.periods
+            labels = periods[np.searchsorted(self._standard_times(periods), time)]
+        else:
+            labels, time = self._read_times(times)
+            if time.min() < 0:
+                raise ValueError(
+                    f"time {show(labels[time.argmin()])} is before the first wave, where "
+                    "the process starts"
+                )
+            place, column = np.indices((len(chosen), len(time))).reshape(2, -1)
+            unit, time, labels = chosen[place], time[column], labels[column]
+        moments = self._states_in_data_units(self._smoothed(unit, time))
+        names = pd.Index(self._spec.states, name="variable")
+        return self._long_frame(moments, unit, labels, names, alpha)
+
+    @cached_property
+    def _start_moments(self) -> FloatArray:
+        """The smoothed start of each unit, random intercepts included."""
+        starts = self.model._start_times
+        return self._smoothed(np.arange(len(starts)), starts)
+
+    def _random_frame(self, part: int) -> pd.DataFrame:
+        spec = self._spec
+        if not spec.random:
+            raise ValueError("the model has no random intercepts")
+        values = self._states_in_data_units(self._start_moments)[part][:, spec.n :]
+        return pd.DataFrame(
+            values, self.model._units, [spec.states[i] for i in spec.random]
+        )
+
+    def random_intercepts(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Each unit's predicted deviation from ``intercept``.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals cover ``1 - alpha``, taking the parameters as known.
+
+        Returns
+        -------
+        DataFrame
+            By unit and ``variable``: ``estimate``, ``std_err``, ``lower`` and ``upper``.
+        """
+        estimate, std_err = self._random_frame(0), self._random_frame(1)
+        index = pd.MultiIndex.from_product(
+            [estimate.index, estimate.columns.rename("variable")]
+        )
+        frame = wald_frame(np.ravel(estimate), np.ravel(std_err), alpha, index)
+        return frame.drop(columns="pvalue")
+
+    def _new_rows(self, exog: Any, known_units: bool) -> tuple[Sample, Observations]:
+        model = self.model
+        spatial = model._design.uses_weights
+        sample = model._evaluate_new(
+            exog,
+            model._units if known_units or spatial else None,
+            model.weights._matrix if spatial else None,
+            keyed=True,
+        )
+        panel = sample.panel
+        inputs = model._scaling.exog(
+            np.column_stack([np.ones(len(panel)), sample.exog])
+        )
+        time = self._standard_times(panel.periods)[panel.period]
+        blank: FloatArray = np.full((len(panel), len(self._spec.variables)), np.nan)
+        return sample, Observations(panel.unit, time, blank, inputs)
+
+    def _with_future(self, exog: Any) -> Observations:
+        """The fitted rows, followed by those of ``exog``."""
+        if not self._spec.inputs:
+            raise ValueError("the model has no inputs, so exog has no use")
+        data, (sample, new) = self.model._data, self._new_rows(exog, True)
+        ends = data.time_at(data.observed.any(axis=1), len(self.model._units))
+        future = new.time >= np.where(np.isnan(ends), 0, ends)[new.unit]
+        past = np.flatnonzero(~future & (new.time >= self.model._start_times[new.unit]))
+        merged, added = data.insert(new.unit[past], new.time[past])
+        changed = past[(np.abs(merged.exog[added] - new.exog[past]) > 1e-9).any(axis=1)]
+        if changed.size:
+            raise ValueError(
+                f"exog changes the inputs of {sample.panel.describe(changed[0])}, before "
+                "that unit's last observation; a forecast takes the past as it was"
+            )
+        unknown = np.isnan(new.exog).any(axis=1)
+        if self.model._design.uses_time:
+            # The first rows are there to be lagged.
+            future &= ~(unknown & (new.time <= ends[new.unit]))
+        if (future & unknown).any():
+            row = int(np.argmax(future & unknown))
+            raise ValueError(f"an input is missing for {sample.panel.describe(row)}")
+        return data.insert(new.unit[future], new.time[future], new.exog[future])[0]
+
+    def forecast(
+        self, times: Any, exog: Any = None, units: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The observed variables after the last wave, given all the data.
+
+        Parameters
+        ----------
+        times : label or sequence
+            As in the time column.
+        exog : DataFrame, optional
+            Rows of future inputs, with their units and times. Each holds from its time on;
+            until then, and for other units, inputs keep their last values.
+        units : label or sequence, optional
+            By default all.
+        alpha : float
+            The intervals cover ``1 - alpha``. They include measurement error, and take the
+            parameters as known.
+
+        Returns
+        -------
+        DataFrame
+            By unit, time and ``variable``: ``estimate``, ``std_err``, ``lower``, ``upper``.
+        """
+        chosen, (labels, time) = self._read_units(units), self._read_times(times)
+        data, system = self.model._data, self._system
+        if time.min() <= data.time[
+            data.observed.any(axis=1) & np.isin(data.unit, chosen)
+        ].max(initial=0):
+            raise ValueError(
+                f"time {show(labels[time.argmin()])} is not after the last wave; use smooth "
+                "for times within the sample"
+            )
+        inputs = None if exog is None else self._with_future(exog)
+        if exog is None and (self.model._design.uses_time or self.model._terms_of_time):
+            warn(
+                SpecificationWarning,
+                "without exog, a lag, a difference or a trend among the inputs stays at its "
+                "last computed value; pass the future rows to move it on",
+            )
+        place, column = np.indices((len(chosen), len(time))).reshape(2, -1)
+        means, variances = self._smoothed(chosen[place], time[column], inputs)
+        # Each variable loads on one state, so no covariance enters.
+        spread = np.sqrt(variances @ system.loadings.T**2 + system.error_var)
+        moments = (
+            self._in_data_units(paths.measure(system, means)),
+            self.model._scaling.endog_scale * spread,
+        )
+        names = pd.Index(self._spec.variables, name="variable")
+        return self._long_frame(moments, chosen[place], labels[column], names, alpha)
+
+    def predict(self, exog: Any = None) -> pd.Series | pd.DataFrame | None:
+        """The variables' means given the inputs alone; see also smooth and forecast.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            Rows with units, times and inputs; by default the fitted ones. A fitted unit
+            keeps its start, and its fitted inputs until its first new row. Any other unit
+            starts at its first row.
+
+        Returns
+        -------
+        Series or DataFrame
+            Under the rows' labels. NaN before a unit's start and after a missing input.
+        """
+        if exog is None:
+            return self.fittedvalues
+        model, (sample, new) = self.model, self._new_rows(exog, False)
+        own = find_ids(sample.panel.entities, model._units)
+        starts = np.where(own < 0, np.nan, model._start_times[own])
+        # Leading rows without inputs, such as those that a lag uses up, start nothing.
+        known = np.flatnonzero(~np.isnan(new.exog).any(axis=1))
+        first = np.full(len(own), np.inf)
+        np.minimum.at(first, new.unit[known], new.time[known])
+        first = np.fmax(first, starts)
+        live = new.time >= first[new.unit]
+        rows = new.take(live)
+        values = np.full(new.endog.shape, np.nan)
+        if live.any():
+            begins = rows.time_at(rows.is_first, len(own))
+            history = self._history(own, starts, begins)
+            merged, added = history.insert(rows.unit, rows.time, rows.exog)
+            values[live] = self._expected(merged)[added]
+        if len(self._spec.variables) == 1:
+            return sample.panel.label_rows(values[:, 0])
+        return sample.panel.label_rows(values, None, self._spec.variables)
+
+    def _history(
+        self, own: IntArray, starts: FloatArray, begins: FloatArray
+    ) -> Observations:
+        """Fitted rows before each unit's first new one, under the new data's unit codes."""
+        late, (_, k, p) = np.flatnonzero(begins > starts), self._spec.shape
+        if not (late.size and self._spec.inputs):
+            blank = np.full((len(late), p), np.nan)
+            return Observations(late, starts[late], blank, np.ones((len(late), k)))
+        data, code = self.model._data, np.full(len(self.model._units), -1)
+        code[own[late]] = late
+        unit = code[data.unit]
+        return replace(data, unit=unit).take((unit >= 0) & (data.time < begins[unit]))
+
+    def simulate(
+        self,
+        draws: int = 1,
+        *,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> pd.DataFrame:
+        """Draw new responses at the estimates, with the data's times, inputs and gaps.
+
+        Parameters
+        ----------
+        draws : int
+            How many data sets. Each has new starts and random intercepts.
+        rng : int or Generator, optional
+            The seed; the result does not depend on ``n_jobs``.
+        n_jobs : int, optional
+            Workers, as in joblib.
+        progress : bool
+            Show a bar.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``draw`` and the data's own row labels, so that
+            ``data.assign(**simulated.loc[0])`` is a data set to refit.
+        """
+        model, draws = self.model, check_int(draws, "draws", 1)
+        data, system, rows = model._data, self._system.copy(), self._answered_rows()
+        require_memory(
+            40.0 * draws * data.endog.size, f"simulating {draws:,} data sets"
+        )
+        if self._spec.initial == "conditional":
+            system.initial_cov[:] = 0
+        chunks = map_chunks(
+            paths.draw_responses,
+            draws,
+            max(_NUMBERS_IN_CHUNK // data.endog.size, 1),
+            (system, data, model._spectrum),
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+            label="Simulating",
+        )
+        values = self._in_data_units(np.concatenate(list(chunks))[:, rows])
+        values[:, ~data.observed[rows]] = np.nan
+        back = model._sample.panel.label_rows(np.arange(len(rows)), model._rows)
+        labels = back.index[np.tile(np.arange(len(rows)), draws)]
+        levels = [labels.get_level_values(i) for i in range(labels.nlevels)]
+        draw = pd.Index(np.repeat(np.arange(draws), len(rows)), name="draw")
+        return pd.DataFrame(
+            values[:, back.to_numpy()].reshape(len(draw), -1),
+            pd.MultiIndex.from_arrays([draw, *levels]),
+            self._spec.variables,
+        )

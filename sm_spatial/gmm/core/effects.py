@@ -1,0 +1,172 @@
+"""Direct, indirect and total effects of a permanent change in a regressor.
+
+With the lag operator replaced by a number u, the response to variable x is
+
+    R(u) = inv(a(u) I - b(u) W) sum_p n_p(u) W^p,
+    a = 1 - sum gamma_l u^l,   b = rho + theta u,
+
+where n_p collects the coefficients of the terms W^p x. R(0) is the short-run effect and
+R(1) the long-run one. The effect after h periods is the coefficient of u^h in
+R(u) / (1 - u), which a discrete Fourier transform on a small circle recovers.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sm_spatial.gmm.core.draws import ParameterSampler
+from sm_spatial.gmm.core.dynamics import Dynamics, LagTerms
+from sm_spatial.inputs.evaluate import Operators
+from sm_spatial.linalg.multipliers import DenseMultipliers, SparseMultipliers
+from sm_spatial.linalg.spectrum import DENSE_UNITS, Spectrum
+from sm_spatial.tools.typing import AnyArray, FloatArray
+
+# For many draws, one dense decomposition pays up to this many units.
+_DENSE_UNITS_FOR_DRAWS = 2500
+Multipliers = DenseMultipliers | SparseMultipliers
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """Points u and weights, whose weighted sum of R(u) has the effect as its real part."""
+
+    points: AnyArray
+    weights: AnyArray
+
+    @classmethod
+    def at(cls, horizon: float, root: float, memory: int) -> "Quadrature":
+        """For a horizon, the largest root, and the longest lag of a regressor."""
+        faded = (
+            root < 1
+            and horizon > memory + 10
+            and root ** (horizon - memory - 10) < 1e-18
+        )
+        if horizon in (0, np.inf) or faded:
+            return cls(np.array([float(horizon > 0)]), np.ones(1))
+        # Later periods alias in at 1e-13, and rounding grows by at most 1e13 ** (1 / 4).
+        count = 4 * (int(horizon) + 1)
+        radius = 1e-13 ** (1 / count) / max(root, 1.0)
+        # Conjugate points give conjugate values, so the upper half serves.
+        points = radius * np.exp(2j * np.pi * (np.arange(count // 2) + 0.5) / count)
+        return cls(points, 2 / count * points ** -float(horizon) / (1 - points))
+
+
+class Effects:
+    """The effects of each variable, as functions of the parameters.
+
+    Parameters
+    ----------
+    terms : LagTerms
+    variables : list of int
+        For each regressor, the variable that it is a term of.
+    operators : list of Operators
+        For each regressor, the operators on that variable.
+    spectrum : Spectrum or None
+    """
+
+    def __init__(
+        self,
+        terms: LagTerms,
+        variables: list[int],
+        operators: list[Operators],
+        spectrum: Spectrum | None,
+    ) -> None:
+        self.terms, self.operators, self.spectrum = terms, operators, spectrum
+        self.membership = np.eye(max(variables, default=-1) + 1)[variables].T
+        self.power = np.array([op.spatial for op in operators], dtype=int)
+        self.n_powers = int(self.power.max(initial=0)) + 1
+        self.slopes = slice(terms.count, terms.count + len(operators))
+        if self.n_powers > 3:
+            raise ValueError(
+                "effects are not available with W applied three times or more"
+            )
+
+    def multipliers(self, many: bool = False) -> Multipliers:
+        """The cheaper route for a few sets of parameters, or for many."""
+        limit = _DENSE_UNITS_FOR_DRAWS if many else DENSE_UNITS
+        if self.spectrum is None or self.spectrum.size <= limit:
+            return DenseMultipliers(self.spectrum, self.n_powers)
+        return SparseMultipliers(self.spectrum, self.n_powers)
+
+    def _expand(
+        self, params: FloatArray, horizon: float
+    ) -> tuple[AnyArray, AnyArray, AnyArray, AnyArray]:
+        """At each point: u, a(u), z = b / a, and each regressor's weight in the sum."""
+        dynamics = Dynamics(self.terms, params, self.spectrum)
+        root = dynamics.max_root() if 0 < horizon < np.inf else 1.0
+        memory = max((op.lag + op.difference for op in self.operators), default=0)
+        rule = Quadrature.at(horizon, root, memory)
+        u = rule.points
+        own = 1 - (u[:, None] ** np.arange(1, len(dynamics.gamma) + 1)) @ dynamics.gamma
+        timing = np.array(
+            [u**op.lag * (1 - u) ** op.difference for op in self.operators]
+        )
+        weights = timing.reshape(-1, len(u)).T * (rule.weights / own)[:, None]
+        return u, own, (dynamics.rho + dynamics.theta * u) / own, weights
+
+    def _collect(self, averages: AnyArray, weights: AnyArray) -> FloatArray:
+        """(direct, indirect, total) by regressor, for a coefficient of 1."""
+        direct, total = np.einsum(
+            "zek,zk->ek", averages[:, :, self.power], weights
+        ).real
+        return np.array([direct, total - direct, total])
+
+    def _by_variable(self, values: FloatArray, params: FloatArray) -> FloatArray:
+        return (self.membership @ (values * params[self.slopes]).T).ravel()
+
+    def values(
+        self, params: FloatArray, horizon: float, multipliers: Multipliers
+    ) -> FloatArray:
+        """Direct, indirect and total effects of the first variable, then of the next."""
+        _, _, z, weights = self._expand(params, horizon)
+        return self._by_variable(self._collect(multipliers.values(z), weights), params)
+
+    def with_gradient(
+        self, params: FloatArray, horizon: float
+    ) -> tuple[FloatArray, FloatArray]:
+        """The same, and their derivatives in the parameters."""
+        u, own, z, weights = self._expand(params, horizon)
+        averages, slopes = self.multipliers().with_slopes(z)
+        per_unit = self._collect(averages, weights)
+        by_own = (averages + z[:, None, None] * slopes, weights / own[:, None])
+        by_neighbours = (slopes, weights / own[:, None])
+        parts = [(by_own, lag) for lag in range(1, self.terms.lags + 1)]
+        parts += [(by_neighbours, 0)] * self.terms.spatial + [
+            (by_neighbours, 1)
+        ] * self.terms.spacetime
+        gradient = np.zeros((3 * len(self.membership), len(params)))
+        for j, ((values, scaled), lag) in enumerate(parts):
+            change = self._collect(values, scaled * (u**lag)[:, None])
+            gradient[:, j] = self._by_variable(change, params)
+        spread = self.membership[:, None, :] * per_unit
+        gradient[:, self.slopes] = spread.reshape(len(gradient), len(self.operators))
+        return self._by_variable(per_unit, params), gradient
+
+    def by_unit(
+        self, params: FloatArray, horizon: float, spectrum: Spectrum
+    ) -> FloatArray:
+        """(3, variables, units): each effect matrix's diagonal, row sums, column sums."""
+        _, _, z, weights = self._expand(params, horizon)
+        multipliers = SparseMultipliers(spectrum, self.n_powers)
+        total = np.zeros((3, len(self.membership), spectrum.size))
+        for point, weight in zip(z, weights, strict=True):
+            loading = self.membership * (weight * params[self.slopes])
+            total += (loading @ multipliers.by_unit(point)[:, self.power]).real
+        return total
+
+
+def effect_draws(
+    size: int,
+    rng: np.random.Generator,
+    effects: Effects,
+    multipliers: Multipliers,
+    sampler: ParameterSampler,
+    horizon: float,
+) -> FloatArray:
+    """Effects at drawn parameters; NaN for a draw at which they do not exist."""
+    values = np.full((size, 3 * len(effects.membership)), np.nan)
+    for i, params in enumerate(sampler.draw(size, rng)):
+        dynamics = Dynamics(effects.terms, params, effects.spectrum)
+        if dynamics.is_stable if horizon == np.inf else dynamics.is_admissible:
+            values[i] = effects.values(params, horizon, multipliers)
+    return values

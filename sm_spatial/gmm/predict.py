@@ -1,0 +1,418 @@
+"""The results' methods that look past the sample."""
+
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from sm_spatial.gmm.core.draws import ParameterSampler, spread, usable_draws
+from sm_spatial.gmm.core.dynamics import Dynamics
+from sm_spatial.gmm.core.estimator import Estimates
+from sm_spatial.gmm.core.scenario import Levels, Scenario, World, path_draws
+from sm_spatial.gmm.paths import SimulatedPaths
+from sm_spatial.inputs.newdata import Future, NewRows
+from sm_spatial.tools.exceptions import MissingDataWarning, StabilityWarning, warn
+from sm_spatial.tools.labels import match_ids, plain_labels
+from sm_spatial.tools.parallel import map_chunks
+from sm_spatial.tools.typing import FloatArray, Seed
+from sm_spatial.tools.validation import (
+    as_tuple,
+    check_alpha,
+    check_bool,
+    check_int,
+    list_some,
+    require_memory,
+    show,
+)
+from sm_spatial.weights.align import order_weights
+from sm_spatial.weights.core import SpatialWeights
+
+
+def stability_doubt(dynamics: Dynamics, long_run: bool = True) -> str | None:
+    """What is wrong with a recursion, in words that fit into a warning."""
+    if dynamics.spectrum is not None and not dynamics.is_admissible:
+        low, high = dynamics.spectrum.bounds
+        return (
+            f"the spatial lag coefficient {dynamics.rho:.4g} is inadmissible: it lies outside "
+            f"({low:.4g}, {high:.4g}), where I - rho W is invertible"
+        )
+    if long_run and not dynamics.is_stable:
+        return f"the model is unstable: its largest root is {dynamics.max_root():.4g}, not below 1"
+    return None
+
+
+class Forecasting:
+    """Forecasts and counterfactuals of :class:`DynamicSpatialGMMResults`."""
+
+    model: Any
+    params: FloatArray
+    _estimates: Estimates
+    _levels: Levels
+
+    @cached_property
+    def _origin(self) -> int:
+        """The tick of the last period with a level equation."""
+        return int(np.flatnonzero(self.model._problem.complete.any(axis=1))[-1])
+
+    def _scenario(
+        self,
+        steps: int,
+        exog: Any,
+        rescale: bool,
+        weights: list[SpatialWeights | None],
+        response: bool = False,
+    ) -> tuple[Scenario, pd.Index, FloatArray]:
+        """Set up ``steps`` periods in each world; 0 takes all that ``exog`` has."""
+        model, origin = self.model, self._origin
+        terms, observed = model._lag_terms, model._problem.data[: origin + 1, :, 0]
+        history = (
+            observed[-terms.depth :] if terms.depth else np.zeros_like(observed[-1:])
+        )
+        active = ~np.isnan(history).any(axis=0) & (self._levels.counts > 0)
+        rows = None if exog is None else NewRows.read(model._sample, exog)
+        given = steps or (0 if rows is None else max(int(rows.tick.max()) - origin, 1))
+        # After the last change, lagged regressors need some periods to settle.
+        settling = origin + 1 if model._design.uses_time else 0
+        future = Future(
+            model._sample,
+            origin,
+            given,
+            max(given + settling, 1),
+            rows,
+            active,
+            response,
+        )
+        worlds: list[World] = []
+        for matrix in weights:
+            spectrum = None if matrix is None else matrix._spectrum
+            if not worlds or model._design.uses_weights:
+                endog, columns = future.evaluate(spectrum and spectrum.product_form)
+            worlds.append(World(spectrum, columns))
+        active &= ~np.isnan(columns).any(axis=(0, 2))
+        last = show(model._sample.panel.labels_at(np.array([origin]))[0])
+        if not np.isnan(model._problem.data[origin + 1 :, :, 0]).all():
+            warn(
+                MissingDataWarning,
+                f"paths start after {last}, the last period with all lags and regressors; "
+                "later values of the response are not used",
+            )
+        if not active.all():
+            warn(
+                MissingDataWarning,
+                f"{list_some(model.entities[~active])} lack data at the end of the sample, "
+                f"{last}, so their forecasts are NaN",
+            )
+        length = given if response else steps
+        scenario = Scenario(
+            terms, self._levels, history, length, worlds, check_bool(rescale, "rescale")
+        )
+        for dynamics, which in zip(
+            scenario.dynamics(self.params), weights, strict=True
+        ):
+            if doubt := stability_doubt(dynamics):
+                where = "" if which is model.weights else "under the given weights "
+                warn(
+                    StabilityWarning,
+                    f"{where}{doubt}; its paths do not settle and mean little",
+                )
+        return scenario, future.periods[:length], endog[:length]
+
+    def _run(self, scenario: Scenario, periods: pd.Index) -> pd.DataFrame | pd.Series:
+        values = scenario.run(
+            self.params, scenario.levels.errors(), limit=not scenario.steps
+        )
+        if scenario.steps:
+            return pd.DataFrame(values[:-1], periods, self.model.entities)
+        return pd.Series(values[-1], self.model.entities, name="long run")
+
+    def _worlds(self, weights: Any, baseline: Any) -> list[SpatialWeights | None]:
+        model = self.model
+        terms = model._lag_terms
+        if not (terms.spatial or terms.spacetime or model._design.uses_weights):
+            raise ValueError(
+                "a counterfactual needs a model with a spatial lag or a W() term"
+            )
+        return [
+            order_weights(SpatialWeights(weights), model.entities, "new weights"),
+            model.weights
+            if baseline is None
+            else order_weights(
+                SpatialWeights(baseline), model.entities, "baseline weights"
+            ),
+        ]
+
+    def forecast(
+        self, steps: int, exog: Any = None, *, rescale: bool = False
+    ) -> pd.DataFrame:
+        """Forecast every unit from the last observed period.
+
+        Parameters
+        ----------
+        steps : int
+            Periods ahead.
+        exog : DataFrame, optional
+            The regressors' raw columns and the keys, for every unit in each of those
+            periods; rows of other periods are not used. By default the columns stay at
+            their last values. So does a time effect.
+        rescale : bool
+            Scale the unit effects to the variance ``sigma2_mu``, as Fingleton (2019) does.
+
+        Returns
+        -------
+        DataFrame
+            Periods by units. :meth:`get_forecast` adds intervals.
+        """
+        steps = check_int(steps, "steps", 1)
+        return self._run(
+            *self._scenario(steps, exog, rescale, [self.model.weights])[:2]
+        )
+
+    def steady_state(self, exog: Any = None, *, rescale: bool = False) -> pd.Series:
+        """The level that the forecasts settle at.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            As in :meth:`forecast`; the regressors stay at its last period's values.
+        rescale : bool
+            As in :meth:`forecast`.
+
+        Returns
+        -------
+        Series
+            By unit.
+        """
+        self._refuse_trend()
+        return self._run(*self._scenario(0, exog, rescale, [self.model.weights])[:2])
+
+    def _refuse_trend(self) -> None:
+        if self.model._terms_of_time:
+            raise ValueError(
+                "the formula has a trend in time, so the paths have no limit"
+            )
+
+    def forecast_rmse(self, data: Any, *, rescale: bool = False) -> pd.Series:
+        """Score the forecasts on periods that were held back from the fit.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The response, the regressors and the keys in the periods after the sample.
+            Rows of earlier periods are not used, so the whole data set will do.
+        rescale : bool
+            As in :meth:`forecast`.
+
+        Returns
+        -------
+        Series
+            The root mean squared error over units, by period. Forecasts use the true
+            regressors but never a held-back response. Rank models by its mean.
+        """
+        if data is None:
+            raise TypeError("data must hold the periods that were held back")
+        scenario, periods, actual = self._scenario(
+            0, data, rescale, [self.model.weights], response=True
+        )
+        forecasts = self._run(scenario, periods)
+        errors = forecasts - actual[..., 0]
+        if unscored := int((errors.isna() & forecasts.notna()).to_numpy().sum()):
+            warn(
+                MissingDataWarning,
+                f"the response is missing in {unscored} held-back row(s), which are not scored",
+            )
+        return ((errors**2).mean(axis=1) ** 0.5).rename("rmse")
+
+    def counterfactual(
+        self,
+        weights: Any,
+        steps: int | Literal["long"],
+        exog: Any = None,
+        *,
+        baseline: Any = None,
+        rescale: bool = False,
+    ) -> pd.DataFrame | pd.Series:
+        """The path under new weights minus the path under the fitted ones.
+
+        The parameters, the unit effects and the last observed period are held fixed.
+        Weakening a link removes part of the neighbour's *level*, so the result depends on
+        the units of y: a logarithm of thousands gives another answer than one of persons.
+
+        Parameters
+        ----------
+        weights : SpatialWeights
+            On the scale of the fitted weights, as ``scale_links`` leaves them. Normalising
+            them again would undo part or all of the change.
+        steps : int or "long"
+            Periods ahead, or the limit.
+        exog : DataFrame, optional
+            As in :meth:`forecast`. ``W()`` terms follow each set of weights.
+        baseline : SpatialWeights, optional
+            Compare with these, such as a later year's, and not with the fitted weights.
+        rescale : bool
+            As in :meth:`forecast`.
+
+        Returns
+        -------
+        DataFrame or Series
+            Periods by units, or by unit for "long". :meth:`get_counterfactual` adds
+            intervals.
+        """
+        if steps == "long":
+            self._refuse_trend()
+        count = 0 if steps == "long" else check_int(steps, "steps", 1)
+        return self._run(
+            *self._scenario(count, exog, rescale, self._worlds(weights, baseline))[:2]
+        )
+
+    def get_forecast(
+        self,
+        steps: int,
+        exog: Any = None,
+        *,
+        rescale: bool = False,
+        units: Any = None,
+        alpha: float = 0.05,
+        draws: int = 1000,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> SimulatedPaths:
+        """Forecast with simulated prediction intervals.
+
+        Each draw has its own parameters, error in the unit effects, and normal future
+        shocks. Future regressors and time effects are taken as known.
+
+        Parameters
+        ----------
+        steps, exog, rescale
+            As in :meth:`forecast`.
+        units : sequence, optional
+            Keep only these units' draws, to save memory.
+        alpha : float
+            The intervals cover ``1 - alpha``.
+        draws : int
+            The number of simulated paths.
+        rng, n_jobs, progress
+            The seed, the number of workers, and whether to show a progress bar.
+
+        Returns
+        -------
+        SimulatedPaths
+            ``long_run`` is the steady state, whose interval has no future shocks.
+        """
+        scenario, periods, _ = self._scenario(
+            check_int(steps, "steps", 1), exog, rescale, [self.model.weights]
+        )
+        return self._simulate(
+            scenario, periods, units, alpha, draws, rng, n_jobs, progress
+        )
+
+    def get_counterfactual(
+        self,
+        weights: Any,
+        steps: int,
+        exog: Any = None,
+        *,
+        baseline: Any = None,
+        rescale: bool = False,
+        units: Any = None,
+        alpha: float = 0.05,
+        draws: int = 1000,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> SimulatedPaths:
+        """A counterfactual and its limit, with intervals from parameter draws.
+
+        Parameters
+        ----------
+        weights, steps, exog, baseline, rescale
+            As in :meth:`counterfactual`.
+        units, alpha, draws, rng, n_jobs, progress
+            As in :meth:`get_forecast`.
+
+        Returns
+        -------
+        SimulatedPaths
+        """
+        worlds = self._worlds(weights, baseline)
+        scenario, periods, _ = self._scenario(
+            check_int(steps, "steps", 1), exog, rescale, worlds
+        )
+        return self._simulate(
+            scenario, periods, units, alpha, draws, rng, n_jobs, progress
+        )
+
+    def _simulate(
+        self,
+        scenario: Scenario,
+        periods: pd.Index,
+        units: Any,
+        alpha: float,
+        draws: int,
+        rng: Seed,
+        n_jobs: int | None,
+        progress: bool,
+    ) -> SimulatedPaths:
+        model, alpha, draws = (
+            self.model,
+            check_alpha(alpha),
+            check_int(draws, "draws", 2),
+        )
+        wanted = model.entities if units is None else plain_labels(as_tuple(units))
+        kept = match_ids(wanted, model.entities, "units", "the model")
+        require_memory(
+            24.0 * draws * (scenario.steps + 1) * len(kept),
+            f"keeping {draws:,} paths of {scenario.steps} periods for {len(kept):,} units",
+            "ask for fewer draws, or name some units",
+        )
+        chunks = map_chunks(
+            path_draws,
+            draws,
+            int(np.clip(1e6 // (len(model.entities) * (scenario.steps + 20)), 1, 100)),
+            (scenario, ParameterSampler(self.params, self._estimates.cov), kept),
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+            label="paths",
+        )
+        simulated = np.concatenate(list(chunks))
+        settles = not self.model._terms_of_time and all(
+            d.is_stable for d in scenario.dynamics(self.params)
+        )
+        point = scenario.run(self.params, scenario.levels.errors(), settles)[:, kept]
+        paths = usable_draws(simulated[:, :-1], "path")
+        limits = (
+            usable_draws(simulated[:, -1], "long run") if settles else simulated[:0, -1]
+        )
+        labels, (response,) = model.entities[kept], model._design.endog_names
+        frames = [
+            pd.DataFrame(v, periods, labels)
+            for v in (point[:-1], *spread(paths, alpha))
+        ]
+        long_run = pd.DataFrame(
+            np.transpose([point[-1], *spread(limits, alpha)]),
+            labels,
+            ["estimate", "std_err", "lower", "upper"],
+        )
+        observed, label = None, f"Change in {response}"
+        if len(scenario.worlds) == 1:
+            past = model._sample.panel.labels_at(np.arange(self._origin + 1))
+            observed = pd.DataFrame(
+                model._problem.data[: len(past), kept, 0], past, labels
+            )
+            label = f"Forecast of {response}"
+        estimate, std_err, lower, upper = frames
+        return SimulatedPaths(
+            estimate,
+            std_err,
+            lower,
+            upper,
+            long_run,
+            alpha,
+            len(paths),
+            len(limits),
+            observed,
+            label,
+        )

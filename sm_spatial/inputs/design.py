@@ -1,0 +1,270 @@
+"""From a formula's factors to named columns, in a form that can be saved and replayed.
+
+patsy parses the formula and chooses the coding of categories. Its own design objects
+cannot be saved, so the coding is copied out of them as plain arrays.
+"""
+
+import ast
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from sm_spatial.inputs.evaluate import Categories, Evaluator, Operators, recode
+from sm_spatial.inputs.scope import Scope
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.typing import BoolArray, FloatArray
+from sm_spatial.tools.validation import list_some, show
+
+Values = dict[str, FloatArray | Categories]
+
+
+@lru_cache(maxsize=1024)
+def _mentions(code: str) -> tuple[set[str], set[Any]]:
+    """The variables and the constants in some code."""
+    nodes = list(ast.walk(ast.parse(code)))
+    called = [node.func for node in nodes if isinstance(node, ast.Call)]
+    names = {n.id for n in nodes if isinstance(n, ast.Name) and n not in called}
+    return names, {n.value for n in nodes if isinstance(n, ast.Constant)}
+
+
+@saveable("factor")
+@dataclass(frozen=True)
+class Factor:
+    """Operators applied to a variable, which is any expression; ``code`` computes it."""
+
+    operators: Operators
+    code: str
+    variable: str
+    levels: list[Any] | None = None
+
+    @property
+    def name(self) -> str:
+        """The name that parameters carry."""
+        return self.operators.name(self.variable)
+
+    def columns_among(self, columns: Iterable[str]) -> set[str]:
+        """Which of the data's columns the code mentions."""
+        names, quoted = _mentions(self.code)
+        return {
+            c
+            for c in columns
+            if unicodedata.normalize("NFKC", c) in names or c in quoted
+        }
+
+
+@saveable("term")
+@dataclass(frozen=True)
+class Term:
+    """A term of the formula and its columns.
+
+    ``blocks`` lists, for each group of columns, the factors that are multiplied, with
+    the contrast matrix of each categorical one.
+    """
+
+    name: str
+    factors: list[str]
+    columns: list[str]
+    blocks: list[dict[str, FloatArray | None]]
+
+
+@saveable("design")
+@dataclass(frozen=True)
+class Design:
+    """Everything needed to compute the same columns from new data.
+
+    Attributes
+    ----------
+    formula : str or None
+        None when the model was built from arrays.
+    responses : list of Factor
+    factors : dict
+        The factors on the right, by name.
+    terms : list of Term
+        In the order of the columns.
+    has_intercept : bool
+        Whether an intercept was asked for, even if the model leaves its column out.
+    scope : Scope
+        The caller's functions and values, and the state of transforms.
+    row_arrays : list of str
+        Names in ``scope`` that hold one value a row, and so count as data.
+    uses_time, uses_weights : bool
+        Whether ``L`` or ``D``, and whether ``W``, occurs anywhere.
+    """
+
+    formula: str | None
+    responses: list[Factor]
+    factors: dict[str, Factor]
+    terms: list[Term]
+    has_intercept: bool
+    scope: Scope
+    row_arrays: list[str]
+    uses_time: bool
+    uses_weights: bool
+
+    @property
+    def endog_names(self) -> list[str]:
+        """Names of the responses."""
+        return [factor.name for factor in self.responses]
+
+    @property
+    def exog_names(self) -> list[str]:
+        """Names of the columns."""
+        return [name for term in self.terms for name in term.columns]
+
+    def without_data(self) -> "Design":
+        """A copy that holds no array of the caller's rows."""
+        return replace(self, scope=self.scope.without(self.row_arrays))
+
+    def columns(self, values: Values, n_rows: int, *, new_data: bool) -> FloatArray:
+        """Multiply evaluated factors out into the design; NaN where one is missing."""
+        blocks = [np.empty((n_rows, 0))]
+        for term in self.terms:
+            for block in term.blocks:
+                product = np.ones((n_rows, 1))
+                for name, contrast in block.items():
+                    part = self._code(name, values[name], contrast, new_data)
+                    # As in patsy, the leftmost factor varies fastest.
+                    product = (part[:, :, None] * product[:, None, :]).reshape(
+                        n_rows, -1
+                    )
+                blocks.append(product)
+        return np.hstack(blocks)
+
+    def _code(
+        self, name: str, value: Any, contrast: FloatArray | None, new_data: bool
+    ) -> FloatArray:
+        if (contrast is None) == isinstance(value, Categories):
+            kind = "numbers" if contrast is None else "categories"
+            raise TypeError(f"{show(name)} must hold {kind}, as it did in the fit")
+        if contrast is None:
+            return value
+        codes = recode(
+            value, self.factors[name].levels or [], show(name) if new_data else None
+        )
+        return np.vstack([contrast, np.full(contrast.shape[1], np.nan)])[codes]
+
+
+def parse_formula(formula: str) -> tuple[list[str], list[list[str]]]:
+    """The code of each response, and of each factor of each term; [] is the intercept."""
+    if not isinstance(formula, str):
+        raise TypeError(f"formula must be text such as 'y ~ x'; got {formula!r}")
+    try:
+        parsed = patsy.ModelDesc.from_formula(formula)
+    except patsy.PatsyError as error:
+        raise ValueError(f"cannot read the formula: {error}") from error
+    if not parsed.lhs_termlist or any(len(t.factors) != 1 for t in parsed.lhs_termlist):
+        raise ValueError(
+            f"the formula needs a response, as in 'y ~ x'; got {formula!r}"
+        )
+    return (
+        [term.factors[0].code for term in parsed.lhs_termlist],
+        [[factor.code for factor in term.factors] for term in parsed.rhs_termlist],
+    )
+
+
+def is_observed(value: FloatArray | Categories) -> BoolArray:
+    """Which rows of an evaluated factor are not missing."""
+    if isinstance(value, Categories):
+        return value.codes >= 0
+    return np.asarray(~np.isnan(value).any(axis=1))
+
+
+def evaluate_factors(
+    factors: list[Factor], evaluator: Evaluator
+) -> tuple[Values, Values]:
+    """Each factor's value by its name, and each variable's value before operators."""
+    variables: Values = {}
+    for factor in factors:
+        if factor.variable not in variables:
+            variables[factor.variable] = evaluator.evaluate(factor.code)
+    values = {
+        f.name: evaluator.apply(f.operators, variables[f.variable]) for f in factors
+    }
+    return values, variables
+
+
+def response_columns(responses: list[Factor], values: Values) -> FloatArray:
+    """Stack the responses, each of which must be one column of numbers."""
+    columns = []
+    for factor in responses:
+        value = values[factor.name]
+        if isinstance(value, Categories) and value.levels == [False, True]:
+            value = np.where(value.codes < 0, np.nan, value.codes)[:, None]
+        if isinstance(value, Categories) or value.shape[1] != 1:
+            raise TypeError(
+                f"the response {show(factor.name)} must be one numeric column"
+            )
+        columns.append(value)
+    return np.hstack(columns)
+
+
+def code_terms(
+    terms: list[list[Factor]], values: Values, rows: BoolArray
+) -> tuple[dict[str, Factor], list[Term]]:
+    """Choose each category's levels from ``rows``, and let patsy choose the coding."""
+    factors: dict[str, Factor] = {}
+    example: dict[str, Any] = {}
+    for factor in (factor for term in terms for factor in term):
+        value, name = values[factor.name], factor.name
+        if isinstance(value, Categories):
+            levels = _levels_in_use(value, rows, name)
+            factors[name] = replace(factor, levels=levels)
+            example[name] = patsy.builtins.C(
+                pd.Series(levels[:1], dtype=object), value.contrast, levels
+            )
+        else:
+            factors[name], example[name] = factor, np.zeros((1, value.shape[1]))
+    termlist = [
+        patsy.Term([patsy.LookupFactor(f.name) for f in term]) for term in terms
+    ]
+    _refuse_duplicates([term.name() for term in termlist])
+    try:
+        (info,) = patsy.design_matrix_builders(
+            [termlist], lambda: iter([example]), patsy.EvalEnvironment([])
+        )
+    except patsy.PatsyError as error:
+        raise ValueError(f"cannot code the formula's categories: {error}") from error
+    coded = [
+        Term(
+            term.name(),
+            [factor.name() for factor in term.factors],
+            info.column_names[info.term_slices[term]],
+            [_block(subterm) for subterm in subterms],
+        )
+        for term, subterms in info.term_codings.items()
+    ]
+    return factors, coded
+
+
+def _block(subterm: Any) -> dict[str, FloatArray | None]:
+    contrasts = subterm.contrast_matrices
+    return {
+        factor.name(): contrasts[factor].matrix if factor in contrasts else None
+        for factor in subterm.factors
+    }
+
+
+def _levels_in_use(value: Categories, rows: BoolArray, name: str) -> list[Any]:
+    # An unused level would give an empty column, or shift the baseline.
+    if value.levels_given:
+        return value.levels
+    levels = [value.levels[code] for code in np.unique(value.codes[rows])]
+    if len(levels) < 2:
+        raise ValueError(
+            f"{show(name)} is constant: its only level is {list_some(levels)}"
+        )
+    return levels
+
+
+def _refuse_duplicates(names: list[str]) -> None:
+    index = pd.Index(names)
+    if index.has_duplicates:
+        raise ValueError(
+            f"{list_some(index[index.duplicated()])} enters the model twice"
+        )

@@ -1,0 +1,247 @@
+"""The panel index: which unit and period each row belongs to."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_spatial.inputs.calendar import Calendar, parse_times
+from sm_spatial.tools.labels import plain_labels
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.typing import AnyArray, BoolArray, FloatArray, IntArray
+from sm_spatial.tools.validation import require_memory, show
+
+
+def _factorize(key: pd.Series | pd.Index, name: str) -> tuple[IntArray, Any]:
+    codes, distinct = pd.factorize(key)
+    if (codes < 0).any():
+        raise ValueError(
+            f"{name} is missing in {(codes < 0).sum()} row(s), first at position "
+            f"{np.argmin(codes)}; every row needs its unit and period (if an id is the "
+            "text NA, read the file with keep_default_na=False)"
+        )
+    return codes, distinct
+
+
+def _sort_order(labels: pd.Index) -> IntArray:
+    try:
+        return labels.argsort()
+    except TypeError:
+        return labels.map(str).argsort()
+
+
+@saveable("keys")
+@dataclass(frozen=True, eq=False)
+class Keys:
+    """What places new rows: the fitted units, the names of both keys, and the calendar."""
+
+    entities: pd.Index
+    names: tuple[Any, Any]
+    calendar: Calendar | None
+
+
+@saveable("panel")
+@dataclass(frozen=True, eq=False)
+class PanelIndex:
+    """Rows sorted by unit, then period. A cross-section has one period and no calendar.
+
+    Attributes
+    ----------
+    entities, periods : Index
+        The distinct labels that occur, sorted.
+    unit, period : ndarray
+        For each sorted row, its place in ``entities`` and ``periods``.
+    order : ndarray
+        For each sorted row, its position in the caller's data.
+    row_labels : Index
+        The caller's own index, in the caller's order.
+    calendar : Calendar or None
+        The spacing of the periods.
+    """
+
+    entities: pd.Index
+    periods: pd.Index
+    unit: IntArray
+    period: IntArray
+    order: IntArray
+    row_labels: pd.Index
+    calendar: Calendar | None
+
+    @classmethod
+    def build(
+        cls,
+        entity: pd.Series | pd.Index,
+        time: pd.Series | pd.Index | None,
+        row_labels: pd.Index,
+        *,
+        allow_repeats: bool = False,
+        calendar: Calendar | None = None,
+    ) -> "PanelIndex":
+        """Index rows by their keys; ``calendar`` keeps the spacing of fitted data."""
+        codes, distinct = _factorize(entity, f"entity {show(entity.name)}")
+        labels = plain_labels(distinct)
+        ranking = _sort_order(labels)
+        unit = np.argsort(ranking)[codes]
+        if time is None:
+            periods, period, calendar = pd.Index([0]), np.zeros_like(unit), None
+        else:
+            name = f"time {show(time.name)}"
+            codes, distinct = _factorize(time, name)
+            parse = parse_times if calendar is None else calendar.read
+            merged, periods = pd.factorize(parse(distinct, name), sort=True)
+            if periods.dtype.kind == "f":
+                # 0.1 * 3 and 0.3 are one period.
+                apart = (
+                    np.diff(periods, prepend=-np.inf) > 1e-14 * np.abs(periods).max()
+                )
+                merged, periods = (np.cumsum(apart) - 1)[merged], periods[apart]
+            periods, period = periods.rename(time.name), merged[codes]
+            calendar = calendar or Calendar.infer(periods)
+        order = np.argsort(unit * len(periods) + period, kind="stable")
+        panel = cls(
+            labels[ranking].rename(entity.name),
+            periods,
+            unit[order],
+            period[order],
+            order,
+            row_labels.copy(deep=True),
+            calendar,
+        )
+        if panel.has_repeats and not allow_repeats:
+            row = int(np.argmax(panel._repeats))
+            advice = (
+                "" if calendar else "; if the data are a panel, name its time column"
+            )
+            raise ValueError(f"duplicate rows for {panel.describe(row)}{advice}")
+        return panel
+
+    def __len__(self) -> int:
+        return len(self.unit)
+
+    @property
+    def n_entities(self) -> int:
+        """Number of units."""
+        return len(self.entities)
+
+    @property
+    def keys(self) -> Keys:
+        """The part of the index that outlives the rows."""
+        names = self.entities.name, self.periods.name
+        return Keys(self.entities, names, self.calendar)
+
+    @cached_property
+    def _repeats(self) -> BoolArray:
+        return (np.diff(self.unit) == 0) & (np.diff(self.period) == 0)
+
+    @property
+    def has_repeats(self) -> bool:
+        """Whether a unit has several rows in one period."""
+        return bool(self._repeats.any())
+
+    def _require_calendar(self) -> Calendar:
+        if self.calendar is None:
+            raise ValueError("lags need a panel; name the entity and time columns")
+        return self.calendar
+
+    @cached_property
+    def _period_ticks(self) -> IntArray:
+        return self._require_calendar().ticks(self.periods)
+
+    @cached_property
+    def tick(self) -> IntArray:
+        """For each row, the calendar steps since the first period; gaps count."""
+        return (self._period_ticks - self._period_ticks[0])[self.period]
+
+    @property
+    def first_tick(self) -> int:
+        """Steps from the calendar's origin to the first period; 0 for fitted data."""
+        return int(self._period_ticks[0])
+
+    @property
+    def n_ticks(self) -> int:
+        """Length of the calendar from the first period to the last, gaps included."""
+        return int(self._period_ticks[-1] - self._period_ticks[0]) + 1
+
+    def labels_at(self, ticks: IntArray) -> pd.Index:
+        """The period at each tick, inside the sample or beyond it."""
+        wanted = np.asarray(ticks) + self._period_ticks[0]
+        found = pd.Index(self._period_ticks).get_indexer(wanted)
+        labels = self._require_calendar().labels(wanted)
+        # Observed periods keep their own label, which may be rounded or a trading day.
+        if (found >= 0).any():
+            labels = labels.where(found < 0, self.periods[found])
+        return labels.rename(self.periods.name)
+
+    def describe(self, row: int) -> str:
+        """Name a sorted row for a message."""
+        unit = f"unit {show(self.entities[self.unit[row]])}"
+        if self.calendar is None:
+            return unit
+        return f"{unit} in period {show(self.periods[self.period[row]])}"
+
+    def lag_rows(self, steps: int = 1) -> IntArray:
+        """For each row, the same unit's row ``steps`` periods earlier, or -1."""
+        if self.has_repeats:
+            row = int(np.argmax(self._repeats))
+            raise ValueError(
+                f"a lag is ambiguous: {self.describe(row)} has several rows"
+            )
+        keys = self.unit * (self.n_ticks + steps) + self.tick
+        found = np.searchsorted(keys, keys - steps)
+        return np.where(keys[found] == keys - steps, found, -1)
+
+    def lag(self, values: FloatArray, steps: int = 1) -> FloatArray:
+        """Lag sorted rows by the calendar; NaN where the earlier period is absent."""
+        rows = self.lag_rows(steps)
+        lagged = np.asarray(values, dtype=float)[rows]
+        lagged[rows < 0] = np.nan
+        return lagged
+
+    def to_grid(self, values: FloatArray) -> FloatArray:
+        """Spread sorted rows over (calendar, units, ...), with NaN for absent rows."""
+        shape = (self.n_ticks, self.n_entities, *values.shape[1:])
+        require_memory(
+            8.0 * np.prod(shape, dtype=float),
+            f"a calendar of {self.n_ticks:,} periods for {self.n_entities:,} units",
+            "check the time column for stray values",
+        )
+        grid = np.full(shape, np.nan)
+        grid[self.tick, self.unit] = values
+        return grid
+
+    def spatial_lag(self, values: FloatArray, matrix: Any) -> FloatArray:
+        """Multiply each period's values by a matrix; NaN if a neighbour is missing."""
+        if self.has_repeats:
+            row = int(np.argmax(self._repeats))
+            raise ValueError(f"W() is ambiguous: {self.describe(row)} has several rows")
+        size = matrix.shape[0]
+        grid = np.full((size, len(self.periods), *values.shape[1:]), np.nan)
+        grid[self.unit, self.period] = values
+        lagged = (matrix @ grid.reshape(size, -1)).reshape(grid.shape)
+        return lagged[self.unit, self.period]
+
+    def unsort(self, values: AnyArray) -> AnyArray:
+        """Put values of all sorted rows back in the caller's order."""
+        result = np.empty_like(values)
+        result[self.order] = values
+        return result
+
+    def label_rows(
+        self,
+        values: AnyArray,
+        rows: BoolArray | IntArray | None = None,
+        names: Any = None,
+    ) -> pd.Series | pd.DataFrame:
+        """Give values of the sorted ``rows`` the caller's labels and the caller's order."""
+        positions = self.order if rows is None else self.order[rows]
+        back = np.argsort(positions, kind="stable")
+        index = self.row_labels[positions[back]]
+        if values.ndim == 1:
+            return pd.Series(values[back], index=index, name=names)
+        return pd.DataFrame(values[back], index=index, columns=names)
+
+    def units_in_order_of_appearance(self) -> IntArray:
+        """Places in ``entities``, in the order that the caller's rows first show them."""
+        return pd.unique(self.unsort(self.unit))

@@ -1,0 +1,411 @@
+"""A model's input, whether formula and frame or arrays, on its way to a Sample."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from sm_spatial.inputs import design as coding
+from sm_spatial.inputs.calendar import Calendar
+from sm_spatial.inputs.design import Design, Factor
+from sm_spatial.inputs.evaluate import Categories, Evaluator, Operators
+from sm_spatial.inputs.frames import as_frame, find_column
+from sm_spatial.inputs.panel import PanelIndex
+from sm_spatial.inputs.scope import Scope, capture_namespace
+from sm_spatial.inputs.trials import whole_column_terms
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.typing import BoolArray, EvalEnv, FloatArray, Missing
+from sm_spatial.tools.validation import check_choice, list_some, show
+
+
+@saveable("sample")
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Every row of the data, in the panel's sorted order, with NaN where missing.
+
+    Attributes
+    ----------
+    panel : PanelIndex
+    design : Design
+    endog, exog : ndarray
+        Rows by responses, and rows by columns of the design.
+    variables : dict
+        Each numeric variable before its operators: ``x`` for ``W(L(x))``.
+    frame : DataFrame
+        A copy of the raw columns that the formula reads.
+    n_missing : int
+        Rows in which one of those columns is missing, or evaluates to NaN.
+    """
+
+    panel: PanelIndex
+    design: Design
+    endog: FloatArray
+    exog: FloatArray
+    variables: dict[str, FloatArray]
+    frame: pd.DataFrame
+    n_missing: int
+
+    @property
+    def complete(self) -> BoolArray:
+        """Which rows have every response and every column."""
+        return np.asarray(~np.isnan(np.hstack([self.endog, self.exog])).any(axis=1))
+
+    @cached_property
+    def whole_column_terms(self) -> list[str]:
+        """The variables whose value in a row depends on other rows."""
+        return whole_column_terms(self.frame, self.design)
+
+
+Layout = Literal["panel", "cross-section", "either"]
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A frame, and what to compute from it.
+
+    ``from_formula`` hands one to the model's constructor in place of ``endog``, so both
+    ways of building a model share one path: :meth:`index`, then :meth:`evaluate`.
+    """
+
+    frame: pd.DataFrame
+    responses: list[str]
+    terms: list[list[str]]
+    formula: str | None = None
+    namespace: Mapping[str, Any] = field(default_factory=dict)
+    intercept_name: str = "Intercept"
+    subset: BoolArray | None = None
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, subset: Any, eval_env: EvalEnv
+    ) -> "Source":
+        """Read the arguments of a model's ``from_formula``, which must be the caller."""
+        responses, terms = coding.parse_formula(formula)
+        frame = as_frame(data)
+        namespace = capture_namespace(eval_env, depth=2)
+        rows = None if subset is None else _subset_rows(frame, subset)
+        if rows is not None:
+            frame = frame[rows]
+        return cls(frame, responses, terms, formula, namespace, subset=rows)
+
+    @classmethod
+    def from_arrays(cls, endog: Any, exog: Any) -> "Source":
+        """Read a constructor's arguments. A column of ones is the intercept."""
+        if isinstance(endog, Source):
+            return endog
+        left = _named_columns(endog, "endog")
+        right = left.iloc[:, :0] if exog is None else _named_columns(exog, "exog")
+        if len(left) != len(right):
+            raise ValueError(f"endog has {len(left)} rows and exog has {len(right)}")
+        labelled = [
+            f.index for f, given in ((left, endog), (right, exog)) if _has_labels(given)
+        ]
+        index = labelled[0] if labelled else left.index
+        if labelled and not index.equals(labelled[-1]):
+            raise ValueError("endog and exog have different indexes; align them first")
+        frame = pd.concat([left.set_axis(index), right.set_axis(index)], axis=1)
+        if frame.columns.has_duplicates:
+            twice = frame.columns[frame.columns.duplicated()]
+            raise ValueError(f"endog and exog use the name {list_some(twice)} twice")
+        ones = [name for name, column in right.items() if _is_ones(column)][:1]
+        terms = [[] if name in ones else [name] for name in right]
+        return cls(frame, list(left), terms, intercept_name=(ones or ["const"])[0])
+
+    def index(
+        self,
+        entity: Any,
+        time: Any,
+        layout: Layout = "panel",
+        *,
+        allow_repeats: bool = False,
+        allow_single_series: bool = False,
+        calendar: Calendar | None = None,
+    ) -> PanelIndex:
+        """Index the rows. A key is a column's name, an index level's, or an array."""
+        index = self.frame.index
+        if len(index) == 0:
+            raise ValueError("the data have no rows")
+        units, times = self._key(entity, "entity"), self._key(time, "time")
+        if layout != "cross-section" and index.nlevels == 2:
+            levels = [index.get_level_values(i) for i in range(2)]
+            if units is None:
+                units = levels[times is not None and levels[0].equals(pd.Index(times))]
+            if times is None and (layout == "panel" or entity is None):
+                times = levels[not levels[1].equals(pd.Index(units))]
+        if units is None and allow_single_series:
+            units = pd.Index(np.zeros(len(index), dtype=np.int64))
+            if times is None and not isinstance(index, pd.RangeIndex):
+                times = index
+        if (times is None and layout == "panel") or (
+            units is None and times is not None
+        ):
+            raise ValueError(
+                "name the panel's columns with entity= and time=, or give the data an "
+                "(entity, time) MultiIndex"
+            )
+        return PanelIndex.build(
+            index.to_flat_index() if units is None else units,
+            times,
+            index,
+            allow_repeats=allow_repeats,
+            calendar=calendar,
+        )
+
+    def _key(self, key: Any, role: str) -> pd.Series | None:
+        if key is None:
+            return None
+        if isinstance(key, Hashable) and not isinstance(key, range):
+            column = find_column(self.frame, key)
+            if column is None:
+                raise ValueError(
+                    f"{role}={key!r} is not a column or index level; the data have "
+                    f"{list_some(self.frame.columns, 20)}"
+                )
+            return column
+        column = pd.Series(key, name=getattr(key, "name", None) or role)
+        if self.subset is not None and len(column) == len(self.subset):
+            column = column[self.subset]
+        if len(column) != len(self.frame):
+            raise ValueError(
+                f"{role} has {len(column)} values for {len(self.frame)} rows"
+            )
+        index = self.frame.index
+        if _has_labels(key) and not (
+            column.index.equals(index) or index.equals(pd.RangeIndex(len(index)))
+        ):
+            raise ValueError(
+                f"{role} has another index than the data; align them first"
+            )
+        return column
+
+    def evaluate(
+        self,
+        panel: PanelIndex,
+        matrix: Any = None,
+        *,
+        missing: Missing = "drop",
+        drop_intercept: bool = False,
+        several_responses: bool = False,
+        response_lags: int | None = 0,
+    ) -> Sample:
+        """Compute the responses and the design on every row.
+
+        Parameters
+        ----------
+        panel : PanelIndex
+            From :meth:`index`.
+        matrix : sparse array, optional
+            The weights of ``W()``, aligned with the panel.
+        missing : {"drop", "raise", "none"}
+            Anything but "drop" refuses missing values. The gaps that lags leave are not
+            missing values.
+        drop_intercept : bool
+            Code categories as if there were an intercept, but leave its column out.
+        several_responses : bool
+            Allow ``y1 + y2 ~ x``.
+        response_lags : int or None
+            Categories take their levels from the rows that the model can use: those
+            with the regressors, the response and this many of its lags. None asks for
+            the regressors alone.
+        """
+        check_choice(missing, "missing", ("drop", "raise", "none"))
+        if len(self.responses) > 1 and not several_responses:
+            raise ValueError(
+                f"the model takes one response; got {list_some(self.responses)}"
+            )
+        evaluator = Evaluator(self.frame, panel, matrix, Scope(), self.namespace)
+        responses = [self._factor(code, evaluator) for code in self.responses]
+        terms = [
+            [self._factor(code, evaluator) for code in term] for term in self.terms
+        ]
+        right = [factor for term in terms for factor in term]
+        values, variables = coding.evaluate_factors(responses + right, evaluator)
+        endog = coding.response_columns(responses, values)
+        incomplete = _missing_rows(evaluator, responses + right, variables, missing)
+
+        usable = np.ones(len(panel), dtype=bool)
+        for factor in right:
+            usable &= coding.is_observed(values[factor.name])
+        for lag in range(0 if response_lags is None else response_lags + 1):
+            usable &= coding.is_observed(panel.lag(endog, lag) if lag else endog)
+        if not usable.any():
+            empty = [
+                name for name, v in values.items() if not coding.is_observed(v).any()
+            ]
+            raise ValueError(
+                f"no row is complete: {list_some(empty)} is missing in every row"
+                if empty
+                else "no row has the response, its lags and every regressor; there are "
+                "too few consecutive periods or too many missing values"
+            )
+        has_intercept = [] in terms
+        if drop_intercept and not has_intercept and self.formula is None:
+            terms = [[], *terms]
+        factors, coded = coding.code_terms(terms, values, usable)
+        name = self.intercept_name
+        coded = [
+            t if t.factors else replace(t, name=name, columns=[name]) for t in coded
+        ]
+        if self.formula is None:
+            # patsy moves the intercept and categories forward; arrays keep their order.
+            order = list(self.frame.columns)
+            coded.sort(
+                key=lambda term: order.index(term.name) if term.name in order else -1
+            )
+        design = Design(
+            self.formula,
+            responses,
+            factors,
+            [term for term in coded if term.factors or not drop_intercept],
+            has_intercept,
+            evaluator.scope,
+            evaluator.row_arrays,
+            evaluator.uses_time,
+            evaluator.uses_weights,
+        )
+        exog = design.columns(values, len(panel), new_data=False)
+        return _sample(evaluator, design, endog, exog, variables, int(incomplete.sum()))
+
+    def _factor(self, code: str, evaluator: Evaluator) -> Factor:
+        if self.formula is None:
+            return Factor(Operators(), f"Q({code!r})", code)
+        return Factor(*evaluator.split(code))
+
+
+def replay(
+    design: Design,
+    frame: pd.DataFrame,
+    panel: PanelIndex,
+    matrix: Any = None,
+    *,
+    response: bool = False,
+) -> Sample:
+    """Compute a fitted design on new rows, with the transforms' fitted state."""
+    evaluator = Evaluator(frame, panel, matrix, design.scope, None)
+    responses = design.responses if response else []
+    factors = [*responses, *design.factors.values()]
+    values, variables = coding.evaluate_factors(factors, evaluator)
+    endog = (
+        coding.response_columns(responses, values)
+        if response
+        else np.empty((len(panel), 0))
+    )
+    exog = design.columns(values, len(panel), new_data=True)
+    incomplete = _missing_rows(evaluator, factors, variables, "drop")
+    return _sample(evaluator, design, endog, exog, variables, int(incomplete.sum()))
+
+
+def _sample(
+    evaluator: Evaluator,
+    design: Design,
+    endog: Any,
+    exog: Any,
+    variables: coding.Values,
+    n_missing: int,
+) -> Sample:
+    panel = evaluator.panel
+    raw = {
+        name: column.to_numpy()[panel.order]
+        if column.dtype.kind in "if"
+        else column.iloc[panel.order].reset_index(drop=True)
+        for name, column in evaluator.columns.items()
+    }
+    numeric = {k: v for k, v in variables.items() if not isinstance(v, Categories)}
+    frame = pd.DataFrame(raw, index=pd.RangeIndex(len(panel)))
+    return Sample(panel, design, endog, exog, numeric, frame, n_missing)
+
+
+def _missing_rows(
+    evaluator: Evaluator,
+    factors: list[Factor],
+    variables: coding.Values,
+    missing: Missing,
+) -> BoolArray:
+    panel = evaluator.panel
+    absent = {k: pd.isna(v.array)[panel.order] for k, v in evaluator.columns.items()}
+    for factor in factors:
+        # The name differs from the code when an operator inside leaves gaps of its own.
+        if factor.variable == factor.code:
+            absent[factor.variable] = ~coding.is_observed(variables[factor.variable])
+    rows = np.zeros(len(panel), dtype=bool)
+    for name, mask in absent.items():
+        if missing != "drop" and mask.any():
+            raise ValueError(
+                f"{show(name)} is missing for {panel.describe(int(mask.argmax()))}, and "
+                f"missing={missing!r}; pass missing='drop' to go on without it"
+            )
+        rows |= mask
+    return rows
+
+
+def _subset_rows(frame: pd.DataFrame, subset: Any) -> BoolArray:
+    positions = pd.Series(np.arange(len(frame)), index=frame.index)
+    try:
+        chosen = positions.loc[subset(frame) if callable(subset) else subset]
+    except (KeyError, IndexError, pd.errors.IndexingError) as error:
+        raise ValueError(
+            f"subset must be a mask or labels of the rows: {error}"
+        ) from error
+    rows = np.zeros(len(frame), dtype=bool)
+    rows[np.asarray(chosen)] = True
+    if np.size(chosen) > rows.sum():
+        raise ValueError("subset lists a row more than once")
+    return rows
+
+
+def _has_labels(data: Any) -> bool:
+    return isinstance(data, pd.Series | pd.DataFrame) or hasattr(data, "dataframe")
+
+
+def _is_ones(column: pd.Series) -> bool:
+    if column.dtype.kind not in "iuf":
+        return False
+    return bool((column.to_numpy(float, na_value=np.nan) == 1).all())
+
+
+def _named_columns(data: Any, role: str) -> pd.DataFrame:
+    """Name columns as statsmodels does: y or y1, y2, and const, x1, x2."""
+    if isinstance(data, pd.Series):
+        data = data.to_frame(
+            data.name if data.name is not None else "y" if role == "endog" else "x1"
+        )
+    if _has_labels(data):
+        return as_frame(data, role).rename(columns=str)
+    if np.ndim(data) not in (1, 2):
+        raise ValueError(f"{role} must have one or two dimensions; got {np.ndim(data)}")
+    frame = pd.DataFrame(np.asarray(data))
+    count = frame.shape[1]
+    if role == "endog":
+        names = ["y"] if count == 1 else [f"y{i + 1}" for i in range(count)]
+    else:
+        ones = [i for i in frame if _is_ones(frame[i])][:1]
+        names = [f"x{i + 1}" for i in range(count - len(ones))]
+        for position in ones:
+            names.insert(position, "const")
+    return frame.set_axis(names, axis=1)
+
+
+def refuse_response_on_right(
+    sample: Sample, advice: str, *, allow_lags: bool = False
+) -> list[str]:
+    """Refuse a regressor that is computed from a response; return the lags allowed."""
+    columns, lags = list(sample.frame), []
+    for response in sample.design.responses:
+        needed = response.columns_among(columns)
+        for factor in sample.design.factors.values():
+            if factor.variable == response.variable:
+                lagged = factor.operators.lag > response.operators.lag
+            elif needed and needed <= factor.columns_among(columns):
+                lagged = factor.operators.lag > 0 or "L(" in factor.code
+            else:
+                continue
+            if not (lagged and allow_lags):
+                raise ValueError(
+                    f"{show(factor.name)} puts the {'current ' * allow_lags}response on "
+                    f"the right of the formula; {advice}"
+                )
+            lags.append(factor.name)
+    return lags

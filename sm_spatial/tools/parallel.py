@@ -1,0 +1,83 @@
+"""Seeded work in fixed chunks, so that no result depends on who runs which chunk."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from joblib import Parallel, delayed
+from tqdm import tqdm
+
+from sm_spatial.tools.typing import Seed
+from sm_spatial.tools.validation import check_bool, check_int
+
+T = TypeVar("T")
+
+
+def as_generator(rng: Seed) -> np.random.Generator:
+    """A generator from any seed. One that is passed in is used, and so advances."""
+    if isinstance(rng, np.random.RandomState):
+        return np.random.default_rng(int.from_bytes(rng.bytes(32), "little"))
+    if isinstance(rng, np.random.Generator | np.random.SeedSequence | None):
+        return np.random.default_rng(rng)
+    return np.random.default_rng(check_int(rng, "rng"))
+
+
+def spawn_seeds(rng: Seed, count: int) -> list[np.random.SeedSequence]:
+    """Derive independent seeds. A generator advances; any other seed is unchanged."""
+    entropy = as_generator(rng).bytes(32)
+    return np.random.SeedSequence(int.from_bytes(entropy, "little")).spawn(count)
+
+
+def progress_bar(total: int, label: str, progress: bool) -> tqdm:
+    """A bar on standard error, or a silent one."""
+    return tqdm(total=total, desc=label, disable=not check_bool(progress, "progress"))
+
+
+def map_tasks(
+    function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], n_jobs: int | None
+) -> Iterator[T]:
+    """Yield ``function(*task)`` for each task, in order, from the active backend.
+
+    A task must not change its arguments: a cluster may run it twice.
+    """
+    if n_jobs is not None and check_int(n_jobs, "n_jobs", -1) == 0:
+        raise ValueError("n_jobs must be positive, or -1 for all cores; got 0")
+    # Naming a backend would override the user's joblib.parallel_config, Dask included.
+    parallel = Parallel(n_jobs=n_jobs, prefer="threads", return_as="generator")
+    return parallel(delayed(function)(*task) for task in tasks)
+
+
+def _run_chunk(
+    function: Callable[..., T],
+    size: int,
+    seed: np.random.SeedSequence,
+    args: tuple[Any, ...],
+) -> T:
+    return function(size, np.random.default_rng(seed), *args)
+
+
+def map_chunks(
+    function: Callable[..., T],
+    total: int,
+    chunk_size: int,
+    args: tuple[Any, ...] = (),
+    *,
+    rng: Seed,
+    n_jobs: int | None,
+    progress: bool,
+    label: str,
+) -> Iterator[T]:
+    """Yield ``function(size, generator, *args)`` over chunks that add up to ``total``.
+
+    ``chunk_size`` may depend on the problem but never on ``n_jobs``. Keep a chunk well
+    under a second: Ctrl-C is heard between chunks.
+    """
+    sizes = [min(chunk_size, total - done) for done in range(0, total, chunk_size)]
+    seeds = spawn_seeds(rng, len(sizes))
+    tasks = [(function, n, seed, args) for n, seed in zip(sizes, seeds, strict=True)]
+    with progress_bar(total, label, progress) as bar:
+        for result, size in zip(
+            map_tasks(_run_chunk, tasks, n_jobs), sizes, strict=True
+        ):
+            bar.update(size)
+            yield result
