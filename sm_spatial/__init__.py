@@ -21,6 +21,7 @@ from sm_spatial.cointegration import (
 from sm_spatial.continuous import CTStateSpace, CTStateSpaceResults, DiscreteModel
 from sm_spatial.gmm import DynamicSpatialGMM, DynamicSpatialGMMResults, SimulatedPaths
 from sm_spatial.tools.exceptions import (
+    ApproximationWarning,
     BoundaryWarning,
     ConvergenceWarning,
     IdentificationWarning,
@@ -41,6 +42,7 @@ from sm_spatial.weights.logdet import LogDet
 __version__ = "0.1.0"
 
 __all__ = [
+    "ApproximationWarning",
     "BootstrapPanelCointegration",
     "BootstrapPanelCointegrationResults",
     "BoundaryWarning",

@@ -24,7 +24,7 @@ from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.iolib.summary2 import summary_col
 
 import sm_spatial as sms
-from tests.support import ROOT
+from tests.support import ROOT, quiet
 
 HOSTILE = "=a<b>&c_d^e,f"
 
@@ -247,8 +247,14 @@ class ModelContract:
 
     def test_saved_results_name_nothing_private(self, res):
         content = pickle.dumps(res, protocol=2)
+        _, (_, state), additions = res.__reduce__()
+        assert additions is None
+        inner = pickle.dumps(pickle.loads(state["content"]), protocol=2)
         named = {
-            arg for op, arg, _ in pickletools.genops(content) if op.name == "GLOBAL"
+            arg
+            for stream in (content, inner)
+            for op, arg, _ in pickletools.genops(stream)
+            if op.name == "GLOBAL"
         }
         plain = ("numpy", "_codecs", "__builtin__")
         assert {name for name in named if not name.startswith(plain)} == {
@@ -419,6 +425,25 @@ class ModelContract:
             self.refit(no_such_option=1)
         with pytest.raises(TypeError, match="no_such_option"):
             res.model.fit(no_such_option=1)
+
+    def test_disp_is_accepted_when_false(self, res):
+        with quiet():
+            assert res.model.fit(disp=0).nobs == res.nobs
+        with pytest.raises(ValueError, match="disp must be false"):
+            res.model.fit(disp=True)
+
+    def test_fit_statistics(self, res):
+        figures, text = res.fit_statistics, res.summary().as_text()
+        assert figures.dtype == float
+        assert figures.index.is_unique
+        assert figures["No. observations"] == res.nobs
+        assert len(figures) > 2
+        shown = np.array(re.findall(r"-?\d+\.?\d*(?:e[-+]\d+)?", text), float)
+        for label, value in figures.dropna().items():
+            assert np.isclose(shown, value, rtol=1e-3, atol=5e-3).any(), label
+        small = pickle.loads(pickle.dumps(res))
+        small.remove_data()
+        assert_series_equal(small.fit_statistics, figures)
 
     def test_callers_objects_are_unchanged(self):
         data = self.data().sample(frac=1, random_state=2)

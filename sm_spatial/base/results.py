@@ -1,8 +1,9 @@
 """The parents of every results class, and the wrapper that labels them."""
 
-import os
 from collections.abc import Mapping, Sequence
-from typing import IO, Any, ClassVar
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,24 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.stats.contrast import WaldTestResults
 
-from sm_spatial.base.model import RaisesWarnings, SpatialModel
+from sm_spatial.base.spec import SpecT, require_data
+from sm_spatial.inputs.newdata import check_replay, evaluate_new
+from sm_spatial.inputs.source import Sample
 from sm_spatial.tools import saving
-from sm_spatial.tools.records import saveable, shallow_copy
+from sm_spatial.tools.exceptions import recording
+from sm_spatial.tools.records import BaseFit, rebuilt, saveable, without_rows
 from sm_spatial.tools.tables import Summary, Table, format_fixed, interval_labels
-from sm_spatial.tools.typing import FloatArray
+from sm_spatial.tools.typing import FloatArray, Raised
 from sm_spatial.tools.validation import check_alpha
+
+
+class _Checked(Protocol):
+    @property
+    def warnings(self) -> Raised: ...
+
+
+FitT = TypeVar("FitT", bound=_Checked)
+EstimatesT = TypeVar("EstimatesT", bound=BaseFit)
 
 
 def wald_frame(
@@ -48,68 +61,153 @@ def wald_table(frame: pd.DataFrame, alpha: float, title: str = "") -> Table:
     return Table.from_frame(pd.DataFrame(shown), title)
 
 
-class SpatialResults(saving.Versioned, RaisesWarnings, LikelihoodModelResults):
-    """Estimates with normal inference, a summary, and a saved form.
+class _Model(Protocol[SpecT]):
+    """All that results may read from their model."""
 
-    A subclass supplies ``_title``, ``_facts`` and, as needed, ``_tables`` and
-    ``_notes``. These must work after ``remove_data``.
+    _spec: SpecT
+    _stored_sample: Sample | None
 
-    Parameters
-    ----------
-    model : SpatialModel
-    params, cov : ndarray
-        In the order of ``model.param_names``. A parameter without a standard error has
-        NaN in its row and column of ``cov``.
-    fitted, resid : ndarray
-        On the model's rows, in sorted order.
-    """
+    def _without_data(self) -> Self: ...
 
-    _title: ClassVar[str]
-    # Attributes that hold observations; remove_data sets them to None.
-    _data_attributes: ClassVar[tuple[str, ...]] = ()
-    _unsaved = (
-        *("_cache", "_data_attr", "_data_in_cache", "_use_t"),
-        *("k_constant", "normalized_cov_params", "scale"),
-    )
 
-    def __init__(
-        self,
-        model: SpatialModel,
-        params: FloatArray,
-        cov: FloatArray,
-        fitted: FloatArray,
-        resid: FloatArray,
-    ) -> None:
-        self.model: Any = model
-        self.params = np.asarray(params, dtype=float)
-        self._cov = np.asarray(cov, dtype=float)
-        self._fitted: Any = fitted
-        self._resid: Any = resid
-        self._warnings = model._warnings
-        self.nobs = model.nobs
-        self.df_model = len(self.params) - model.k_constant
-        self.df_resid = self.nobs - len(self.params)
+class BaseResults(saving.Versioned, Generic[SpecT, FitT]):
+    """A model and its ``Fit``, which can be saved. Nothing is estimated here."""
+
+    _stored: ClassVar[dict[str, str]] = {"model": "model", "fit": "_fit"}
+
+    def __init__(self, model: _Model[SpecT], fit: FitT) -> None:
+        self.model, self._fit = model, fit
         self._restored()
 
     def _restored(self) -> None:
-        LikelihoodModelResults.__init__(self, self.model, self.params, self._cov)
+        """Set what is not saved."""
+
+    @property
+    def _spec(self) -> SpecT:
+        return self.model._spec
+
+    @property
+    def _sample(self) -> Sample:
+        return require_data(self.model._stored_sample)
+
+    def _warn_of_doubts(self) -> None:
+        """Raise the warnings about a new fit."""
+
+    def _checked(self) -> Self:
+        """Raise the warnings about a new fit, and keep them for the summary."""
+        with recording() as remarks:
+            self._warn_of_doubts()
+        fit: Any = self._fit
+        self._fit = replace(fit, warnings=tuple(remarks.warnings))
+        return self
+
+    @property
+    def _warnings(self) -> Raised:
+        return tuple(dict.fromkeys([*self._spec.warnings, *self._fit.warnings]))
+
+    def _remarks(self) -> list[str]:
+        """The last lines of a summary: how the input was read, and the warnings."""
+        return [*self._spec.notes, *(": ".join(pair) for pair in self._warnings)]
+
+    def remove_data(self) -> None:
+        """Drop every observation, keeping the estimates and the summary.
+
+        ``resid`` and ``fittedvalues`` become None. The weights stay, and so does the
+        model object that ``fit`` was called on. An object that the formula reads is
+        dropped if it holds as many values as there are units.
+        """
+        model, fit = self.model._without_data(), without_rows(self._fit)
+        self.__dict__ = vars(rebuilt(self, model=model, _fit=fit))
+
+    def _to_save(self, remove_data: bool) -> Self:
+        results = rebuilt(self)
+        if remove_data:
+            results.remove_data()
+        return results
+
+    def save(self, fname: saving.File, remove_data: bool = False) -> None:
+        """Save the results; open them again with :func:`sm_spatial.load`.
+
+        Parameters
+        ----------
+        fname : path or binary file
+            An existing file is replaced only once the new one is whole.
+        remove_data : bool
+            Leave the observations out of the file. These results keep them.
+        """
+        saving.save(self._to_save(remove_data), fname)
+
+
+class SpatialResults(BaseResults[SpecT, EstimatesT], LikelihoodModelResults):
+    """Labels on a ``Fit``, with normal inference and a summary.
+
+    A subclass supplies ``_title``, ``_facts``, ``_statistics`` and, as needed,
+    ``_tables``, ``_notes`` and ``_warn_of_doubts``. All but the last must work after
+    ``remove_data``.
+    """
+
+    _title: ClassVar[str]
+    _unsaved: ClassVar[tuple[str, ...]] = (
+        *("_cache", "_data_attr", "_data_in_cache", "_use_t"),
+        *("k_constant", "normalized_cov_params", "params", "scale"),
+    )
+    params: FloatArray
+    k_constant: int
+
+    def _restored(self) -> None:
+        fit = self._fit
+        LikelihoodModelResults.__init__(self, self.model, fit.params, fit.cov)
         self._cache: dict[str, Any] = {}
+
+    def _published(self) -> "SpatialResultsWrapper":
+        """What a model's ``fit`` returns."""
+        return SpatialResultsWrapper(self._checked())
+
+    def _to_save(self, remove_data: bool) -> Any:
+        return SpatialResultsWrapper(super()._to_save(remove_data))
+
+    def _evaluate_new(
+        self,
+        data: Any,
+        units: pd.Index | None = None,
+        matrix: Any = None,
+        **options: bool,
+    ) -> Sample:
+        """The design on new data; see :func:`evaluate_new`."""
+        check_replay(self.model._stored_sample)
+        spec = self._spec
+        return evaluate_new(data, spec.design, spec.keys, units, matrix, **options)
 
     def _label_rows(self, values: FloatArray | None) -> Any:
         if values is None:
             return None
-        names = self.model._design.endog_names if values.ndim == 2 else None
-        return self.model._sample.panel.label_rows(values, self.model._rows, names)
+        names = self._spec.design.endog_names if values.ndim == 2 else None
+        return self._sample.panel.label_rows(values, self._spec.rows, names)
+
+    @cached_property
+    def nobs(self) -> int:
+        """The number of observations."""
+        return self._spec.nobs
+
+    @cached_property
+    def df_model(self) -> float:
+        """The number of parameters, without the intercept."""
+        return len(self.params) - self.k_constant
+
+    @cached_property
+    def df_resid(self) -> float:
+        """The observations less the parameters."""
+        return self.nobs - len(self.params)
 
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame | None:
         """Fitted values, under the labels of the rows that they belong to."""
-        return self._label_rows(self._fitted)
+        return self._label_rows(self._fit.fitted)
 
     @property
     def resid(self) -> pd.Series | pd.DataFrame | None:
         """Residuals, under the labels of the rows that they belong to."""
-        return self._label_rows(self._resid)
+        return self._label_rows(self._fit.resid)
 
     @property
     def llf(self) -> float:
@@ -131,8 +229,8 @@ class SpatialResults(saving.Versioned, RaisesWarnings, LikelihoodModelResults):
         """
         if r_matrix is None or cov_p is not None:
             return np.array(super().cov_params(r_matrix, column, scale, cov_p, other))
-        unknown = np.isnan(self._cov.diagonal())
-        known = np.where(unknown[:, None] | unknown, 0, self._cov * (scale or 1))
+        unknown = np.isnan(self._fit.cov.diagonal())
+        known = np.where(unknown[:, None] | unknown, 0, self._fit.cov * (scale or 1))
         cov = super().cov_params(r_matrix, column, None, known, other)
         left, right = (
             (np.asarray(m)[..., unknown] != 0).any(axis=-1)
@@ -169,10 +267,10 @@ class SpatialResults(saving.Versioned, RaisesWarnings, LikelihoodModelResults):
         Terms are found by name: statsmodels goes by position, and would test the wrong
         coefficients when parameters precede the design's.
         """
-        names = self.model.param_names
+        names = self._spec.param_names
         terms = {
             t.name: t.columns
-            for t in self.model._design.terms
+            for t in self._spec.design.terms
             if set(t.columns) <= set(names)
         }
         owner = {column: term for term, columns in terms.items() for column in columns}
@@ -225,12 +323,22 @@ class SpatialResults(saving.Versioned, RaisesWarnings, LikelihoodModelResults):
                 "lower": lower,
                 "upper": upper,
             },
-            index=pd.Index(self.model.param_names, name="term"),
+            index=pd.Index(self._spec.param_names, name="term"),
         )
 
     def _facts(self) -> Mapping[str, Any]:
         """The model's own entries in the summary's top table."""
         raise NotImplementedError
+
+    def _statistics(self) -> Mapping[str, float]:
+        """The model's own entries in ``fit_statistics``."""
+        raise NotImplementedError
+
+    @property
+    def fit_statistics(self) -> pd.Series:
+        """The summary's headline figures and test p-values, for the foot of a table."""
+        figures = {"No. observations": self.nobs, **self._statistics()}
+        return pd.Series(figures, dtype=float, name="fit_statistics")
 
     def _tables(self, alpha: float) -> list[Table]:
         """The tables below the top one."""
@@ -256,7 +364,7 @@ class SpatialResults(saving.Versioned, RaisesWarnings, LikelihoodModelResults):
             Prints as text; also has ``as_html``, ``as_latex`` and ``as_csv``.
         """
         facts = {
-            "Dep. variable": ", ".join(self.model._design.endog_names),
+            "Dep. variable": ", ".join(self._spec.design.endog_names),
             "No. observations": self.nobs,
             **self._facts(),
         }
@@ -265,65 +373,31 @@ class SpatialResults(saving.Versioned, RaisesWarnings, LikelihoodModelResults):
             *self._tables(check_alpha(alpha)),
         ]
         notes = self._notes()
-        if self.model._n_missing:
+        if self._spec.n_missing:
             notes = [
                 *notes,
-                f"{self.model._n_missing} row(s) of the data have missing values.",
+                f"{self._spec.n_missing} row(s) of the data have missing values.",
             ]
-        return Summary(
-            tables, notes + [f"{name}: {text}" for name, text in self._warnings]
-        )
-
-    def remove_data(self) -> None:
-        """Drop every observation, keeping the estimates and the summary.
-
-        ``resid`` and ``fittedvalues`` become None. The weights stay, and so does the
-        model object that ``fit`` was called on.
-        """
-        self.model = self.model._without_data()
-        for name in ("_fitted", "_resid", *self._data_attributes):
-            setattr(self, name, None)
-        self.__dict__ = dict(vars(shallow_copy(self)))
-
-    def save(
-        self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False
-    ) -> None:
-        """Save the results; open them again with :func:`sm_spatial.load`.
-
-        Parameters
-        ----------
-        fname : path or binary file
-            An existing file is replaced only once the new one is whole.
-        remove_data : bool
-            Leave the observations out of the file. These results keep them.
-        """
-        results = shallow_copy(self)
-        if remove_data:
-            results.remove_data()
-        saving.save(SpatialResultsWrapper(results), fname)
+        return Summary(tables, notes + self._remarks())
 
     def __repr__(self) -> str:
-        names = ", ".join(self.model._design.endog_names)
+        names = ", ".join(self._spec.design.endog_names)
         return f"<{type(self).__name__} for {names}, {self.nobs} observations; see summary()>"
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
 
-class LikelihoodResults(SpatialResults):
+class LikelihoodResults(SpatialResults[SpecT, EstimatesT]):
     """Results at the maximum of a likelihood.
 
-    A subclass sets ``_llf``, and ``_n_free``: the number of parameters that were
+    A subclass supplies ``llf``, and ``_n_free``: the number of parameters that were
     estimated, whether or not they are all in ``params``.
     """
 
-    _llf: float
-    _n_free: int
-
     @property
-    def llf(self) -> float:
-        """The log-likelihood, with all constants."""
-        return self._llf
+    def _n_free(self) -> int:
+        raise NotImplementedError
 
     @property
     def aic(self) -> float:
@@ -336,7 +410,7 @@ class LikelihoodResults(SpatialResults):
         return float(-2 * self.llf + np.log(self.nobs) * self._n_free)
 
 
-class PosteriorResults(SpatialResults):
+class PosteriorResults(SpatialResults[SpecT, EstimatesT]):
     """Bayesian results: ``params`` and ``bse`` are posterior means and SDs.
 
     A subclass supplies ``conf_int`` as a credible interval.
@@ -392,6 +466,7 @@ class SpatialResultsWrapper(saving.Versioned, ResultsWrapper):
     _wrap_attrs: ClassVar[dict[str, str]] = dict.fromkeys(
         ("params", "bse", "tvalues", "pvalues"), "columns"
     ) | {"normalized_cov_params": "cov"}
+    _stored: ClassVar[dict[str, str]] = {"results": "_results"}
     _unsaved = ("__doc__",)
 
     def _restored(self) -> None:
@@ -406,7 +481,10 @@ class SpatialResultsWrapper(saving.Versioned, ResultsWrapper):
         cov, names = self._results.cov_params(*args, **kwargs), self.model.param_names
         return cov if args or kwargs else pd.DataFrame(cov, index=names, columns=names)
 
-    save = property(lambda self: self._results.save)
+    def save(self, fname: saving.File, remove_data: bool = False) -> None:
+        """Save the results; see the results' own ``save``."""
+        results = self._results._to_save(remove_data)._results
+        saving.save(rebuilt(self, _results=results), fname)
 
     def __repr__(self) -> str:
         return repr(self._results)

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sm_spatial.base.model import RaisesWarnings
 from sm_spatial.bma.core.eigenvectors import Selection, select_vectors
 from sm_spatial.bma.links import cut_weights, dropped_message
 from sm_spatial.inputs.source import Source
@@ -45,7 +44,7 @@ def leftover_doubt(selection: Selection, name: str) -> str | None:
 
 
 @saveable("EigenvectorFilter")
-class EigenvectorFilter(Versioned, RaisesWarnings):
+class EigenvectorFilter(Versioned):
     """Chooses Moran eigenvectors that remove the spatial correlation of residuals.
 
     Each step of the search of Tiefelsdorf and Griffith adds the vector that leaves the
@@ -157,7 +156,7 @@ class EigenvectorFilter(Versioned, RaisesWarnings):
 
 
 @saveable("EigenvectorFilterResults")
-class EigenvectorFilterResults(Versioned, RaisesWarnings):
+class EigenvectorFilterResults(Versioned):
     """The chosen eigenvectors, and the path that led to them."""
 
     def __init__(

@@ -22,6 +22,7 @@ from sm_spatial.bma.results import SpatialFilterBMAResults
 from sm_spatial.inputs.design import Term
 from sm_spatial.inputs.source import Source, refuse_response_on_right
 from sm_spatial.tools.exceptions import MissingDataWarning, SpecificationWarning
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import EvalEnv, FloatArray, IntArray, Missing, Seed
 from sm_spatial.tools.validation import (
@@ -32,7 +33,6 @@ from sm_spatial.tools.validation import (
     check_names,
     independent_columns,
     list_some,
-    require_memory,
     show,
 )
 from sm_spatial.weights.align import align_weights

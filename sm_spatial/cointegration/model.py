@@ -11,6 +11,7 @@ from sm_spatial.cointegration.core.series import deterministic_terms
 from sm_spatial.cointegration.results import BootstrapPanelCointegrationResults
 from sm_spatial.cointegration.unit_model import UnitModel
 from sm_spatial.inputs.source import Source
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import EvalEnv, IntArray, Missing, Seed
 from sm_spatial.tools.validation import (
@@ -18,7 +19,6 @@ from sm_spatial.tools.validation import (
     check_choice,
     check_int,
     list_some,
-    require_memory,
 )
 
 

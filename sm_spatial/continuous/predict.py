@@ -15,9 +15,10 @@ from sm_spatial.inputs.calendar import parse_times
 from sm_spatial.inputs.source import Sample
 from sm_spatial.tools.exceptions import SpecificationWarning, warn
 from sm_spatial.tools.labels import find_ids, match_ids, plain_labels
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.parallel import map_chunks
 from sm_spatial.tools.typing import FloatArray, IntArray, Seed
-from sm_spatial.tools.validation import as_tuple, check_int, require_memory, show
+from sm_spatial.tools.validation import as_tuple, check_int, show
 
 _NUMBERS_IN_CHUNK = 2**18
 

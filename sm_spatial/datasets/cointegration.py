@@ -5,6 +5,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.parallel import spawn_seeds
 from sm_spatial.tools.typing import Seed
 from sm_spatial.tools.validation import (
@@ -13,7 +14,6 @@ from sm_spatial.tools.validation import (
     check_choice,
     check_float,
     check_int,
-    require_memory,
 )
 
 _BURN = 50

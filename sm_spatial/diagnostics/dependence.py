@@ -24,13 +24,13 @@ def _read(values: Any, entity: Any, time: Any) -> tuple[PanelIndex, FloatArray]:
         return panel, source.evaluate(panel).endog[:, 0]
     if entity is not None or time is not None:
         raise ValueError("fitted results know their own entity and time; pass neither")
-    panel, resid = values.model._sample.panel, values._resid
+    panel, resid = values._sample.panel, values._fit.resid
     if resid.size != len(resid) or panel.has_repeats:
         raise ValueError(
             "these results have several residuals a unit and period; pass one series of them"
         )
     column = np.full(len(panel), np.nan)
-    column[values.model._rows] = resid.ravel()
+    column[values._spec.rows] = resid.ravel()
     return panel, column
 
 

@@ -14,6 +14,7 @@ from sm_spatial.gmm.paths import SimulatedPaths
 from sm_spatial.inputs.newdata import Future, NewRows
 from sm_spatial.tools.exceptions import MissingDataWarning, StabilityWarning, warn
 from sm_spatial.tools.labels import match_ids, plain_labels
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.parallel import map_chunks
 from sm_spatial.tools.typing import FloatArray, Seed
 from sm_spatial.tools.validation import (
@@ -22,7 +23,6 @@ from sm_spatial.tools.validation import (
     check_bool,
     check_int,
     list_some,
-    require_memory,
     show,
 )
 from sm_spatial.weights.align import order_weights

@@ -6,7 +6,7 @@ cannot be saved, so the coding is copied out of them as plain arrays.
 
 import ast
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -31,6 +31,20 @@ def _mentions(code: str) -> tuple[set[str], set[Any]]:
     called = [node.func for node in nodes if isinstance(node, ast.Call)]
     names = {n.id for n in nodes if isinstance(n, ast.Name) and n not in called}
     return names, {n.value for n in nodes if isinstance(n, ast.Constant)}
+
+
+def _settings(code: str) -> Iterator[str]:
+    """The names in a scope that hold knots, levels or the state of patsy's transforms."""
+    for call in ast.walk(ast.parse(code)):
+        if not isinstance(call, ast.Call):
+            continue
+        name = ast.unparse(call.func)
+        if name in ("bs", "cr", "cc", "te", "center", "standardize", "scale"):
+            yield ast.unparse(call)
+        if name in ("bs", "cr", "cc", "C"):
+            for keyword in call.keywords:
+                if keyword.arg in ("knots", "levels"):
+                    yield ast.unparse(keyword.value)
 
 
 @saveable("factor")
@@ -91,8 +105,6 @@ class Design:
         Whether an intercept was asked for, even if the model leaves its column out.
     scope : Scope
         The caller's functions and values, and the state of transforms.
-    row_arrays : list of str
-        Names in ``scope`` that hold one value a row, and so count as data.
     uses_time, uses_weights : bool
         Whether ``L`` or ``D``, and whether ``W``, occurs anywhere.
     """
@@ -103,7 +115,6 @@ class Design:
     terms: list[Term]
     has_intercept: bool
     scope: Scope
-    row_arrays: list[str]
     uses_time: bool
     uses_weights: bool
 
@@ -117,9 +128,11 @@ class Design:
         """Names of the columns."""
         return [name for term in self.terms for name in term.columns]
 
-    def without_data(self) -> "Design":
-        """A copy that holds no array of the caller's rows."""
-        return replace(self, scope=self.scope.without(self.row_arrays))
+    def without_data(self, length: int) -> "Design":
+        """A copy without the caller's objects that hold ``length`` values or more."""
+        factors = [*self.responses, *self.factors.values()]
+        settings = {name for factor in factors for name in _settings(factor.code)}
+        return replace(self, scope=self.scope.without_data(length, settings))
 
     def columns(self, values: Values, n_rows: int, *, new_data: bool) -> FloatArray:
         """Multiply evaluated factors out into the design; NaN where one is missing."""

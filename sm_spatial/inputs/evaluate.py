@@ -118,7 +118,6 @@ class Evaluator:
         self.frame, self.panel, self.matrix = frame, panel, matrix
         self.scope, self.namespace = scope, namespace
         self.columns: dict[str, pd.Series] = {}
-        self.row_arrays: list[str] = []
         self.uses_time = self.uses_weights = False
         # Python normalises identifiers, so the micro sign in a formula arrives as mu.
         self._spellings = {
@@ -322,17 +321,15 @@ class Evaluator:
             and name not in self.scope
             and name in self.namespace
         ):
-            value = self.scope[name] = self.namespace[name]
-            if isinstance(value, list | np.ndarray | pd.Series | pd.DataFrame) and (
-                np.shape(value)[:1] == (len(self.frame),)
-            ):
-                self.row_arrays.append(name)
+            self.scope[name] = self.namespace[name]
         if name in self.scope:
             return self.scope[name]
         return _PATSY_NAMES.get(name, getattr(builtins, name, None))
 
     def _sorted(self, value: Any, code: str) -> FloatArray | Categories:
         index = self.frame.index
+        if type(value).__name__ == "_CategoricalBox":  # From patsy's own C.
+            value = _categories(value.data, value.contrast, value.levels)
         size = np.shape(value.codes if isinstance(value, Categories) else value)
         if size[:1] != (len(index),) or len(size) > 2:
             raise ValueError(

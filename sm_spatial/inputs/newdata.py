@@ -12,8 +12,9 @@ from sm_spatial.inputs.panel import Keys, PanelIndex
 from sm_spatial.inputs.source import Sample, Source, replay
 from sm_spatial.tools.exceptions import SpecificationWarning, warn
 from sm_spatial.tools.labels import match_ids
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
-from sm_spatial.tools.validation import list_some, require_memory, show
+from sm_spatial.tools.validation import list_some, show
 
 
 def read_frame(data: Any, design: Design) -> pd.DataFrame:

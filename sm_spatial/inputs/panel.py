@@ -9,9 +9,10 @@ import pandas as pd
 
 from sm_spatial.inputs.calendar import Calendar, parse_times
 from sm_spatial.tools.labels import plain_labels
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import AnyArray, BoolArray, FloatArray, IntArray
-from sm_spatial.tools.validation import require_memory, show
+from sm_spatial.tools.validation import show
 
 
 def _factorize(key: pd.Series | pd.Index, name: str) -> tuple[IntArray, Any]:

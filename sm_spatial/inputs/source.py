@@ -82,10 +82,10 @@ class Source:
     def from_formula(
         cls, formula: str, data: Any, subset: Any, eval_env: EvalEnv
     ) -> "Source":
-        """Read the arguments of a model's ``from_formula``, which must be the caller."""
+        """Read the arguments of a model's ``from_formula``, two calls up."""
         responses, terms = coding.parse_formula(formula)
         frame = as_frame(data)
-        namespace = capture_namespace(eval_env, depth=2)
+        namespace = capture_namespace(eval_env, depth=3)
         rows = None if subset is None else _subset_rows(frame, subset)
         if rows is not None:
             frame = frame[rows]
@@ -262,7 +262,6 @@ class Source:
             [term for term in coded if term.factors or not drop_intercept],
             has_intercept,
             evaluator.scope,
-            evaluator.row_arrays,
             evaluator.uses_time,
             evaluator.uses_weights,
         )

@@ -6,8 +6,8 @@ from scipy.sparse.linalg import spilu
 
 from sm_spatial.linalg import _symbolic
 from sm_spatial.linalg.csr import entry_rows
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.typing import IntArray
-from sm_spatial.tools.validation import require_memory
 
 
 def _minimum_degree(structure: sparse.csr_array) -> IntArray:

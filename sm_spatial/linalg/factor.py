@@ -20,8 +20,8 @@ from scipy.linalg import lapack
 from sm_spatial.linalg._multifrontal import Fronts
 from sm_spatial.linalg.analysis import Analysis
 from sm_spatial.linalg.csr import checked_csr, entry_rows
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.typing import FloatArray, IntArray
-from sm_spatial.tools.validation import require_memory
 
 # Above this share of non-zero cells the factor is full, and analysis is wasted.
 DENSE_SHARE = 0.25

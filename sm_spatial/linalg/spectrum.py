@@ -17,8 +17,8 @@ from sm_spatial.linalg.factor import (
     analyze,
 )
 from sm_spatial.linalg.similarity import symmetrize
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.typing import AnyArray, FloatArray
-from sm_spatial.tools.validation import require_memory
 
 # Up to this many units, all eigenvalues cost less than a few by iteration.
 DENSE_UNITS = 400

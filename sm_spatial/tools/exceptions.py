@@ -2,8 +2,13 @@
 
 import sys
 import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from pathlib import Path
 from types import FrameType
+from typing import Any
 
 from statsmodels.tools import sm_exceptions
 
@@ -12,6 +17,10 @@ _PACKAGE = str(Path(__file__).parent.parent / "_")[:-1]
 
 class SpatialWarning(sm_exceptions.ModelWarning):
     """Parent of every warning of this package."""
+
+
+class ApproximationWarning(SpatialWarning):
+    """An approximation may be poor for these data."""
 
 
 class BoundaryWarning(SpatialWarning):
@@ -58,8 +67,46 @@ class TooLargeError(MemoryError, ValueError):
     """The work would not fit in this machine's memory and was not started."""
 
 
+def units_error(message: str, units: Iterable[Any]) -> ValueError:
+    """An error about some units or ids, which carries all of them as ``units``."""
+    error = ValueError(message)
+    vars(error)["units"] = units.tolist() if hasattr(units, "tolist") else list(units)
+    return error
+
+
+@dataclass
+class Remarks:
+    """What a summary repeats: notes, and each warning's class name and text."""
+
+    notes: list[str] = field(default_factory=list)
+    warnings: list[tuple[str, str]] = field(default_factory=list)
+
+
+_REMARKS: ContextVar[Remarks | None] = ContextVar("remarks", default=None)
+
+
+@contextmanager
+def recording() -> Iterator[Remarks]:
+    """Collect the notes and warnings that any code inside raises."""
+    token = _REMARKS.set(remarks := Remarks())
+    try:
+        yield remarks
+    finally:
+        _REMARKS.reset(token)
+
+
+def note(message: str) -> None:
+    """Tell the summary of the model being built how its input was read."""
+    if (remarks := _REMARKS.get()) and message not in remarks.notes:
+        remarks.notes.append(message)
+
+
 def warn(category: type[Warning], message: str) -> None:
     """Raise a warning that points at the user's own line."""
+    if remarks := _REMARKS.get():
+        if (category.__name__, message) in remarks.warnings:
+            return
+        remarks.warnings.append((category.__name__, message))
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and (

@@ -1,12 +1,15 @@
 """Seeded work in fixed chunks, so that no result depends on who runs which chunk."""
 
-from collections.abc import Callable, Iterator, Sequence
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 from typing import Any, TypeVar
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, effective_n_jobs
 from tqdm import tqdm
 
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.typing import Seed
 from sm_spatial.tools.validation import check_bool, check_int
 
@@ -22,10 +25,15 @@ def as_generator(rng: Seed) -> np.random.Generator:
     return np.random.default_rng(check_int(rng, "rng"))
 
 
+def _root_seed(rng: Seed) -> np.random.SeedSequence:
+    entropy = as_generator(rng).bytes(32)
+    return np.random.SeedSequence(int.from_bytes(entropy, "little"))
+
+
 def spawn_seeds(rng: Seed, count: int) -> list[np.random.SeedSequence]:
     """Derive independent seeds. A generator advances; any other seed is unchanged."""
-    entropy = as_generator(rng).bytes(32)
-    return np.random.SeedSequence(int.from_bytes(entropy, "little")).spawn(count)
+    require_memory(500.0 * count, f"seeding {count:,} streams of random numbers")
+    return _root_seed(rng).spawn(count)
 
 
 def progress_bar(total: int, label: str, progress: bool) -> tqdm:
@@ -34,17 +42,28 @@ def progress_bar(total: int, label: str, progress: bool) -> tqdm:
 
 
 def map_tasks(
-    function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], n_jobs: int | None
+    function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], n_jobs: int | None
 ) -> Iterator[T]:
     """Yield ``function(*task)`` for each task, in order, from the active backend.
 
     A task must not change its arguments: a cluster may run it twice.
     """
-    if n_jobs is not None and check_int(n_jobs, "n_jobs", -1) == 0:
+    if n_jobs is not None and check_int(n_jobs, "n_jobs", -sys.maxsize) == 0:
         raise ValueError("n_jobs must be positive, or -1 for all cores; got 0")
-    # Naming a backend would override the user's joblib.parallel_config, Dask included.
-    parallel = Parallel(n_jobs=n_jobs, prefer="threads", return_as="generator")
-    return parallel(delayed(function)(*task) for task in tasks)
+    calls = (delayed(function)(*task) for task in tasks)
+    try:
+        # Naming a backend would override the user's parallel_config, Dask included.
+        parallel = Parallel(n_jobs=n_jobs, prefer="threads", return_as="generator")
+    except ValueError:
+        return _in_batches(calls, n_jobs)
+    return parallel(calls)
+
+
+def _in_batches(calls: Iterator[Any], n_jobs: int | None) -> Iterator[Any]:
+    """For backends, such as multiprocessing, that return only whole lists."""
+    with Parallel(n_jobs=n_jobs, prefer="threads") as parallel:
+        while batch := list(islice(calls, 8 * effective_n_jobs(n_jobs))):
+            yield from parallel(batch)
 
 
 def _run_chunk(
@@ -72,12 +91,14 @@ def map_chunks(
     ``chunk_size`` may depend on the problem but never on ``n_jobs``. Keep a chunk well
     under a second: Ctrl-C is heard between chunks.
     """
-    sizes = [min(chunk_size, total - done) for done in range(0, total, chunk_size)]
-    seeds = spawn_seeds(rng, len(sizes))
-    tasks = [(function, n, seed, args) for n, seed in zip(sizes, seeds, strict=True)]
+    root, starts = _root_seed(rng), range(0, total, chunk_size)
+    tasks = (
+        (function, min(chunk_size, total - done), root.spawn(1)[0], args)
+        for done in starts
+    )
     with progress_bar(total, label, progress) as bar:
-        for result, size in zip(
-            map_tasks(_run_chunk, tasks, n_jobs), sizes, strict=True
+        for result, done in zip(
+            map_tasks(_run_chunk, tasks, n_jobs), starts, strict=True
         ):
-            bar.update(size)
+            bar.update(min(chunk_size, total - done))
             yield result

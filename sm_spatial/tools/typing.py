@@ -16,3 +16,7 @@ EvalEnv: TypeAlias = int | Mapping[str, Any] | EvalEnvironment | None
 Seed: TypeAlias = (
     int | np.random.Generator | np.random.SeedSequence | np.random.RandomState | None
 )
+
+
+# The class name and the text of each warning that a summary repeats.
+Raised: TypeAlias = tuple[tuple[str, str], ...]

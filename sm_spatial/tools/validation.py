@@ -1,16 +1,13 @@
 """Checks of arguments, with errors that name the cause."""
 
 import importlib
-import os
 from collections.abc import Hashable, Iterable, Sequence
 from numbers import Integral, Real
-from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
 
-from sm_spatial.tools.exceptions import TooLargeError
 from sm_spatial.tools.typing import FloatArray
 
 T = TypeVar("T")
@@ -46,6 +43,15 @@ def check_bool(value: Any, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False; got {value!r}")
     return bool(value)
+
+
+def check_disp(disp: Any) -> None:
+    """Accept statsmodels' ``disp=0``. No fit prints, so a true value cannot be met."""
+    if disp:
+        raise ValueError(
+            "disp must be false: a fit prints nothing; print its summary(), or pass "
+            "progress=True where a call takes it"
+        )
 
 
 def check_int(value: Any, name: str, minimum: int = 0) -> int:
@@ -135,27 +141,6 @@ def check_full_rank(exog: FloatArray, names: Sequence[str], where: str = "") -> 
         raise ValueError(
             f"{show(redundant[0])} is constant or collinear with the other "
             f"regressors{' ' + where if where else ''}; remove it"
-        )
-
-
-def total_memory() -> float:
-    """Bytes that this process may use; 16 GiB where the system does not say."""
-    try:
-        size = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    except (AttributeError, ValueError, OSError):
-        return 16.0 * 2**30
-    try:
-        return min(size, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (ValueError, OSError):
-        return size
-
-
-def require_memory(n_bytes: float, what: str, advice: str = "") -> None:
-    """Refuse work up front when it needs more memory than the machine has."""
-    if n_bytes > 2**26 and n_bytes > 0.8 * (limit := total_memory()):
-        raise TooLargeError(
-            f"{what} needs about {n_bytes / 1e9:,.1f} GB of memory, and this machine "
-            f"has {limit / 1e9:,.1f} GB{'; ' + advice if advice else ''}"
         )
 
 

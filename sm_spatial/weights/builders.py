@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 from sm_spatial.inputs.frames import find_column
 from sm_spatial.tools.exceptions import WeightsWarning, warn
 from sm_spatial.tools.labels import check_ids
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.typing import FloatArray
 from sm_spatial.tools.validation import (
     check_bool,
@@ -20,7 +21,6 @@ from sm_spatial.tools.validation import (
     check_int,
     import_optional,
     list_some,
-    require_memory,
     show,
 )
 from sm_spatial.weights.convert import comes_from

@@ -3,7 +3,7 @@
 import os
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from sm_spatial.linalg.csr import checked_csr, entry_rows, is_symmetric, row_sums
 from sm_spatial.linalg.spectrum import Spectrum
 from sm_spatial.tools.labels import check_ids, match_ids, plain_labels
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.saving import Versioned
 from sm_spatial.tools.typing import IntArray
@@ -21,7 +22,6 @@ from sm_spatial.tools.validation import (
     check_choice,
     check_float,
     check_int,
-    require_memory,
     show,
 )
 from sm_spatial.weights import builders, convert
@@ -54,6 +54,11 @@ class SpatialWeights(Versioned):
     <SpatialWeights: 3 units, 4 links, row-standardised, asymmetric values on mutual links>
     """
 
+    _stored: ClassVar[dict[str, str]] = {
+        "matrix": "_matrix",
+        "ids": "_ids",
+        "ids_may_be_positions": "_ids_may_be_positions",
+    }
     _matrix: sp.csr_array
     _ids: pd.Index | None
     # libpysal numbers the units 0..n-1 when it is given no ids.

@@ -1,26 +1,61 @@
 """The smallest model on the base: least squares, with the scale as first parameter."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 import sm_spatial as sms
-from sm_spatial.base.model import SpatialModel
-from sm_spatial.base.results import SpatialResults, SpatialResultsWrapper
+from sm_spatial.base.model import FromSpec, SpatialModel
+from sm_spatial.base.results import SpatialResults
+from sm_spatial.base.spec import BaseSpec, shared_fields
 from sm_spatial.inputs.source import Source
-from sm_spatial.tools.records import saveable
+from sm_spatial.tools.records import BaseFit, saveable
 from sm_spatial.weights.align import align_weights
 
 
+@saveable("toy.spec")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Spec(BaseSpec):
+    weights: sms.SpatialWeights | None
+
+
+def read_spec(source, weights, *, entity, time, missing):
+    panel = source.index(entity, time, "either")
+    weights = None if weights is None else align_weights(weights, panel)
+    matrix = None if weights is None else weights._matrix
+    sample = source.evaluate(panel, matrix, missing=missing)
+    names = ["scale", *sample.design.exog_names]
+    return sample, Spec(
+        **shared_fields(sample, sample.complete, names), weights=weights
+    )
+
+
+@saveable("toy.fit")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fit(BaseFit):
+    pass
+
+
+def estimate(y, x):
+    slopes = np.linalg.lstsq(x, y, rcond=None)[0]
+    resid = y - x @ slopes
+    scale = resid @ resid / (len(y) - len(slopes))
+    cov = np.full((len(slopes) + 1,) * 2, np.nan)
+    cov[1:, 1:] = scale * np.linalg.pinv(x.T @ x)
+    return Fit(params=np.r_[scale, slopes], cov=cov, fitted=y - resid, resid=resid)
+
+
 @saveable("Toy")
-class Toy(SpatialModel):
+class Toy(SpatialModel[Spec]):
+    weights = FromSpec()
+
     def __init__(
         self, endog, exog=None, weights=None, *, entity=None, time=None, missing="drop"
     ):
         source = Source.from_arrays(endog, exog)
-        panel = source.index(entity, time, "either")
-        self.weights = None if weights is None else align_weights(weights, panel)
-        matrix = None if weights is None else self.weights._matrix
-        sample = source.evaluate(panel, matrix, missing=missing)
-        super().__init__(sample, sample.complete, ["scale", *sample.design.exog_names])
+        super().__init__(
+            read_spec, source, weights, entity=entity, time=time, missing=missing
+        )
 
     @classmethod
     def from_formula(
@@ -35,34 +70,30 @@ class Toy(SpatialModel):
         eval_env=None,
         missing="drop",
     ):
-        source = Source.from_formula(formula, data, subset, eval_env)
-        return cls(source, None, weights, entity=entity, time=time, missing=missing)
+        return cls._from_formula(locals())
 
     def fit(self):
-        y, x = self._sample.endog[self._rows, 0], self._sample.exog[self._rows]
-        slopes = np.linalg.lstsq(x, y, rcond=None)[0]
-        resid = y - x @ slopes
-        scale = resid @ resid / (len(y) - len(slopes))
-        cov = np.full((len(slopes) + 1,) * 2, np.nan)
-        cov[1:, 1:] = scale * np.linalg.pinv(x.T @ x)
-        return SpatialResultsWrapper(
-            ToyResults(self, np.r_[scale, slopes], cov, y - resid, resid)
-        )
+        sample, rows = self._sample, self._spec.rows
+        fit = estimate(sample.endog[rows, 0], sample.exog[rows])
+        return ToyResults(self, fit)._published()
 
 
 @saveable("ToyResults")
-class ToyResults(SpatialResults):
+class ToyResults(SpatialResults[Spec, Fit]):
     _title = "Toy"
 
     def _facts(self):
-        return {"No. units": len(self.model.entities)}
+        return self._statistics()
+
+    def _statistics(self):
+        return {"No. units": len(self._spec.keys.entities)}
 
     def predict(self, exog=None):
         if exog is None:
             return self.fittedvalues
-        model = self.model
-        spatial = (model.entities, model.weights._matrix) if model.weights else ()
-        new = model._evaluate_new(exog, *spatial)
+        weights = self._spec.weights
+        spatial = (weights.ids, weights._matrix) if weights else ()
+        new = self._evaluate_new(exog, *spatial)
         return new.panel.label_rows(new.exog @ self.params[1:])
 
 

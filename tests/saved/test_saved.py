@@ -37,7 +37,10 @@ def test_opens_and_shows_what_it_did_when_saved(path):
     # A function is saved as bytecode, which only the Python that wrote it can run.
     foreign = path.stem == "gmm-function" and sys.version_info[:2] != (3, 11)
     namespace = {"squash": np.arcsinh} if foreign else None
-    check(sms.load(path, namespace=namespace), path, 1e-6)
+    results = sms.load(path, namespace=namespace)
+    check(results, path, 1e-6)
+    # An attribute that a migration left over would be saved as a user's addition.
+    assert results.__reduce__()[2] is None
 
 
 @pytest.mark.parametrize("path", [p for p in FILES if p.stem in CASES], ids=name_of)

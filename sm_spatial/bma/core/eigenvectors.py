@@ -7,9 +7,9 @@ import numpy as np
 from scipy import linalg, sparse, special
 from scipy.sparse.linalg import LinearOperator, eigsh
 
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import FloatArray, IntArray
-from sm_spatial.tools.validation import require_memory
 
 DENSE_LIMIT = 3000
 N_LEADING = 200

@@ -7,10 +7,10 @@ import numpy as np
 
 from sm_spatial.bma.core._search import Walker
 from sm_spatial.bma.core.space import ModelSpace
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.parallel import map_tasks, progress_bar, spawn_seeds
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import AnyArray, FloatArray, IntArray, Seed
-from sm_spatial.tools.validation import require_memory
 
 N_TOP = 500
 N_REPRESENTATIVE = 8192

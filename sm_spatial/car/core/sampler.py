@@ -12,9 +12,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from sm_spatial.car.core._sweep import accept
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.parallel import map_tasks, progress_bar, spawn_seeds
 from sm_spatial.tools.typing import BoolArray, FloatArray, Seed
-from sm_spatial.tools.validation import require_memory
 
 # Sweeps between reports of progress. It fixes the seeds, so it never varies.
 SEGMENT = 50

@@ -13,8 +13,8 @@ from scipy import sparse
 
 from sm_spatial.car.core.precision import MatrixFamily, Precision
 from sm_spatial.linalg.factor import PivotError
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.typing import FloatArray, IntArray
-from sm_spatial.tools.validation import require_memory
 
 
 class Structure(ABC):

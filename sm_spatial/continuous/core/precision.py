@@ -16,8 +16,8 @@ from sm_spatial.continuous.core.system import InadmissibleError
 from sm_spatial.linalg.factor import Factor, analyze
 from sm_spatial.linalg.resolvent import Resolvent
 from sm_spatial.linalg.spectrum import Spectrum
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.typing import BoolArray, FloatArray
-from sm_spatial.tools.validation import require_memory
 
 # Right-hand sides are solved in blocks of about this many numbers.
 BLOCK_SIZE = 2**21

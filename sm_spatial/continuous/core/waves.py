@@ -6,8 +6,8 @@ from sm_spatial.continuous.core.observations import Observations
 from sm_spatial.continuous.core.precision import Network, Precision, SpatialFilter
 from sm_spatial.continuous.core.system import Steps, System
 from sm_spatial.linalg.spectrum import Spectrum
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.typing import FloatArray, IntArray
-from sm_spatial.tools.validation import require_memory
 
 
 class Waves:

@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 
 from sm_spatial.gmm.core.equations import Equation
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import FloatArray, IntArray
-from sm_spatial.tools.validation import require_memory
 
 
 @saveable("gmm.instrument_series")

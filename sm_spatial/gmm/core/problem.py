@@ -13,8 +13,9 @@ from sm_spatial.gmm.core.instruments import Instrument, InstrumentSeries
 from sm_spatial.gmm.regressors import shift
 from sm_spatial.inputs.panel import PanelIndex
 from sm_spatial.inputs.source import Sample
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
-from sm_spatial.tools.validation import independent_columns, require_memory, show
+from sm_spatial.tools.validation import independent_columns, show
 
 
 def level_grid(sample: Sample, terms: LagTerms, matrix: Any) -> FloatArray:

@@ -6,9 +6,10 @@ from pathlib import Path
 import pandas as pd
 from scipy import sparse
 
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.saving import replacing
 from sm_spatial.tools.tables import csv_lines
-from sm_spatial.tools.validation import check_choice, list_some, require_memory
+from sm_spatial.tools.validation import check_choice, list_some
 from sm_spatial.weights.files.read import FORMATS
 
 _SUFFIXES = {
