@@ -1,19 +1,24 @@
 """The results' methods for direct, indirect and total effects."""
 
 from collections.abc import Sequence
+from dataclasses import astuple
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.results import wald_frame
+from sm_spatial.base.results import SpatialResults, wald_frame
 from sm_spatial.gmm import plots
-from sm_spatial.gmm.core.draws import ParameterSampler, spread, usable_draws
-from sm_spatial.gmm.core.dynamics import Dynamics
+from sm_spatial.gmm.core.dynamics import (
+    ParameterSampler,
+    spread,
+    usable_draws,
+)
 from sm_spatial.gmm.core.effects import Effects, effect_draws
-from sm_spatial.gmm.core.estimator import Estimates
-from sm_spatial.gmm.predict import stability_doubt
+from sm_spatial.gmm.core.estimator import Fit
+from sm_spatial.gmm.report import stability_doubt
+from sm_spatial.gmm.spec import Spec
 from sm_spatial.linalg.multipliers import DenseMultipliers
 from sm_spatial.tools.exceptions import StabilityWarning, warn
 from sm_spatial.tools.parallel import map_chunks
@@ -24,34 +29,18 @@ Horizon = int | Literal["short", "long"]
 KINDS = ("direct", "indirect", "total")
 
 
-class Impacts:
+class Impacts(SpatialResults[Spec, Fit]):
     """Effects of :class:`DynamicSpatialGMMResults`."""
-
-    model: Any
-    params: FloatArray
-    _estimates: Estimates
-
-    @property
-    def _dynamics(self) -> Dynamics:
-        return Dynamics(self.model._lag_terms, self.params, self.model._spectrum)
-
-    @property
-    def _variables(self) -> list[str]:
-        return list(
-            dict.fromkeys(regressor.variable for regressor in self.model._regressors)
-        )
 
     @cached_property
     def _effects(self) -> Effects:
-        model = self.model
+        spec = self._spec
+        variables = spec.variables
         return Effects(
-            model._lag_terms,
-            [
-                self._variables.index(regressor.variable)
-                for regressor in model._regressors
-            ],
-            [regressor.operators for regressor in model._regressors],
-            model._spectrum,
+            spec.lag_terms,
+            [variables.index(regressor.variable) for regressor in spec.regressors],
+            [astuple(regressor.operators) for regressor in spec.regressors],
+            spec.spectrum,
         )
 
     @cached_property
@@ -68,7 +57,9 @@ class Impacts:
             )
         else:
             periods = check_int(horizon, "horizon")
-        if doubt := stability_doubt(self._dynamics, long_run=periods > 0):
+        if doubt := stability_doubt(
+            self._spec.dynamics(self.params), long_run=periods > 0
+        ):
             warn(StabilityWarning, f"{doubt}; these effects are arithmetic only")
         return periods
 
@@ -110,7 +101,7 @@ class Impacts:
         """
         alpha, periods = check_alpha(alpha), self._periods_ahead(horizon)
         index = pd.MultiIndex.from_product(
-            [self._variables, KINDS], names=["term", "effect"]
+            [self._spec.variables, KINDS], names=["term", "effect"]
         )
         if draws is not None:
             return self._simulated_effects(
@@ -128,7 +119,7 @@ class Impacts:
             )
         if periods not in self._delta_cache:
             values, gradient = self._effects.with_gradient(self.params, periods)
-            variance = np.einsum("ij,jk,ik->i", gradient, self._estimates.cov, gradient)
+            variance = np.einsum("ij,jk,ik->i", gradient, self._fit.cov, gradient)
             self._delta_cache[periods] = values, np.sqrt(np.maximum(variance, 0))
         return wald_frame(*self._delta_cache[periods], alpha, index)
 
@@ -152,7 +143,7 @@ class Impacts:
             (
                 effects,
                 multipliers,
-                ParameterSampler(self.params, self._estimates.cov),
+                ParameterSampler(self.params, self._fit.cov),
                 periods,
             ),
             rng=rng,
@@ -184,7 +175,7 @@ class Impacts:
             it, ``indirect`` that of a rise in all other units, ``total`` their sum, and
             ``outgoing`` the sum of its own variable's effects on all others.
         """
-        spectrum = self.model._spectrum
+        spectrum = self._spec.spectrum
         if spectrum is None:
             raise ValueError(
                 "without weights every unit has the same effects; see effects()"
@@ -193,9 +184,9 @@ class Impacts:
             self.params, self._periods_ahead(horizon), spectrum
         )
         direct, total, outgoing = parts.reshape(3, -1)
-        entities = self.model.entities
+        entities = self._spec.keys.entities
         index = pd.MultiIndex.from_product(
-            [self._variables, entities], names=["term", entities.name]
+            [self._spec.variables, entities], names=["term", entities.name]
         )
         columns = {"direct": direct, "indirect": total - direct, "total": total}
         return pd.DataFrame(columns | {"outgoing": outgoing - direct}, index)
@@ -222,7 +213,7 @@ class Impacts:
         -------
         Figure
         """
-        if not (self._variables and as_tuple(horizons)):
+        if not (self._spec.variables and as_tuple(horizons)):
             raise ValueError(
                 "there is nothing to draw without a regressor and a horizon"
             )
@@ -232,4 +223,4 @@ class Impacts:
             )
             for h in as_tuple(horizons)
         }
-        return plots.plot_effects(frames, self.model._design.endog_names[0], alpha, ax)
+        return plots.plot_effects(frames, self._spec.design.endog_names[0], alpha, ax)

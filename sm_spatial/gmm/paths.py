@@ -65,7 +65,9 @@ class SimulatedPaths(Versioned):
         -------
         Figure
         """
-        return plots.plot_paths(self, units, ax)
+        title = f"{self.label} (shaded: {100 * (1 - self.alpha):g}% interval)"
+        limits = self.lower, self.upper
+        return plots.plot_paths(self.estimate, limits, self.observed, title, units, ax)
 
     def __repr__(self) -> str:
         periods, units = self.estimate.shape

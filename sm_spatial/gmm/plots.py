@@ -1,6 +1,6 @@
 """Pictures of effects and paths."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,9 +8,6 @@ import pandas as pd
 from sm_spatial.base.plotting import get_axes, plain_text, time_axis
 from sm_spatial.tools.labels import match_ids, plain_labels
 from sm_spatial.tools.validation import as_tuple
-
-if TYPE_CHECKING:
-    from sm_spatial.gmm.paths import SimulatedPaths
 
 _HIGHLIGHTED = 5
 
@@ -45,9 +42,15 @@ def plot_effects(
     return ax.figure
 
 
-def plot_paths(paths: "SimulatedPaths", units: Any, ax: Any) -> Any:
+def plot_paths(
+    estimate: pd.DataFrame,
+    limits: tuple[pd.DataFrame, pd.DataFrame],
+    observed: pd.DataFrame | None,
+    title: str,
+    units: Any,
+    ax: Any,
+) -> Any:
     """Chosen units in colour with their bands; without a choice, the rest in grey."""
-    estimate, observed = paths.estimate, paths.observed
     chosen: Any
     if units is None:
         start = 0 if observed is None else observed.iloc[-1]
@@ -69,7 +72,7 @@ def plot_paths(paths: "SimulatedPaths", units: Any, ax: Any) -> Any:
         # Many bands on one baseline would hide each other.
         if units is None and observed is None and j != chosen[0]:
             continue
-        band = paths.lower.iloc[:, j], paths.upper.iloc[:, j]
+        band = [limit.iloc[:, j] for limit in limits]
         ax.fill_between(
             times[past:], *band, color=line.get_color(), alpha=0.15, linewidth=0
         )
@@ -84,7 +87,5 @@ def plot_paths(paths: "SimulatedPaths", units: Any, ax: Any) -> Any:
         bbox_to_anchor=(1, 1),
     )
     ax.set_xlabel(plain_text(estimate.index.name or "period"))
-    ax.set_title(
-        plain_text(f"{paths.label} (shaded: {100 * (1 - paths.alpha):g}% interval)")
-    )
+    ax.set_title(plain_text(title))
     return ax.figure

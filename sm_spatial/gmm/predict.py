@@ -1,4 +1,4 @@
-"""The results' methods that look past the sample."""
+"""The results' methods for other data, and for periods past the sample."""
 
 from functools import cached_property
 from typing import Any, Literal
@@ -6,12 +6,24 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from sm_spatial.gmm.core.draws import ParameterSampler, spread, usable_draws
-from sm_spatial.gmm.core.dynamics import Dynamics
-from sm_spatial.gmm.core.estimator import Estimates
-from sm_spatial.gmm.core.scenario import Levels, Scenario, World, path_draws
+from sm_spatial.base.results import SpatialResults
+from sm_spatial.gmm.core.dynamics import (
+    Levels,
+    ParameterSampler,
+    Scenario,
+    World,
+    path_draws,
+    spread,
+    usable_draws,
+)
+from sm_spatial.gmm.core.equations import shift
+from sm_spatial.gmm.core.estimator import Fit
+from sm_spatial.gmm.core.problem import Problem
 from sm_spatial.gmm.paths import SimulatedPaths
-from sm_spatial.inputs.newdata import Future, NewRows
+from sm_spatial.gmm.report import stability_doubt
+from sm_spatial.gmm.spec import Spec, level_grid, problem_of
+from sm_spatial.inputs.frames import find_column
+from sm_spatial.inputs.newdata import Future, NewRows, read_frame
 from sm_spatial.tools.exceptions import MissingDataWarning, StabilityWarning, warn
 from sm_spatial.tools.labels import match_ids, plain_labels
 from sm_spatial.tools.memory import require_memory
@@ -29,31 +41,31 @@ from sm_spatial.weights.align import order_weights
 from sm_spatial.weights.core import SpatialWeights
 
 
-def stability_doubt(dynamics: Dynamics, long_run: bool = True) -> str | None:
-    """What is wrong with a recursion, in words that fit into a warning."""
-    if dynamics.spectrum is not None and not dynamics.is_admissible:
-        low, high = dynamics.spectrum.bounds
-        return (
-            f"the spatial lag coefficient {dynamics.rho:.4g} is inadmissible: it lies outside "
-            f"({low:.4g}, {high:.4g}), where I - rho W is invertible"
+class Forecasting(SpatialResults[Spec, Fit]):
+    """Predictions and counterfactuals of :class:`DynamicSpatialGMMResults`."""
+
+    @property
+    def _problem(self) -> Problem:
+        return problem_of(self._sample, self._spec)
+
+    @cached_property
+    def _levels(self) -> Levels:
+        spec, fit, problem = self._spec, self._fit, self._problem
+        return Levels(
+            problem.unit_means,
+            problem.counts,
+            problem.deterministic[self._origin],
+            spec.errors,
+            spec.error_spectrum,
+            fit.error_rho,
+            fit.sigma2_v,
+            fit.sigma2_mu,
         )
-    if long_run and not dynamics.is_stable:
-        return f"the model is unstable: its largest root is {dynamics.max_root():.4g}, not below 1"
-    return None
-
-
-class Forecasting:
-    """Forecasts and counterfactuals of :class:`DynamicSpatialGMMResults`."""
-
-    model: Any
-    params: FloatArray
-    _estimates: Estimates
-    _levels: Levels
 
     @cached_property
     def _origin(self) -> int:
         """The tick of the last period with a level equation."""
-        return int(np.flatnonzero(self.model._problem.complete.any(axis=1))[-1])
+        return int(np.flatnonzero(self._problem.complete.any(axis=1))[-1])
 
     def _scenario(
         self,
@@ -64,18 +76,18 @@ class Forecasting:
         response: bool = False,
     ) -> tuple[Scenario, pd.Index, FloatArray]:
         """Set up ``steps`` periods in each world; 0 takes all that ``exog`` has."""
-        model, origin = self.model, self._origin
-        terms, observed = model._lag_terms, model._problem.data[: origin + 1, :, 0]
+        spec, origin = self._spec, self._origin
+        terms, observed = spec.lag_terms, self._problem.data[: origin + 1, :, 0]
         history = (
             observed[-terms.depth :] if terms.depth else np.zeros_like(observed[-1:])
         )
         active = ~np.isnan(history).any(axis=0) & (self._levels.counts > 0)
-        rows = None if exog is None else NewRows.read(model._sample, exog)
+        rows = None if exog is None else NewRows.read(self._sample, exog)
         given = steps or (0 if rows is None else max(int(rows.tick.max()) - origin, 1))
         # After the last change, lagged regressors need some periods to settle.
-        settling = origin + 1 if model._design.uses_time else 0
+        settling = origin + 1 if spec.design.uses_time else 0
         future = Future(
-            model._sample,
+            self._sample,
             origin,
             given,
             max(given + settling, 1),
@@ -86,12 +98,12 @@ class Forecasting:
         worlds: list[World] = []
         for matrix in weights:
             spectrum = None if matrix is None else matrix._spectrum
-            if not worlds or model._design.uses_weights:
+            if not worlds or spec.design.uses_weights:
                 endog, columns = future.evaluate(spectrum and spectrum.product_form)
             worlds.append(World(spectrum, columns))
         active &= ~np.isnan(columns).any(axis=(0, 2))
-        last = show(model._sample.panel.labels_at(np.array([origin]))[0])
-        if not np.isnan(model._problem.data[origin + 1 :, :, 0]).all():
+        last = show(self._sample.panel.labels_at(np.array([origin]))[0])
+        if not np.isnan(self._problem.data[origin + 1 :, :, 0]).all():
             warn(
                 MissingDataWarning,
                 f"paths start after {last}, the last period with all lags and regressors; "
@@ -100,7 +112,7 @@ class Forecasting:
         if not active.all():
             warn(
                 MissingDataWarning,
-                f"{list_some(model.entities[~active])} lack data at the end of the sample, "
+                f"{list_some(spec.keys.entities[~active])} lack data at the end of the sample, "
                 f"{last}, so their forecasts are NaN",
             )
         length = given if response else steps
@@ -111,7 +123,7 @@ class Forecasting:
             scenario.dynamics(self.params), weights, strict=True
         ):
             if doubt := stability_doubt(dynamics):
-                where = "" if which is model.weights else "under the given weights "
+                where = "" if which is spec.weights else "under the given weights "
                 warn(
                     StabilityWarning,
                     f"{where}{doubt}; its paths do not settle and mean little",
@@ -123,24 +135,64 @@ class Forecasting:
             self.params, scenario.levels.errors(), limit=not scenario.steps
         )
         if scenario.steps:
-            return pd.DataFrame(values[:-1], periods, self.model.entities)
-        return pd.Series(values[-1], self.model.entities, name="long run")
+            return pd.DataFrame(values[:-1], periods, self._spec.keys.entities)
+        return pd.Series(values[-1], self._spec.keys.entities, name="long run")
 
     def _worlds(self, weights: Any, baseline: Any) -> list[SpatialWeights | None]:
-        model = self.model
-        terms = model._lag_terms
-        if not (terms.spatial or terms.spacetime or model._design.uses_weights):
+        spec = self._spec
+        terms = spec.lag_terms
+        if not (terms.spatial or terms.spacetime or spec.design.uses_weights):
             raise ValueError(
                 "a counterfactual needs a model with a spatial lag or a W() term"
             )
         return [
-            order_weights(SpatialWeights(weights), model.entities, "new weights"),
-            model.weights
+            order_weights(SpatialWeights(weights), spec.keys.entities, "new weights"),
+            spec.weights
             if baseline is None
             else order_weights(
-                SpatialWeights(baseline), model.entities, "baseline weights"
+                SpatialWeights(baseline), spec.keys.entities, "baseline weights"
             ),
         ]
+
+    def predict(self, exog: Any = None) -> pd.Series:
+        """Fitted values on other data, given their own lags and neighbours.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            The keys, the regressors and the response. To look past the last observed
+            response, use :meth:`forecast`.
+
+        Returns
+        -------
+        Series
+            Under the rows' labels; NaN where a lag or a neighbour is absent.
+        """
+        if exog is None:
+            return self.fittedvalues
+        spec = self._spec
+        frame = read_frame(exog, spec.design)
+        response = spec.design.responses[0]
+        if response.code.isidentifier() and find_column(frame, response.code) is None:
+            raise ValueError(
+                f"predict needs the response {show(response.name)} for its lags; to look past "
+                "the sample, use forecast(steps, exog)"
+            )
+        units = None if spec.weights is None else spec.keys.entities
+        sample = self._evaluate_new(
+            frame, units, spec.matrix, response=True, keyed=True
+        )
+        panel = sample.panel
+        data = level_grid(sample, spec.lag_terms, spec.matrix)
+        width = data.shape[2] - 1
+        fitted = data[..., 1:] @ self.params[:width]
+        fitted += (spec.deterministic(panel) @ self.params[width:])[:, None]
+        if spec.time_effects:
+            periods = panel.labels_at(np.arange(panel.n_ticks))
+            fitted[~periods.isin(spec.level_periods)] = np.nan
+        if not spec.system:
+            fitted += shift(data[..., 0] - fitted, 1)
+        return panel.label_rows(fitted[panel.tick, panel.unit])
 
     def forecast(
         self, steps: int, exog: Any = None, *, rescale: bool = False
@@ -165,7 +217,7 @@ class Forecasting:
         """
         steps = check_int(steps, "steps", 1)
         return self._run(
-            *self._scenario(steps, exog, rescale, [self.model.weights])[:2]
+            *self._scenario(steps, exog, rescale, [self._spec.weights])[:2]
         )
 
     def steady_state(self, exog: Any = None, *, rescale: bool = False) -> pd.Series:
@@ -184,10 +236,10 @@ class Forecasting:
             By unit.
         """
         self._refuse_trend()
-        return self._run(*self._scenario(0, exog, rescale, [self.model.weights])[:2])
+        return self._run(*self._scenario(0, exog, rescale, [self._spec.weights])[:2])
 
     def _refuse_trend(self) -> None:
-        if self.model._terms_of_time:
+        if self._spec.terms_of_time:
             raise ValueError(
                 "the formula has a trend in time, so the paths have no limit"
             )
@@ -212,7 +264,7 @@ class Forecasting:
         if data is None:
             raise TypeError("data must hold the periods that were held back")
         scenario, periods, actual = self._scenario(
-            0, data, rescale, [self.model.weights], response=True
+            0, data, rescale, [self._spec.weights], response=True
         )
         forecasts = self._run(scenario, periods)
         errors = forecasts - actual[..., 0]
@@ -302,7 +354,7 @@ class Forecasting:
             ``long_run`` is the steady state, whose interval has no future shocks.
         """
         scenario, periods, _ = self._scenario(
-            check_int(steps, "steps", 1), exog, rescale, [self.model.weights]
+            check_int(steps, "steps", 1), exog, rescale, [self._spec.weights]
         )
         return self._simulate(
             scenario, periods, units, alpha, draws, rng, n_jobs, progress
@@ -355,13 +407,10 @@ class Forecasting:
         n_jobs: int | None,
         progress: bool,
     ) -> SimulatedPaths:
-        model, alpha, draws = (
-            self.model,
-            check_alpha(alpha),
-            check_int(draws, "draws", 2),
-        )
-        wanted = model.entities if units is None else plain_labels(as_tuple(units))
-        kept = match_ids(wanted, model.entities, "units", "the model")
+        alpha, draws = check_alpha(alpha), check_int(draws, "draws", 2)
+        spec, entities = self._spec, self._spec.keys.entities
+        wanted = entities if units is None else plain_labels(as_tuple(units))
+        kept = match_ids(wanted, entities, "units", "the model")
         require_memory(
             24.0 * draws * (scenario.steps + 1) * len(kept),
             f"keeping {draws:,} paths of {scenario.steps} periods for {len(kept):,} units",
@@ -370,15 +419,15 @@ class Forecasting:
         chunks = map_chunks(
             path_draws,
             draws,
-            int(np.clip(1e6 // (len(model.entities) * (scenario.steps + 20)), 1, 100)),
-            (scenario, ParameterSampler(self.params, self._estimates.cov), kept),
+            int(np.clip(1e6 // (len(entities) * (scenario.steps + 20)), 1, 100)),
+            (scenario, ParameterSampler(self.params, self._fit.cov), kept),
             rng=rng,
             n_jobs=n_jobs,
             progress=progress,
             label="paths",
         )
         simulated = np.concatenate(list(chunks))
-        settles = not self.model._terms_of_time and all(
+        settles = not spec.terms_of_time and all(
             d.is_stable for d in scenario.dynamics(self.params)
         )
         point = scenario.run(self.params, scenario.levels.errors(), settles)[:, kept]
@@ -386,7 +435,7 @@ class Forecasting:
         limits = (
             usable_draws(simulated[:, -1], "long run") if settles else simulated[:0, -1]
         )
-        labels, (response,) = model.entities[kept], model._design.endog_names
+        labels, (response,) = entities[kept], spec.design.endog_names
         frames = [
             pd.DataFrame(v, periods, labels)
             for v in (point[:-1], *spread(paths, alpha))
@@ -398,9 +447,9 @@ class Forecasting:
         )
         observed, label = None, f"Change in {response}"
         if len(scenario.worlds) == 1:
-            past = model._sample.panel.labels_at(np.arange(self._origin + 1))
+            past = self._sample.panel.labels_at(np.arange(self._origin + 1))
             observed = pd.DataFrame(
-                model._problem.data[: len(past), kept, 0], past, labels
+                self._problem.data[: len(past), kept, 0], past, labels
             )
             label = f"Forecast of {response}"
         estimate, std_err, lower, upper = frames

@@ -8,20 +8,13 @@ from statsmodels.tools.numdiff import approx_fprime_cs
 import sm_spatial as sms
 from sm_spatial.gmm.core.dynamics import Dynamics, LagTerms
 from sm_spatial.gmm.core.effects import Effects
-from sm_spatial.inputs.evaluate import Operators
 from sm_spatial.linalg.multipliers import DenseMultipliers, SparseMultipliers
 from tests.gmm.cases import firms, fit, short_fit, simulated
 from tests.support import delaunay, nearest
 
 TERMS = LagTerms(2, True, True)
 # x, L1.x, W.x, W.W.L1.x and D.z
-OPERATORS = [
-    Operators(),
-    Operators(lag=1),
-    Operators(1),
-    Operators(2, 1),
-    Operators(difference=1),
-]
+OPERATORS = [(0, 0, 0), (0, 1, 0), (1, 0, 0), (2, 1, 0), (0, 0, 1)]
 PARAMS = np.array([0.5, -0.1, 0.35, -0.15, 1.0, -0.3, 0.6, 0.2, 0.8])
 WEIGHTS = {
     "row": lambda n: delaunay(n).normalize("row"),

@@ -157,9 +157,7 @@ def test_deviations_equal_differences_with_full_instruments(options, steps):
     )
     assert_allclose(b.params, a.params, rtol=1e-6)
     assert_allclose(b.bse, a.bse, rtol=1e-6)
-    assert_allclose(
-        [t.stat for t in b._tests()], [t.stat for t in a._tests()], rtol=1e-6
-    )
+    assert_allclose([t.stat for t in b._tests], [t.stat for t in a._tests], rtol=1e-6)
 
 
 def test_deviations_with_gaps_are_2sls_on_transformed_rows():
@@ -248,7 +246,7 @@ def test_dense_weights_give_the_same_fit_as_sparse_ones(monkeypatch):
     monkeypatch.setattr("sm_spatial.linalg.factor.DENSE_SHARE", 0)
     monkeypatch.setattr("sm_spatial.linalg.spectrum.DENSE_SHARE", 0)
     dense = fit("y ~ x1", data, w.sparse, error_weights=m.sparse)
-    assert isinstance(dense.model._matrix, np.ndarray)
+    assert isinstance(dense.model._spec.matrix, np.ndarray)
     assert_allclose(dense.effects(2), sparse.effects(2), rtol=1e-5)
     assert_allclose(dense.forecast(2), sparse.forecast(2), atol=1e-5)
 

@@ -14,9 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sm_spatial.gmm.core.draws import ParameterSampler
-from sm_spatial.gmm.core.dynamics import Dynamics, LagTerms
-from sm_spatial.inputs.evaluate import Operators
+from sm_spatial.gmm.core.dynamics import Dynamics, LagTerms, ParameterSampler
 from sm_spatial.linalg.multipliers import DenseMultipliers, SparseMultipliers
 from sm_spatial.linalg.spectrum import DENSE_UNITS, Spectrum
 from sm_spatial.tools.typing import AnyArray, FloatArray
@@ -59,8 +57,9 @@ class Effects:
     terms : LagTerms
     variables : list of int
         For each regressor, the variable that it is a term of.
-    operators : list of Operators
-        For each regressor, the operators on that variable.
+    operators : list of tuple
+        For each regressor, how often that variable is lagged in space, lagged in time
+        and differenced.
     spectrum : Spectrum or None
     """
 
@@ -68,12 +67,12 @@ class Effects:
         self,
         terms: LagTerms,
         variables: list[int],
-        operators: list[Operators],
+        operators: list[tuple[int, int, int]],
         spectrum: Spectrum | None,
     ) -> None:
         self.terms, self.operators, self.spectrum = terms, operators, spectrum
         self.membership = np.eye(max(variables, default=-1) + 1)[variables].T
-        self.power = np.array([op.spatial for op in operators], dtype=int)
+        self.power = np.array([power for power, _, _ in operators], dtype=int)
         self.n_powers = int(self.power.max(initial=0)) + 1
         self.slopes = slice(terms.count, terms.count + len(operators))
         if self.n_powers > 3:
@@ -94,13 +93,11 @@ class Effects:
         """At each point: u, a(u), z = b / a, and each regressor's weight in the sum."""
         dynamics = Dynamics(self.terms, params, self.spectrum)
         root = dynamics.max_root() if 0 < horizon < np.inf else 1.0
-        memory = max((op.lag + op.difference for op in self.operators), default=0)
+        memory = max((lag + d for _, lag, d in self.operators), default=0)
         rule = Quadrature.at(horizon, root, memory)
         u = rule.points
         own = 1 - (u[:, None] ** np.arange(1, len(dynamics.gamma) + 1)) @ dynamics.gamma
-        timing = np.array(
-            [u**op.lag * (1 - u) ** op.difference for op in self.operators]
-        )
+        timing = np.array([u**lag * (1 - u) ** d for _, lag, d in self.operators])
         weights = timing.reshape(-1, len(u)).T * (rule.weights / own)[:, None]
         return u, own, (dynamics.rho + dynamics.theta * u) / own, weights
 

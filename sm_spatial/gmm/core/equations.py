@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sm_spatial.tools.typing import BoolArray, FloatArray
+from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
 
 
 @dataclass(frozen=True)
@@ -85,3 +85,36 @@ def levels(complete: BoolArray) -> list[Equation]:
     return [
         Equation(t, {t: 1.0}, row, True) for t, row in enumerate(complete) if row.any()
     ]
+
+
+def shift(grid: FloatArray, lag: int) -> FloatArray:
+    """Lag a grid along its first axis."""
+    if lag == 0:
+        return grid
+    lagged = np.full(grid.shape, np.nan)
+    lagged[lag:] = grid[:-lag]
+    return lagged
+
+
+def residuals(data: FloatArray, params: FloatArray) -> FloatArray:
+    """The response minus the fit, for data with (y, R) on the last axis."""
+    return data @ np.r_[1.0, -params]
+
+
+def complete_cells(data: FloatArray) -> BoolArray:
+    """The (period, unit) cells of (periods, units, columns) without a missing value."""
+    return np.asarray(~np.isnan(data).any(axis=2))
+
+
+def residual_cells(complete: BoolArray, system: bool) -> BoolArray:
+    """The cells that have a residual: in levels under system GMM, else in differences."""
+    cells = complete.copy()
+    if not system:
+        cells[0] = False
+        cells[1:] &= complete[:-1]
+    return cells
+
+
+def grand_mean(means: FloatArray, counts: IntArray) -> float:
+    """The mean over all cells, from each unit's mean and number of periods."""
+    return float(np.nansum(means * counts) / counts.sum())

@@ -10,7 +10,13 @@ import numpy as np
 from scipy import linalg
 
 from sm_spatial.gmm.core import instruments
-from sm_spatial.gmm.core.equations import differences
+from sm_spatial.gmm.core.equations import (
+    differences,
+    grand_mean,
+    residual_cells,
+    residuals,
+    shift,
+)
 from sm_spatial.gmm.core.errors import (
     ErrorEstimates,
     ErrorFilter,
@@ -18,41 +24,17 @@ from sm_spatial.gmm.core.errors import (
     estimate_errors,
 )
 from sm_spatial.gmm.core.instruments import Block
+from sm_spatial.gmm.core.problem import Problem
 from sm_spatial.linalg.spectrum import Spectrum
-from sm_spatial.tools.records import saveable
-from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
+from sm_spatial.tools.records import BaseFit, saveable
+from sm_spatial.tools.typing import FloatArray, IntArray
 from sm_spatial.tools.validation import independent_columns
 
 
-@dataclass(frozen=True)
-class Problem:
-    """What the estimator needs.
-
-    Attributes
-    ----------
-    data : ndarray
-        (periods, units, 1 + K) in levels: the response, then the regressors.
-    complete : ndarray of bool
-        The (period, unit) cells without a missing value.
-    transformed : ndarray
-        (equations, units, 1 + K), with zero rows for absent units.
-    blocks : list of Block
-        Independent instruments, for each equation.
-    noise : ndarray
-        The covariance of the moments under iid errors.
-    """
-
-    data: FloatArray
-    complete: BoolArray
-    transformed: FloatArray
-    blocks: list[Block]
-    noise: FloatArray
-
-
-@saveable("gmm.estimates")
-@dataclass(frozen=True)
-class Estimates:
-    """A fit's figures; none of them is an observation.
+@saveable("gmm.fit")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fit(BaseFit):
+    """The estimates, and what their tests need.
 
     Attributes
     ----------
@@ -62,10 +44,14 @@ class Estimates:
         The covariance of the moments from one-step residuals; None if it is singular.
     ar_stats : ndarray
         The Arellano-Bond statistic of order 1, 2, and so on.
+    strength : float
+        The first-stage F of the spatial lag; NaN without one.
+    constant : float
+        The mean residual in levels, plus any intercept.
     """
 
-    params: FloatArray
-    cov: FloatArray
+    steps: int
+    cov_type: str
     error_rho: float
     sigma2_v: float
     sigma2_mu: float
@@ -74,6 +60,8 @@ class Estimates:
     moment_cov: FloatArray | None
     sargan: float
     ar_stats: FloatArray
+    strength: float
+    constant: float
 
 
 class Step:
@@ -118,11 +106,6 @@ class Step:
         return float((self._whiten(gap[:, None]) ** 2).sum())
 
 
-def residuals(data: FloatArray, params: FloatArray) -> FloatArray:
-    """The response minus the fit, for data with (y, R) on the last axis."""
-    return data @ np.r_[1.0, -params]
-
-
 def _undo(errors: ErrorFilter, data: FloatArray) -> FloatArray:
     return np.ascontiguousarray(errors.undo(data.swapaxes(0, 1)).swapaxes(0, 1))
 
@@ -132,10 +115,10 @@ def estimate(
     kind: ErrorKind,
     spectrum: Spectrum | None,
     steps: int,
-    robust: bool,
-) -> Estimates:
+    cov_type: str,
+) -> Fit:
     """Fit the model; ``spectrum`` is that of the errors' weights."""
-    blocks, count = problem.blocks, len(problem.noise)
+    blocks, count, robust = problem.blocks, len(problem.noise), cov_type == "robust"
     moments = instruments.cross_products(blocks, problem.transformed, count)
     first = Step(moments, problem.noise)
     _refuse_exact_fit(problem, first.params)
@@ -184,18 +167,44 @@ def estimate(
         influence = scores @ final.projection.T
 
     variances = spatial or _iid_variances(problem, final.params, changes, n_changes)
-    return Estimates(
-        final.params,
-        (cov + cov.T) / 2,
-        variances.rho,
-        variances.sigma2_v,
-        variances.sigma2_mu,
-        variances.at_bound,
-        moments,
-        moment_cov if invertible else None,
-        first.criterion / variance,
-        _serial_correlation(changes, dates, final.params, influence, cov),
+    fitted, resid = _fitted_and_resid(problem, final.params)
+    terms = problem.terms
+    return Fit(
+        params=final.params,
+        cov=(cov + cov.T) / 2,
+        fitted=fitted,
+        resid=resid,
+        steps=steps,
+        cov_type=cov_type,
+        error_rho=variances.rho,
+        sigma2_v=variances.sigma2_v,
+        sigma2_mu=variances.sigma2_mu,
+        error_rho_at_bound=variances.at_bound,
+        moments=moments,
+        moment_cov=moment_cov if invertible else None,
+        sargan=first.criterion / variance,
+        ar_stats=_serial_correlation(changes, dates, final.params, influence, cov),
+        strength=_strength(problem, moments, terms.lags) if terms.spatial else np.nan,
+        constant=_constant(problem, final.params),
     )
+
+
+def _fitted_and_resid(
+    problem: Problem, params: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """By unit, then period; of the differences, or of the levels under system GMM."""
+    system = any(block.equation.in_levels for block in problem.blocks)
+    levels = residuals(problem.data, params)
+    cells = residual_cells(problem.complete, system).T
+    resid = (levels if system else levels - shift(levels, 1)).T[cells]
+    return problem.data[..., 0].T[cells] - resid, resid
+
+
+def _constant(problem: Problem, params: FloatArray) -> float:
+    constant = grand_mean(residuals(problem.unit_means, params), problem.counts)
+    if problem.has_intercept:
+        constant += float(params[-problem.deterministic.shape[1]])
+    return constant
 
 
 def _refuse_exact_fit(problem: Problem, params: FloatArray) -> None:
@@ -210,7 +219,7 @@ def _iid_variances(
     problem: Problem, params: FloatArray, changes: FloatArray, n_changes: int
 ) -> ErrorEstimates:
     sigma2_v = float((residuals(changes, params) ** 2).sum() / (2 * n_changes))
-    counts = problem.complete.sum(axis=0)
+    counts = problem.counts
     means = (
         np.nansum(residuals(problem.data, params), axis=0)[counts > 0]
         / counts[counts > 0]
@@ -264,13 +273,12 @@ def _serial_correlation(
     return stats
 
 
-def strength(problem: Problem, regressor: int) -> float:
+def _strength(problem: Problem, moments: FloatArray, regressor: int) -> float:
     """A first-stage F for one regressor, given the others."""
     count, regressors = len(problem.noise), problem.transformed[..., 1:]
     gram = np.zeros((count, count))
     for block in problem.blocks:
         gram[np.ix_(block.columns, block.columns)] += block.values.T @ block.values
-    moments = instruments.cross_products(problem.blocks, problem.transformed, count)
     direction = Step(moments, gram).bread[:, regressor]
     explained = direction[regressor]
     unexplained = ((regressors @ direction) ** 2).sum() - explained

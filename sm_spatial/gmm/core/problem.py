@@ -1,5 +1,7 @@
-"""Turn a sample into the estimator's arrays, and refuse what it cannot estimate."""
+"""Turn the data into the estimator's arrays, and refuse what it cannot estimate."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -7,43 +9,89 @@ import numpy as np
 from sm_spatial.gmm.core import equations as transforms
 from sm_spatial.gmm.core import instruments
 from sm_spatial.gmm.core.dynamics import LagTerms
-from sm_spatial.gmm.core.equations import Equation
-from sm_spatial.gmm.core.estimator import Problem
-from sm_spatial.gmm.core.instruments import Instrument, InstrumentSeries
-from sm_spatial.gmm.regressors import shift
-from sm_spatial.inputs.panel import PanelIndex
-from sm_spatial.inputs.source import Sample
+from sm_spatial.gmm.core.equations import Equation, complete_cells, shift
+from sm_spatial.gmm.core.instruments import Block, Instrument, InstrumentSeries
 from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
 from sm_spatial.tools.validation import independent_columns, show
 
 
-def level_grid(sample: Sample, terms: LagTerms, matrix: Any) -> FloatArray:
+@dataclass(frozen=True)
+class Problem:
+    """What the estimator needs.
+
+    Attributes
+    ----------
+    data : ndarray
+        (periods, units, 1 + K) in levels: the response, then the regressors.
+    complete : ndarray of bool
+        The (period, unit) cells without a missing value.
+    transformed : ndarray
+        (equations, units, 1 + K), with zero rows for absent units.
+    blocks : list of Block
+        Independent instruments, for each equation.
+    noise : ndarray
+        The covariance of the moments under iid errors.
+    instruments : list of Instrument
+        What each moment is.
+    deterministic : ndarray
+        (periods, columns), the last regressors: any intercept, then period dummies.
+    """
+
+    data: FloatArray
+    complete: BoolArray
+    transformed: FloatArray
+    blocks: list[Block]
+    noise: FloatArray
+    instruments: list[Instrument]
+    terms: LagTerms
+    deterministic: FloatArray
+    has_intercept: bool
+
+    @cached_property
+    def counts(self) -> IntArray:
+        """Each unit's number of complete periods."""
+        return self.complete.sum(axis=0)
+
+    @cached_property
+    def level_data(self) -> FloatArray:
+        """The data in levels, NaN in incomplete cells, with no jump across a gap.
+
+        Time effects on two sides of a period that no difference spans have separate
+        bases. The shift between those is estimated here, within units.
+        """
+        data = np.where(self.complete[..., None], self.data, np.nan)
+        dummies = self.deterministic[:, int(self.has_intercept) :]
+        bases = np.flatnonzero(self.complete.any(axis=1) & ~dummies.any(axis=1))
+        if dummies.size and len(bases) > 1:
+            tick, unit = np.nonzero(self.complete)
+            # 1 before each later base, so that the last stretch keeps its level.
+            before = (np.arange(len(data))[:, None] < bases[1:]).astype(float)
+            means = (self.complete.T @ before)[unit] / self.counts[unit, None]
+            jumps = np.linalg.lstsq(before[tick] - means, data[tick, unit], rcond=None)[
+                0
+            ]
+            data[tick, unit] -= before[tick] @ jumps
+        return data
+
+    @cached_property
+    def unit_means(self) -> FloatArray:
+        """Each unit's mean of ``level_data``; NaN if it has no complete period."""
+        counts = np.where(self.counts > 0, self.counts, np.nan)
+        return np.nansum(self.level_data, axis=0) / counts[:, None]
+
+
+def level_grid(
+    y: FloatArray, exog: FloatArray, terms: LagTerms, matrix: Any
+) -> FloatArray:
     """(periods, units, 1 + K): the response, its lags, and the formula's columns."""
-    y = sample.panel.to_grid(sample.endog[:, 0])
     columns = [y, *(shift(y, lag) for lag in range(1, terms.lags + 1))]
     if terms.spatial or terms.spacetime:
         neighbours = (matrix @ y.T).T
         columns += [neighbours] * terms.spatial + [
             shift(neighbours, 1)
         ] * terms.spacetime
-    return np.dstack([*columns, sample.panel.to_grid(sample.exog)])
-
-
-def require_balance(panel: PanelIndex, series: dict[str, FloatArray]) -> None:
-    """In each period, a series must be there for all units or for none."""
-    for name, values in series.items():
-        absent = np.isnan(panel.to_grid(values))
-        partial = absent & ~absent.all(axis=1, keepdims=True)
-        if partial.any():
-            tick, unit = np.argwhere(partial)[0]
-            period = panel.labels_at(np.array([tick]))[0]
-            raise ValueError(
-                f"spatial terms need a balanced panel, but {show(name)} is missing for unit "
-                f"{show(panel.entities[unit])} in period {show(period)}; "
-                "fill the gap, shorten the sample, or drop the unit from the data and, with "
-                "subset, from the weights"
-            )
+    return np.dstack([*columns, exog])
 
 
 def choose_equations(
@@ -84,18 +132,20 @@ def identified_periods(complete: BoolArray, equations: list[Equation]) -> IntArr
 def build_problem(
     data: FloatArray,
     names: list[str],
+    terms: LagTerms,
     deterministic: FloatArray,
+    has_intercept: bool,
     equations: list[Equation],
     sources: list[InstrumentSeries],
     collapse: bool,
-) -> tuple[Problem, list[Instrument]]:
+) -> Problem:
     """Add the (periods, columns) ``deterministic`` terms, transform, and instrument."""
     n_periods, n_units, width = data.shape
     require_memory(
         40.0 * n_periods * n_units * (len(names) + 1),
         f"a panel of {n_units:,} units and {n_periods:,} periods with {len(names):,} coefficients",
     )
-    complete = np.asarray(~np.isnan(data).any(axis=2))
+    complete = complete_cells(data)
     spread = np.broadcast_to(
         deterministic[:, None], (n_periods, n_units, deterministic.shape[1])
     )
@@ -118,8 +168,17 @@ def build_problem(
             "use more periods, more instrument_lags or collapse=False"
         )
     blocks = instruments.keep_columns(blocks, kept, len(columns))
-    problem = Problem(data, complete, transformed, blocks, noise[np.ix_(kept, kept)])
-    return problem, [columns[i] for i in kept]
+    return Problem(
+        data,
+        complete,
+        transformed,
+        blocks,
+        noise[np.ix_(kept, kept)],
+        [columns[i] for i in kept],
+        terms,
+        deterministic,
+        has_intercept,
+    )
 
 
 def _require_variation(
