@@ -1,5 +1,6 @@
 """The statsmodels contract. Each kind of results subclasses ``ModelContract``."""
 
+import copy
 import csv
 import io
 import pickle
@@ -425,6 +426,26 @@ class ModelContract:
             self.refit(no_such_option=1)
         with pytest.raises(TypeError, match="no_such_option"):
             res.model.fit(no_such_option=1)
+
+    def test_remove_data_leaves_no_frame_that_the_formula_read(self):
+        data, x = self.data(), self.regressor
+        data["private"] = np.random.default_rng(1).random(len(data))
+        whole = pd.concat([data, data.head(3)])
+        formula = self.with_regressor(f"I({x} / whole.{x}.std())")
+        res, file = self.refit(data, formula, eval_env={"whole": whole}), io.BytesIO()
+        res.save(file, remove_data=True)
+        assert not any(v.tobytes() in file.getvalue() for v in data.private.to_numpy())
+
+    def test_a_subclass_can_be_copied(self, res):
+        class Mine(self.model_class):
+            pass
+
+        model = Mine.from_formula(
+            self.formula, self.data(), **self.keys(), **self.options()
+        )
+        twin = copy.deepcopy(self.fit(model))
+        assert type(twin.model) is Mine
+        same_values(twin.params, res.params)
 
     def test_disp_is_accepted_when_false(self, res):
         with quiet():

@@ -1,50 +1,81 @@
 """The eigenvector filter on its own, for use in any regression."""
 
-import os
-from typing import IO, Any, Self
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from sm_spatial.base.model import FromSpec, SpatialModel
+from sm_spatial.base.results import BaseResults
+from sm_spatial.base.spec import BaseSpec, shared_fields
 from sm_spatial.bma.core.eigenvectors import Selection, select_vectors
-from sm_spatial.bma.links import cut_weights, dropped_message
-from sm_spatial.inputs.source import Source
-from sm_spatial.tools.exceptions import MissingDataWarning, SpecificationWarning
-from sm_spatial.tools.records import saveable
-from sm_spatial.tools.saving import Versioned, save
+from sm_spatial.bma.spec import (
+    check_response,
+    cut_weights,
+    warn_of_dropped_rows,
+    warn_of_leftover,
+)
+from sm_spatial.inputs.source import Sample, Source
+from sm_spatial.tools.records import per_row, saveable
 from sm_spatial.tools.tables import Summary, Table
-from sm_spatial.tools.typing import EvalEnv, FloatArray, Missing
+from sm_spatial.tools.typing import EvalEnv, FloatArray, Missing, Raised
 from sm_spatial.tools.validation import (
     check_alpha,
     check_bool,
+    check_disp,
     check_float,
     check_full_rank,
     check_int,
-    show,
 )
 from sm_spatial.weights.align import align_weights
+from sm_spatial.weights.core import SpatialWeights
 
 
-def check_response(y: FloatArray, name: str) -> None:
-    """Refuse a response that is too short or does not vary."""
-    if len(y) < 5:
-        raise ValueError(f"at least 5 complete rows are needed; got {len(y)}")
-    if np.ptp(y) <= 1e-13 * np.abs(y).max():
-        raise ValueError(f"the response {show(name)} is constant")
+@saveable("filter.spec")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FilterSpec(BaseSpec):
+    """The weights, cut to the complete rows."""
+
+    weights: SpatialWeights
 
 
-def leftover_doubt(selection: Selection, name: str) -> str | None:
-    """The text of a warning when a search ended with significant correlation."""
-    z = selection.path[-1, 1]
-    if abs(z) < 1.96 or selection.stopped_by in ("tolerance", "alpha"):
-        return None
-    advice = "; raise n_leading" if selection.n_leading else ""
-    return f"the filter of the {name} leaves spatial correlation (z = {z:.2f}){advice}"
+@saveable("filter.fit")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FilterFit:
+    """The chosen vectors, and the search."""
+
+    vectors: FloatArray = per_row()
+    selection: Selection
+    warnings: Raised = ()
+
+
+def _projected(sample: Sample) -> FloatArray:
+    exog = sample.exog[sample.complete]
+    return np.column_stack([np.ones(len(exog)), exog])
+
+
+def _read_spec(
+    source: Source, weights: Any, entity: Any, missing: Missing
+) -> tuple[Sample, FilterSpec]:
+    panel = source.index(entity, None, "cross-section")
+    aligned = align_weights(weights, panel)
+    sample = source.evaluate(
+        panel, aligned._matrix, missing=missing, drop_intercept=True
+    )
+    design, rows = sample.design, sample.complete
+    if design.formula is not None and not design.has_intercept:
+        raise ValueError("the filter always has an intercept; do not remove it")
+    check_response(sample.endog[rows, 0], design.endog_names[0])
+    check_full_rank(_projected(sample), ["Intercept", *design.exog_names])
+    cut = cut_weights(aligned, rows, "weights")
+    warn_of_dropped_rows(rows)
+    return sample, FilterSpec(**shared_fields(sample, rows, []), weights=cut)
 
 
 @saveable("EigenvectorFilter")
-class EigenvectorFilter(Versioned):
+class EigenvectorFilter(SpatialModel[FilterSpec]):
     """Chooses Moran eigenvectors that remove the spatial correlation of residuals.
 
     Each step of the search of Tiefelsdorf and Griffith adds the vector that leaves the
@@ -65,6 +96,8 @@ class EigenvectorFilter(Versioned):
         Dropping rows cuts the weights and restores their scaling.
     """
 
+    weights = FromSpec()
+
     def __init__(
         self,
         endog: Any,
@@ -76,25 +109,9 @@ class EigenvectorFilter(Versioned):
     ) -> None:
         if weights is None:
             raise TypeError("a filter needs weights")
-        source = Source.from_arrays(endog, exog)
-        panel = source.index(entity, None, "cross-section")
-        aligned = align_weights(weights, panel)
-        self._sample = sample = source.evaluate(
-            panel, aligned._matrix, missing=missing, drop_intercept=True
+        super().__init__(
+            _read_spec, Source.from_arrays(endog, exog), weights, entity, missing
         )
-        rows = sample.complete
-        if sample.design.formula is not None and not sample.design.has_intercept:
-            raise ValueError("the filter always has an intercept; do not remove it")
-        check_response(sample.endog[rows, 0], sample.design.endog_names[0])
-        check_full_rank(self._design, ["Intercept", *sample.design.exog_names])
-        self.weights = cut_weights(aligned, rows, "weights")
-        if not rows.all():
-            self._warn(MissingDataWarning, dropped_message(rows))
-
-    @property
-    def _design(self) -> FloatArray:
-        exog = self._sample.exog[self._sample.complete]
-        return np.column_stack([np.ones(len(exog)), exog])
 
     @classmethod
     def from_formula(
@@ -112,8 +129,7 @@ class EigenvectorFilter(Versioned):
 
         ``subset`` and ``eval_env`` are as in statsmodels; the rest as in the class.
         """
-        source = Source.from_formula(formula, data, subset, eval_env)
-        return cls(source, None, weights, entity=entity, missing=missing)
+        return cls._from_formula(locals())
 
     def fit(
         self,
@@ -122,6 +138,7 @@ class EigenvectorFilter(Versioned):
         alpha: float | None = None,
         exact: bool = True,
         n_leading: int | None = None,
+        disp: bool = False,
     ) -> "EigenvectorFilterResults":
         """Run the search.
 
@@ -136,51 +153,50 @@ class EigenvectorFilter(Versioned):
         n_leading : int, optional
             Search so many leading vectors, from a sparse eigensolver. By default all
             vectors up to 3,000 units, and 200 above.
+        disp : False
+            Accepted as in statsmodels; nothing is printed.
 
         Returns
         -------
         EigenvectorFilterResults
         """
+        check_disp(disp)
         if tolerance is not None and alpha is not None:
             raise ValueError("give tolerance or alpha, not both")
         vectors, selection = select_vectors(
             self._sample.endog[self._sample.complete, 0],
-            self._design,
-            self.weights._matrix,
+            _projected(self._sample),
+            self._spec.weights._matrix,
             0.1 if tolerance is None else check_float(tolerance, "tolerance", 0),
             None if alpha is None else check_alpha(alpha),
             check_bool(exact, "exact"),
             None if n_leading is None else check_int(n_leading, "n_leading", 1),
         )
-        return EigenvectorFilterResults(self, vectors, selection)
+        fit = FilterFit(vectors=vectors, selection=selection)
+        return EigenvectorFilterResults(self, fit)._checked()
 
 
 @saveable("EigenvectorFilterResults")
-class EigenvectorFilterResults(Versioned):
+class EigenvectorFilterResults(BaseResults[FilterSpec, FilterFit]):
     """The chosen eigenvectors, and the path that led to them."""
 
-    def __init__(
-        self, model: EigenvectorFilter, vectors: FloatArray, selection: Selection
-    ) -> None:
-        self.model, self._vectors, self._selection = model, vectors, selection
-        self._warnings = model._warnings
-        if doubt := leftover_doubt(selection, "weights"):
-            self._warn(SpecificationWarning, doubt)
+    def _warn_of_doubts(self) -> None:
+        warn_of_leftover(self._fit.selection, "weights")
 
     @property
     def _names(self) -> list[str]:
-        return [f"ev{rank}".replace("-", "_") for rank in self._selection.ranks]
+        return [f"ev{rank}".replace("-", "_") for rank in self._fit.selection.ranks]
 
     @property
     def vectors(self) -> pd.DataFrame:
         """Orthonormal columns ``ev<rank>``, in order of choice, under the rows' labels."""
-        sample = self.model._sample
-        return sample.panel.label_rows(self._vectors, sample.complete, self._names)
+        sample = self._sample
+        return sample.panel.label_rows(self._fit.vectors, sample.complete, self._names)
 
     @property
     def selected(self) -> pd.DataFrame:
         """Each vector's ``rank`` by decreasing eigenvalue, ``eigenvalue`` and ``step``."""
-        found = self._selection
+        found = self._fit.selection
         columns = {
             "rank": found.ranks,
             "eigenvalue": found.eigenvalues,
@@ -192,7 +208,7 @@ class EigenvectorFilterResults(Versioned):
     def path(self) -> pd.DataFrame:
         """``moran_i``, ``statistic`` (z), ``pvalue`` and ``rsquared`` by step, from 0."""
         path = pd.DataFrame(
-            self._selection.path, columns=["moran_i", "statistic", "rsquared"]
+            self._fit.selection.path, columns=["moran_i", "statistic", "rsquared"]
         )
         path.insert(2, "pvalue", 2 * special.ndtr(-path["statistic"].abs()))
         return path.rename_axis("step")
@@ -200,16 +216,16 @@ class EigenvectorFilterResults(Versioned):
     @property
     def stopped_by(self) -> str:
         """Why the search ended: "tolerance", "alpha", "growth" or "exhausted"."""
-        return self._selection.stopped_by
+        return self._fit.selection.stopped_by
 
     def summary(self) -> Summary:
         """The search, step by step."""
-        found, design = self._selection, self.model._sample.design
+        found, design = self._fit.selection, self._spec.design
         facts = {
             "Dep. variable": design.endog_names[0],
-            "No. units": len(self._vectors),
+            "No. units": self._spec.nobs,
             "Projector": "error model" if design.exog_names else "intercept only",
-            "Weights": self.model.weights.scaling,
+            "Weights": self._spec.weights.scaling,
             "No. eigenvectors": len(found.ranks),
             "Stopped by": found.stopped_by,
         }
@@ -230,18 +246,8 @@ class EigenvectorFilterResults(Versioned):
                 Table.from_facts(facts, "Moran eigenvector filter"),
                 Table.from_frame(path),
             ],
-            notes + [f"{name}: {text}" for name, text in self._warnings],
+            notes + self._remarks(),
         )
-
-    def save(self, fname: str | os.PathLike[str] | IO[bytes]) -> None:
-        """Save the results; open them again with :func:`sm_spatial.load`.
-
-        Parameters
-        ----------
-        fname : path or binary file
-            An existing file is replaced only once the new one is whole.
-        """
-        save(self, fname)
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from sm_spatial.base.results import PosteriorResults
+from sm_spatial.bma.core.estimator import Fit
 from sm_spatial.bma.core.mixture import Mixer, Mixture
-from sm_spatial.bma.core.search import Posterior
+from sm_spatial.bma.spec import Spec
 from sm_spatial.inputs.newdata import index_rows, read_frame
 from sm_spatial.tools.exceptions import SpecificationWarning, warn
 from sm_spatial.tools.labels import match_ids
@@ -30,48 +31,46 @@ def _points(points: Any) -> FloatArray:
     return values
 
 
-class AveragedDistributions(PosteriorResults):
+class AveragedDistributions(PosteriorResults[Spec, Fit]):
     """The part of the results that mixes distributions over models."""
-
-    _posterior: Posterior
 
     @cached_property
     def _column_pip(self) -> FloatArray:
         """The inclusion probability of each parameter."""
-        post, model = self._posterior, self.model
-        pip = np.ones(len(model.param_names))
-        pip[1 + model._columns] = np.repeat(
-            post.filter_probs @ post.inclusion, np.diff(model._space.starts)
+        post, spec = self._fit.posterior, self._spec
+        pip = np.ones(len(spec.param_names))
+        pip[1 + spec.reduced.columns] = np.repeat(
+            post.filter_probs @ post.inclusion, np.diff(spec.space.starts)
         )
         return np.where(pip > 1 - 1e-14, 1, pip)
 
     def _conditional_moments(self) -> tuple[FloatArray, FloatArray]:
         pip = np.where(self._column_pip > 0, self._column_pip, np.nan)
         mean = self.params / pip
-        second = (self._cov.diagonal() + self.params**2) / pip
+        second = (self._fit.cov.diagonal() + self.params**2) / pip
         return mean, np.where(
             pip == 1, self.bse, np.sqrt(np.maximum(second - mean**2, 0))
         )
 
     @cached_property
     def _mixer(self) -> Mixer:
-        return Mixer(self.model._space, self._posterior.representative)
+        return Mixer(self._spec.space, self._fit.posterior.representative)
 
     def _response_mixture(
         self, x: FloatArray, unit: int | None, noise: float
     ) -> Mixture:
         """The regression at a standardised row, with the filter's value at ``unit``."""
-        model = self.model
-        contrasts = np.tile(np.r_[x, 0.0], (len(model.weights), 1))
+        spec = self._spec
+        contrasts = np.tile(np.r_[x, 0.0], (len(spec.weights), 1))
         leverage = np.zeros(len(contrasts))
         if unit is not None:
-            for z, vectors in enumerate(model._vectors):
-                contrasts[z] -= vectors[unit] @ model._loadings[z]
+            for z, vectors in enumerate(spec.vectors):
+                contrasts[z] -= vectors[unit] @ spec.loadings[z]
                 leverage[z] = vectors[unit] @ vectors[unit]
         weights, centres, scales = self._mixer.components(
             contrasts[:, :-1], -contrasts[:, -1], leverage, noise + 1 / self.nobs
         )
-        mean, length = model._means[-1], model._lengths[-1]
+        mean, length = spec.means[-1], spec.lengths[-1]
         return Mixture(
             weights / weights.sum(),
             mean + length * centres,
@@ -82,16 +81,14 @@ class AveragedDistributions(PosteriorResults):
     @cached_property
     def _mixtures(self) -> list[Mixture]:
         """The posterior of each parameter."""
-        model, df = self.model, self.nobs - 1
-        mixtures = [
-            self._response_mixture(-(model._means / model._lengths)[:-1], None, 0)
-        ]
+        spec, df = self._spec, self.nobs - 1
+        mixtures = [self._response_mixture(-(spec.means / spec.lengths)[:-1], None, 0)]
         mean, sd = self._conditional_moments()
-        models = self._posterior.representative
-        term = np.repeat(np.arange(model._space.n_terms), np.diff(model._space.starts))
-        for i, j in enumerate(np.argsort(model._columns), start=1):
-            contrasts = np.zeros((len(model.weights), len(term)))
-            contrasts[:, j] = model._lengths[-1] / model._lengths[j]
+        models = self._fit.posterior.representative
+        term = np.repeat(np.arange(spec.space.n_terms), np.diff(spec.space.starts))
+        for i, j in enumerate(np.argsort(spec.reduced.columns), start=1):
+            contrasts = np.zeros((len(spec.weights), len(term)))
+            contrasts[:, j] = spec.lengths[-1] / spec.lengths[j]
             weights, centres, scales = self._mixer.components(contrasts)
             mass = self._column_pip[i]
             if weights.size:
@@ -114,7 +111,7 @@ class AveragedDistributions(PosteriorResults):
     def _mixture(self, term: str, conditional: bool = False) -> Mixture:
         if not isinstance(term, str):
             raise TypeError(f"term must be the name of one coefficient; got {term!r}")
-        names = self.model.param_names
+        names = self._spec.param_names
         found = self._mixtures[names.index(check_names(term, "term", names)[0])]
         if not check_bool(conditional, "conditional"):
             return found
@@ -143,7 +140,7 @@ class AveragedDistributions(PosteriorResults):
             "positive": (1 - zero) * (1 - below),
             "positive_if_included": np.where(zero < 1, 1 - below, np.nan),
         }
-        return pd.DataFrame(columns, self.model.param_names)
+        return pd.DataFrame(columns, self._spec.param_names)
 
     def density(
         self, term: str, points: Any = None, *, conditional: bool = False
@@ -248,22 +245,20 @@ class AveragedDistributions(PosteriorResults):
 
     def _rows_to_predict(self, exog: Any) -> tuple[FloatArray, IntArray | None, Any]:
         """Covariates, places among the fitted units if there is a filter, and a labeller."""
-        model = self.model
-        filtered = model._space.n_vectors.any()
+        spec = self._spec
+        filtered = spec.space.n_vectors.any()
         if exog is None:
-            sample, rows = model._sample, model._rows
+            sample, rows = self._sample, spec.rows
             return (
                 sample.exog[rows],
                 np.arange(self.nobs) if filtered else None,
                 lambda values, names=None: sample.panel.label_rows(values, rows, names),
             )
-        lag = model._lag_weights
-        new = model._evaluate_new(
-            exog, *(() if lag is None else (lag.ids, lag._matrix))
-        )
+        lag = spec.lag_weights
+        new = self._evaluate_new(exog, *(() if lag is None else (lag.ids, lag._matrix)))
         units = None
         if filtered:
-            units = self._fitted_units(read_frame(exog, model._design))[new.panel.order]
+            units = self._fitted_units(read_frame(exog, spec.design))[new.panel.order]
         return (
             new.exog,
             units,
@@ -271,42 +266,36 @@ class AveragedDistributions(PosteriorResults):
         )
 
     def _fitted_units(self, frame: pd.DataFrame) -> IntArray:
-        model = self.model
-        known = model._sample.panel.entities[model._rows]
+        spec = self._spec
+        known = self._sample.panel.entities[spec.rows]
         refusal = "a filter has values only at the fitted locations, so new ones need weights=None"
-        panel = index_rows(frame, model._keys, allow_repeats=True)
+        panel = index_rows(frame, spec.keys, allow_repeats=True)
         counted = frame.index.equals(pd.RangeIndex(len(frame)))
         if (
             panel.entities.name is None
             and counted
-            and len(frame) != len(model.entities)
+            and len(frame) != len(spec.keys.entities)
         ):
             raise ValueError(
                 f"{refusal}; these rows have no ids, so fit with entity= to predict some units"
             )
         try:
             places = match_ids(
-                panel.entities, model.entities, "the new data", "the model"
+                panel.entities, spec.keys.entities, "the new data", "the model"
             )
         except ValueError as error:
             raise ValueError(f"{refusal}: {error}") from error
-        return panel.unsort(known.get_indexer(model.entities[places])[panel.unit])
+        return panel.unsort(known.get_indexer(spec.keys.entities[places])[panel.unit])
 
     def _mean(self, x: FloatArray, units: IntArray | None) -> FloatArray:
         mean = self.params[0] + x @ self.params[1:]
         if units is None:
             return mean
-        return mean + np.where(units < 0, np.nan, self._spatial_part()[units])
-
-    def _spatial_part(self) -> FloatArray:
-        model, post = self.model, self._posterior
-        part = np.zeros(self.nobs)
-        for z, vectors in enumerate(model._vectors):
-            coefficients = (
-                model._loadings[z] @ np.r_[-post.slopes[z], post.shrinkage[z]]
-            )
-            part += post.filter_probs[z] * (vectors @ coefficients)
-        return part * model._lengths[-1]
+        return mean + np.where(
+            units < 0,
+            np.nan,
+            self._spec.reduced.spatial_part(self._fit.posterior)[units],
+        )
 
     def predict(self, exog: Any = None) -> pd.Series:
         """The posterior mean of the response, filter included.
@@ -329,10 +318,10 @@ class AveragedDistributions(PosteriorResults):
         return label(self._mean(x, units))
 
     def _predictive(self, exog: Any, evaluate: Any, names: Any) -> pd.DataFrame:
-        model = self.model
+        spec = self._spec
         x, units, label = self._rows_to_predict(exog)
         mean = self._mean(x, units)
-        x = (x[:, model._columns] - model._means[:-1]) / model._lengths[:-1]
+        x = (x[:, spec.reduced.columns] - spec.means[:-1]) / spec.lengths[:-1]
         values = np.full((len(x), len(names)), np.nan)
         for i in np.flatnonzero(np.isfinite(mean)):
             mixture = self._response_mixture(

@@ -1,36 +1,17 @@
 """The results of model averaging."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sm_spatial.bma import plots
-from sm_spatial.bma.core.search import N_TOP, Posterior
+from sm_spatial.bma import plots, report
+from sm_spatial.bma.core.search import N_TOP
 from sm_spatial.bma.predict import AveragedDistributions
-from sm_spatial.diagnostics.dependence import moran_moments
-from sm_spatial.tools.exceptions import MixingWarning
 from sm_spatial.tools.records import saveable
-from sm_spatial.tools.tables import Table, format_fixed, interval_labels
-from sm_spatial.tools.typing import FloatArray
-from sm_spatial.tools.validation import check_int, show
-
-_LARGEST_CHAIN_GAP = 0.1
-
-
-def _moments(model: Any, post: Posterior) -> tuple[FloatArray, FloatArray]:
-    """The mean and covariance of the intercept and slopes, in the data's units."""
-    mean, length = post.filter_probs @ post.slopes, model._lengths[-1]
-    units = length / model._lengths[:-1]
-    to_params = np.zeros((len(mean) + 1, len(mean)))
-    to_params[0] = -model._means[:-1] * units
-    to_params[1 + model._columns, np.arange(len(mean))] = units
-    params = to_params @ mean
-    cov = to_params @ (post.second - np.outer(mean, mean)) @ to_params.T
-    params[0] += model._means[-1]
-    cov[0, 0] += length**2 * post.error_variance / model.nobs
-    np.fill_diagonal(cov, np.maximum(cov.diagonal(), 0))
-    return params, (cov + cov.T) / 2
+from sm_spatial.tools.tables import Table
+from sm_spatial.tools.validation import check_int
 
 
 @saveable("SpatialFilterBMAResults")
@@ -39,60 +20,44 @@ class SpatialFilterBMAResults(AveragedDistributions):
 
     ``params`` and ``bse`` are posterior means and SDs, counting a coefficient as zero in
     the models that leave it out.
-
-    Attributes
-    ----------
-    method : {"enumerate", "mc3"}
-    draws, burn : int or None
-        Iterations of each chain, kept and discarded.
     """
 
     _title = "Spatial filter Bayesian model averaging"
 
-    def __init__(
-        self,
-        model: Any,
-        posterior: Posterior,
-        draws: int | None,
-        burn: int | None,
-        draws_unused: bool,
-    ) -> None:
-        y = model._sample.endog[model._rows, 0]
-        super().__init__(model, *_moments(model, posterior), y, y)
-        self._posterior, self._draws_unused = posterior, draws_unused
-        self.method = "enumerate" if draws is None else "mc3"
-        self.draws, self.burn = draws, burn
-        self._fitted = self._mean(model._sample.exog[model._rows], np.arange(self.nobs))
-        self._resid = y - self._fitted
-        self._moran = np.full((len(model.weights), 2), np.nan)
-        for z, w in enumerate(model.weights.values()):
-            if w is not None:
-                moran, mean, variance = moran_moments(self._resid, w._matrix, False)
-                self._moran[z] = (
-                    moran,
-                    (moran - mean) / np.sqrt(variance) if variance > 1e-14 else np.nan,
-                )
-        self.df_model: Any = float(
-            self._column_pip[1:].sum() + posterior.filter_probs @ model._space.n_vectors
-        )
-        self.df_resid: Any = self.nobs - 1 - self.df_model
-        if (spread := self.chain_spread) is not None:
-            gap = spread["range"]
-            if gap.max() > _LARGEST_CHAIN_GAP:
-                self._warn(
-                    MixingWarning,
-                    f"the chains differ by {gap.max():.2f} in the probability of "
-                    f"{show(gap.index[gap.argmax()][1])}; raise draws",
-                )
+    @property
+    def method(self) -> str:
+        """How the posterior was found: "enumerate" or "mc3"."""
+        return "enumerate" if self._fit.draws is None else "mc3"
+
+    @property
+    def draws(self) -> int | None:
+        """The iterations that each chain kept."""
+        return self._fit.draws
+
+    @property
+    def burn(self) -> int | None:
+        """The iterations that each chain discarded first."""
+        return self._fit.burn
+
+    @cached_property
+    def df_model(self) -> float:
+        """The expected number of columns, eigenvectors included."""
+        vectors = self._fit.posterior.filter_probs @ self._spec.space.n_vectors
+        return float(self._column_pip[1:].sum() + vectors)
+
+    @cached_property
+    def df_resid(self) -> float:
+        """The observations less ``df_model`` and the intercept."""
+        return self._spec.space.nobs - 1 - self.df_model
 
     @property
     def _matrix_names(self) -> pd.Index:
-        return pd.Index(list(self.model.weights), name="weights", tupleize_cols=False)
+        return pd.Index(list(self._spec.weights), name="weights", tupleize_cols=False)
 
     def _by_term(self, values: Any, columns: Any) -> pd.DataFrame:
         """Label rows in the order of the search, and put them in the design's order."""
-        frame = pd.DataFrame(values, [term.name for term in self.model._terms], columns)
-        return frame.loc[[term.name for term in self.model._design.terms]].rename_axis(
+        frame = pd.DataFrame(values, [term.name for term in self._spec.terms], columns)
+        return frame.loc[[term.name for term in self._spec.design.terms]].rename_axis(
             "term"
         )
 
@@ -105,19 +70,19 @@ class SpatialFilterBMAResults(AveragedDistributions):
     def weights_probs(self) -> pd.Series:
         """The posterior probability of each matrix."""
         return pd.Series(
-            self._posterior.filter_probs, self._matrix_names, name="prob", copy=True
+            self._fit.posterior.filter_probs, self._matrix_names, name="prob", copy=True
         )
 
     @property
     def joint_probs(self) -> pd.DataFrame:
         """The probability of a term and a matrix together; rows sum to ``pip``."""
-        post = self._posterior
+        post = self._fit.posterior
         return self._by_term(post.inclusion.T * post.filter_probs, self._matrix_names)
 
     @property
     def pip_given_weights(self) -> pd.DataFrame:
         """Inclusion probabilities under each matrix; NaN for one that was never visited."""
-        post = self._posterior
+        post = self._fit.posterior
         return self._by_term(
             np.where(post.given_filter[:, 0] > 0, post.inclusion.T, np.nan),
             self._matrix_names,
@@ -126,18 +91,18 @@ class SpatialFilterBMAResults(AveragedDistributions):
     @property
     def conditional_params(self) -> pd.Series:
         """Posterior means given inclusion; NaN for a term that was never in."""
-        return pd.Series(self._conditional_moments()[0], self.model.param_names)
+        return pd.Series(self._conditional_moments()[0], self._spec.param_names)
 
     @property
     def conditional_bse(self) -> pd.Series:
         """Posterior SDs given inclusion; NaN for a term that was never in."""
-        return pd.Series(self._conditional_moments()[1], self.model.param_names)
+        return pd.Series(self._conditional_moments()[1], self._spec.param_names)
 
     @property
     def n_eigenvectors(self) -> pd.Series:
         """The number of vectors in each matrix's filter."""
         return pd.Series(
-            self.model._space.n_vectors,
+            self._spec.space.n_vectors,
             self._matrix_names,
             name="n_eigenvectors",
             copy=True,
@@ -149,10 +114,10 @@ class SpatialFilterBMAResults(AveragedDistributions):
 
         The adjusted R-squared is that of the response on the filter alone.
         """
-        space, n = self.model._space, self.nobs
+        space, n = self._spec.space, self.nobs
         columns = {
-            "prior": self.model._filter_prior,
-            "prob": self._posterior.filter_probs,
+            "prior": self._spec.filter_prior,
+            "prob": self._fit.posterior.filter_probs,
             "n_eigenvectors": space.n_vectors,
             "rsquared_adj": np.where(
                 space.n_vectors > 0,
@@ -169,7 +134,7 @@ class SpatialFilterBMAResults(AveragedDistributions):
         The z treats the residuals as observed normal values, so it only describes them.
         """
         return pd.DataFrame(
-            self._moran, self._matrix_names, ["moran_i", "statistic"], copy=True
+            self._fit.moran, self._matrix_names, ["moran_i", "statistic"], copy=True
         )
 
     @property
@@ -178,7 +143,7 @@ class SpatialFilterBMAResults(AveragedDistributions):
 
         None after MC3. The prior is not renormalised for models that get no mass.
         """
-        values = self._posterior.log_evidence
+        values = self._fit.posterior.log_evidence
         return (
             None
             if values is None
@@ -188,14 +153,14 @@ class SpatialFilterBMAResults(AveragedDistributions):
     @property
     def size_distribution(self) -> pd.Series:
         """The posterior of the number of candidate terms in the model."""
-        return pd.Series(self._posterior.sizes, name="prob", copy=True).rename_axis(
+        return pd.Series(self._fit.posterior.sizes, name="prob", copy=True).rename_axis(
             "size"
         )
 
     @property
     def mean_size(self) -> float:
         """The expected number of candidate terms."""
-        return float(self._posterior.sizes @ np.arange(len(self._posterior.sizes)))
+        return self._fit.posterior.mean_size
 
     @property
     def chain_spread(self) -> pd.DataFrame | None:
@@ -204,12 +169,13 @@ class SpatialFilterBMAResults(AveragedDistributions):
         Rows are ("pip", term) and ("weights", name). Columns are the chains' ``mean``,
         ``min``, ``max`` and ``range``, and ``mc_error``, the standard error of the mean.
         """
-        if self._posterior.chains is None:
+        if self._fit.posterior.chains is None:
             return None
-        labels = [("pip", term.name) for term in self.model._terms]
-        labels += [("weights", name) for name in self.model.weights]
+        labels = [("pip", term.name) for term in self._spec.terms]
+        labels += [("weights", name) for name in self._spec.weights]
         table = pd.DataFrame(
-            self._posterior.chains[:, :-2], columns=pd.MultiIndex.from_tuples(labels)
+            self._fit.posterior.chains[:, :-2],
+            columns=pd.MultiIndex.from_tuples(labels),
         )
         spread = pd.DataFrame(
             {"mean": table.mean(), "min": table.min(), "max": table.max()}
@@ -219,7 +185,7 @@ class SpatialFilterBMAResults(AveragedDistributions):
     @property
     def acceptance_rates(self) -> pd.DataFrame | None:
         """Each chain's share of accepted moves of ``terms`` and of ``weights``."""
-        chains = self._posterior.chains
+        chains = self._fit.posterior.chains
         if chains is None:
             return None
         return pd.DataFrame(
@@ -240,21 +206,21 @@ class SpatialFilterBMAResults(AveragedDistributions):
             By rank: ``prob`` (after MC3, the share of visits), ``log_bf`` (against the
             intercept alone), ``weights``, ``size`` (candidate terms) and ``terms``.
         """
-        top = self._posterior.top
+        top = self._fit.posterior.top
         if check_int(n, "n", 1) > N_TOP == len(top.probs):
             raise ValueError(f"only the best {N_TOP} models are kept; got n={n}")
         masks = self._top_masks(n)
         columns = {
             "prob": top.probs[:n],
-            "log_bf": self._posterior.top_log_bf[:n],
+            "log_bf": self._fit.posterior.top_log_bf[:n],
             "weights": self._matrix_names[top.filters[:n]],
-            "size": masks.sum().to_numpy() - len(self.model.always),
+            "size": masks.sum().to_numpy() - len(self._spec.always),
             "terms": [tuple(masks.index[mask]) for mask in masks.to_numpy().T],
         }
         return pd.DataFrame(columns, pd.RangeIndex(1, masks.shape[1] + 1, name="rank"))
 
     def _top_masks(self, n: int) -> pd.DataFrame:
-        return self._by_term(self._posterior.top.masks[:n].T > 0, None)
+        return self._by_term(self._fit.posterior.top.masks[:n].T > 0, None)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The posterior as a tidy frame.
@@ -283,91 +249,22 @@ class SpatialFilterBMAResults(AveragedDistributions):
         )
 
     def _facts(self) -> dict[str, Any]:
-        model, space, chains = self.model, self.model._space, self._posterior.chains
-        g = f"{model.g}, " if isinstance(model.g, str) else ""
-        g += f"{'a' if model.g == 'hyper' else 'g'} = {space.g_parameter:.6g}"
-        facts = {
-            "Candidate terms": space.n_candidates,
-            "Candidate matrices": len(model.weights),
-            "Method": "enumeration" if chains is None else "MC3",
-            "g-prior": "local empirical Bayes" if model.g == "ebl" else g,
-            "Model prior": model.model_prior,
-            "Prior size": f"{model.prior_size:.4g}",
-            "Posterior size": f"{self.mean_size:.2f}",
-            "Best model's prob.": self._posterior.top.probs[0],
-        }
-        if chains is not None:
-            facts["Chains x draws"] = f"{len(chains)} x {self.draws:,}"
-            facts["Burn-in"] = f"{self.burn:,}"
-            facts["Acceptance (terms)"] = format_fixed(chains[:, -2].mean())
-            facts["Largest chain gap"] = format_fixed(
-                np.ptp(chains[:, :-2], axis=0).max() if len(chains) > 1 else np.nan
-            )
-        return facts
+        return report.facts(self._spec, self._fit)
+
+    def _statistics(self) -> dict[str, float]:
+        return report.statistics(self._spec, self._fit)
 
     def _tables(self, alpha: float) -> list[Table]:
-        frame, (low, high) = self.summary_frame(alpha), interval_labels(alpha)
-        shown = {
-            "PIP": frame["pip"].map(format_fixed),
-            "mean": frame["estimate"],
-            "SD": frame["std_err"],
-            low: frame["lower"],
-            high: frame["upper"],
-            "mean if in": frame["conditional_estimate"],
-            "P(+) if in": frame["positive_if_included"].map(format_fixed),
-        }
-        tables = [Table.from_frame(pd.DataFrame(shown))]
-        if any(w is not None for w in self.model.weights.values()):
-            filters = self.filters
-            shown = {
-                "Weights": [
-                    "no filter" if w is None else w.scaling
-                    for w in self.model.weights.values()
-                ],
-                "prior": filters["prior"].map(format_fixed),
-                "posterior": filters["prob"].map(format_fixed),
-                "vectors": filters["n_eigenvectors"],
-                "adj. R2": filters["rsquared_adj"].map(format_fixed),
-                "resid. Moran": self.resid_moran["moran_i"].map(format_fixed),
-            }
-            tables.append(Table.from_frame(pd.DataFrame(shown), "Spatial filters"))
-        return tables
+        return [
+            report.coefficients(self.summary_frame(alpha), alpha),
+            *report.filters(self._spec, self.filters, self.resid_moran),
+        ]
 
     def _notes(self) -> list[str]:
-        model = self.model
-        notes = [
-            "Means, SDs and credible intervals count an excluded coefficient as zero."
-        ]
-        if model.always:
-            notes.append(
-                f"Always in, and not counted in the sizes: {', '.join(model.always)}."
-            )
-        if model.heredity:
-            notes.append(
-                "Interactions need their lower-order terms; the prior size is before that rule."
-            )
-        if model._space.n_vectors.any():
-            notes.append(
-                "Filters are chosen on the response: they tend to shrink the slopes, and the "
-                "matrices' probabilities are fragile."
-            )
-        for name, w, found in zip(
-            model.weights, model.weights.values(), model._selections, strict=True
-        ):
-            if found is not None and found.n_leading:
-                notes.append(
-                    f"{name}: a sparse eigensolver gave the {found.n_leading} leading vectors; "
-                    "no others were searched."
-                )
-            if w is not None and w.islands:
-                notes.append(
-                    f"{name}: {len(w.islands)} island(s), kept as rows of zeros."
-                )
-        if self._draws_unused:
-            notes.append(
-                "All models were enumerated, so draws, burn and chains were not needed."
-            )
-        return notes
+        return report.notes(self._spec, self._fit)
+
+    def _warn_of_doubts(self) -> None:
+        report.warn_of_mixing(self.chain_spread)
 
     def plot_pip(self, n: int | None = None, ax: Any = None) -> Any:
         """Draw the inclusion probabilities of the ``n`` leading terms; return the Figure."""
@@ -379,7 +276,7 @@ class SpatialFilterBMAResults(AveragedDistributions):
         Colour shows a coefficient's sign; a term of several columns is grey.
         """
         probs = self.top_models(n)["prob"].to_numpy()
-        signs = plots.model_signs(self.model._space, self._posterior.top, n)
+        signs = plots.model_signs(self._spec.space, self._fit.posterior.top, n)
         frame = self._by_term(signs, None).loc[self._leading(None)]
         return plots.model_image(frame[frame.notna().any(axis=1)], probs, ax)
 

@@ -4,13 +4,13 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import special
 
 from sm_spatial.base.hypothesis import HypothesisTest, normal_test
 from sm_spatial.base.results import SpatialResultsWrapper
 from sm_spatial.inputs.panel import PanelIndex
 from sm_spatial.inputs.source import Source
-from sm_spatial.linalg.csr import row_sums
+from sm_spatial.linalg.moran import moran_moments
 from sm_spatial.tools.typing import FloatArray
 from sm_spatial.tools.validation import check_bool, check_choice, show
 from sm_spatial.weights.align import align_weights
@@ -32,30 +32,6 @@ def _read(values: Any, entity: Any, time: Any) -> tuple[PanelIndex, FloatArray]:
     column = np.full(len(panel), np.nan)
     column[values._spec.rows] = resid.ravel()
     return panel, column
-
-
-def moran_moments(
-    values: FloatArray, matrix: sparse.csr_array, randomization: bool = True
-) -> tuple[float, float, float]:
-    """Moran's I, with its mean and variance under independence."""
-    n, centred = len(values), values - values.mean()
-    total, squares = matrix.sum(), centred @ centred
-    s1 = ((matrix + matrix.T).data ** 2).sum() / 2
-    s2 = ((row_sums(matrix) + row_sums(matrix.T)) ** 2).sum()
-    if randomization:
-        kurtosis = n * (centred**4).sum() / squares**2
-        second = (
-            n * ((n * n - 3 * n + 3) * s1 - n * s2 + 3 * total**2)
-            - kurtosis * (n * (n - 1) * s1 - 2 * n * s2 + 6 * total**2)
-        ) / ((n - 1) * (n - 2) * (n - 3))
-    else:
-        second = (n * n * s1 - n * s2 + 3 * total**2) / (n * n - 1)
-    mean = -1 / (n - 1)
-    return (
-        n / total * (centred @ (matrix @ centred)) / squares,
-        mean,
-        second / total**2 - mean**2,
-    )
 
 
 def moran(

@@ -96,10 +96,37 @@ class Table(SimpleTable):
         title: str = "",
         text_columns: Sequence[int] = (0,),
     ) -> None:
-        self.head = [] if header is None else [[format_value(cell) for cell in header]]
-        self.body = [[format_value(cell) for cell in row] for row in rows]
+        cells = [*([] if header is None else [header]), *rows]
+        super().__init__([list(map(format_value, row)) for row in cells], title=title)
         self.text_columns = tuple(text_columns)
-        super().__init__(self.head + self.body, title=title)
+        if header is not None:
+            self[0].datatype = "header"
+
+    def _cells(self) -> list[list[str]]:
+        """The cells as they are now: users edit, add and drop them."""
+        rows = [[format_value(cell.data) for cell in row] for row in self]
+        width = max(map(len, rows), default=0)
+        return [row + [""] * (width - len(row)) for row in rows]
+
+    @property
+    def head(self) -> list[list[str]]:
+        """The row of headings, if there is one."""
+        return self._cells()[:1] if self and self[0].datatype == "header" else []
+
+    @property
+    def body(self) -> list[list[str]]:
+        """The other rows."""
+        return self._cells()[len(self.head) :]
+
+    @classmethod
+    def like(cls, table: SimpleTable) -> "Table":
+        """Show any table of statsmodels, with the same escaping."""
+        if isinstance(table, cls):
+            return table
+        formats = table.output_formats["txt"]
+        rows = [[c.format(0, "txt", **formats).strip() for c in row] for row in table]
+        header = rows.pop(0) if rows and table[0].datatype == "header" else None
+        return cls(rows, header, table.title or "")
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, title: str = "") -> "Table":
@@ -121,10 +148,7 @@ class Table(SimpleTable):
         return cls(rows, None, title, (0, 2))
 
     def _column_widths(self) -> list[int]:
-        return [
-            max(map(_width, column))
-            for column in zip(*self.head, *self.body, strict=True)
-        ]
+        return [max(map(_width, column)) for column in zip(*self._cells(), strict=True)]
 
     def natural_width(self) -> int:
         """The fewest characters that show every cell."""
@@ -136,7 +160,8 @@ class Table(SimpleTable):
         width = max(width, self.natural_width())
         widths = self._column_widths()
         spare = width - sum(widths) - 2 * (len(widths) - 1)
-        stretch = [j for j in range(len(widths)) if j not in self.text_columns] or [0]
+        stretch = [j for j in range(len(widths)) if j not in self.text_columns]
+        stretch = stretch or [0][: len(widths)]
         for k, j in enumerate(stretch):
             widths[j] += spare // len(stretch) + (k < spare % len(stretch))
 
@@ -161,11 +186,12 @@ class Table(SimpleTable):
         lines = ['<table class="simpletable">']
         if self.title:
             lines.append(f"<caption>{html.escape(self.title)}</caption>")
-        for i, row in enumerate(self.head + self.body):
+        n_head = len(self.head)
+        for i, row in enumerate(self._cells()):
             cells = []
             for j, cell in enumerate(row):
                 left = j in self.text_columns
-                tag = "th" if left or i < len(self.head) else "td"
+                tag = "th" if left or i < n_head else "td"
                 style = f'style="text-align: {"left" if left else "right"}"'
                 cells.append(f"<{tag} {style}>{html.escape(cell)}</{tag}>")
             lines.append(f"<tr>{''.join(cells)}</tr>")
@@ -193,7 +219,7 @@ class Table(SimpleTable):
 
     def as_csv(self) -> str:
         """Quoted CSV. Text that a spreadsheet would run gets a leading apostrophe."""
-        return csv_lines(([[self.title]] if self.title else []) + self.head + self.body)
+        return csv_lines(([[self.title]] if self.title else []) + self._cells())
 
 
 class Summary(sm_summary.Summary):
@@ -208,16 +234,21 @@ class Summary(sm_summary.Summary):
         """Add notes below those already there."""
         self.extra_txt = "\n".join([*self._notes(), *etext])
 
+    def _tables(self) -> list[Table]:
+        return [Table.like(table) for table in self.tables]
+
     def _notes(self) -> list[str]:
         return (self.extra_txt or "").splitlines()
 
     def as_text(self) -> str:
         """Plain text."""
-        width = max(_MIN_WIDTH, *(table.natural_width() for table in self.tables))
-        rule = "=" * width
-        text = self.tables[0].as_text(width)
-        for table in self.tables[1:]:
-            text += (f"\n{rule}\n\n" if table.title else "\n") + table.as_text(width)
+        tables = self._tables()
+        width = max([_MIN_WIDTH, *(table.natural_width() for table in tables)])
+        rule, text = "=" * width, ""
+        for table in tables:
+            if text:
+                text += f"\n{rule}\n\n" if table.title else "\n"
+            text += table.as_text(width)
         notes = [
             textwrap.fill(
                 note,
@@ -233,17 +264,19 @@ class Summary(sm_summary.Summary):
     def as_html(self) -> str:
         """HTML, as a notebook shows it."""
         notes = [f"<p>{html.escape(note)}</p>" for note in self._notes()]
-        return "\n".join([table.as_html() for table in self.tables] + notes)
+        return "\n".join([table.as_html() for table in self._tables()] + notes)
 
     def as_latex(self) -> str:
         """LaTeX; it needs the booktabs package."""
         notes = [rf"\noindent {note.translate(_LATEX)}" for note in self._notes()]
-        return "\n\n".join([table.as_latex_tabular() for table in self.tables] + notes)
+        return "\n\n".join(
+            [table.as_latex_tabular() for table in self._tables()] + notes
+        )
 
     def as_csv(self) -> str:
         """CSV, with an empty line between tables."""
         notes = csv_lines([note] for note in self._notes())
-        return "\n".join([*(table.as_csv() for table in self.tables), notes])
+        return "\n".join([*(table.as_csv() for table in self._tables()), notes])
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -271,3 +271,20 @@ def test_terms_that_work_row_by_row_replay_without_a_warning():
     predicted = res.predict(data().query("state == 'OH'")).dropna()
     assert len(predicted) == 16
     assert_allclose(predicted, res.fittedvalues[predicted.index])
+
+
+@pytest.mark.parametrize(
+    "code", ["patsy.builtins.C(year > 1975)", "boxed(year % 3)", "L(boxed(year % 3))"]
+)
+def test_patsys_own_c_is_coded_as_ours(code):
+    names = {"patsy": patsy, "boxed": lambda x: patsy.builtins.C(x, patsy.Sum)}
+    ours = code.replace("patsy.builtins.", "").replace(
+        "boxed(year % 3)", "C(year % 3, Sum)"
+    )
+    fits = [
+        Toy.from_formula(
+            f"y ~ q + {c}", states(), entity="state", time="year", eval_env=names
+        ).fit()
+        for c in (code, ours)
+    ]
+    assert_allclose(fits[0].params, fits[1].params)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from sm_spatial.tools.parallel import map_chunks
+from sm_spatial.tools.parallel import map_chunks, spawn_seeds
 
 
 def normals(size, rng):
@@ -30,10 +30,19 @@ def test_one_seed_gives_one_answer(seed):
     assert not np.array_equal(draw(seed(2)), serial)
 
 
-def test_processes_give_the_same_bits():
-    with joblib.parallel_config(backend="loky", n_jobs=2):
-        parallel = draw(1)
+@pytest.mark.parametrize("backend", ["loky", "multiprocessing", "threading"])
+@pytest.mark.parametrize("n_jobs", [None, 2, -2])
+def test_every_backend_gives_the_same_bits(backend, n_jobs):
+    with joblib.parallel_config(backend=backend, n_jobs=2):
+        parallel = draw(1, n_jobs)
     assert_array_equal(parallel, draw(1))
+
+
+def test_chunks_are_listed_lazily_with_the_same_seeds():
+    options = {"rng": 1, "n_jobs": None, "progress": False, "label": ""}
+    chunks = map_chunks(normals, 10**15, 4, **options)
+    for seed in spawn_seeds(1, 3):
+        assert_array_equal(next(chunks), np.random.default_rng(seed).normal(size=4))
 
 
 def test_only_a_generator_advances():

@@ -3,8 +3,10 @@ import io
 
 import numpy as np
 import pytest
+from statsmodels.iolib.table import SimpleTable
 
 from sm_spatial.tools.tables import Summary, Table, format_value
+from tests.base.toy import Toy, states
 
 
 @pytest.mark.parametrize(
@@ -51,3 +53,21 @@ def test_long_and_wide_names_are_whole_and_aligned():
     lines = Summary([Table([["x" * 90, 1], ["東京", 2]])]).as_text().splitlines()
     assert lines[1] == "x" * 90 + "  1"
     assert lines[2] == "東京" + " " * 88 + "2"
+
+
+def test_edits_to_the_tables_show_in_every_format():
+    summary = Toy.from_formula("y ~ q + k", states()).fit().summary()
+    summary.tables[1][3][0].data = "out<put"
+    summary.tables[1][3][1].data = 1.23456
+    summary.tables[1].pop(2)
+    summary.tables.append(SimpleTable([[0.25]], ["a<b"], ["row"], title="Mine"))
+    for text in (
+        summary.as_text(),
+        summary.as_html(),
+        summary.as_latex(),
+        summary.as_csv(),
+    ):
+        assert "Intercept" not in text
+        assert all(part in text for part in ("out", "1.2346", "Mine", "0.25", "row"))
+    assert "out&lt;put" in summary.as_html()
+    assert "a&lt;b" in summary.as_html()

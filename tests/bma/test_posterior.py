@@ -55,7 +55,7 @@ def dense(g):
             x = np.column_stack(
                 [*itertools.compress(blocks.values(), mask), DATA.OPEN, *vectors]
             )
-            x -= x.mean(axis=0)
+            x -= (means := x.mean(axis=0))
             v = np.linalg.inv(x.T @ x)
             b, d = v @ x.T @ y, x.shape[1]
             r2 = y @ x @ b / (y @ y)
@@ -73,6 +73,8 @@ def dense(g):
             row |= {"centre": s * b[0], "scale": np.sqrt(s * variance * v[0, 0])}
             row["y"] = DATA.CRIME.mean() + s * (x[0] @ b)
             row["y_scale"] = np.sqrt(variance * (1 + 1 / n + s * (x[0] @ v @ x[0])))
+            row["a"] = DATA.CRIME.mean() - s * (means @ b)
+            row["a_scale"] = np.sqrt(variance * (1 / n + s * (means @ v @ means)))
             rows.append(pd.DataFrame(row))
     table = pd.concat(rows)
     return table.assign(mass=table.mass / table.mass.sum())
@@ -101,6 +103,9 @@ def test_against_dense_fits(g):
     assert_allclose(res.density("HOVAL", [-0.2]), mass @ law.pdf(-0.2), rtol=1e-5)
     assert_allclose(res.sign_probs.negative["HOVAL"], mass @ law.cdf(0), rtol=1e-5)
     assert_allclose(mass @ law.cdf(res.conf_int().loc["HOVAL", 0]), 0.025, rtol=1e-4)
+    intercept = stats.t(48, table.a, table.a_scale)
+    variance = table.mass @ (intercept.var() + (table.a - table.mass @ table.a) ** 2)
+    assert_allclose(res.bse["Intercept"] ** 2, variance, rtol=1e-7)
     expected = table.mass @ stats.t(48, table.y, table.y_scale).pdf(20)
     assert_allclose(res.predictive_density([20], DATA.head(1)), expected, rtol=1e-5)
     assert_allclose(res.prediction_frame().estimate.iloc[0], table.mass @ table.y)
@@ -126,7 +131,7 @@ def test_acceptance_rate_of_a_chain_with_two_states():
 
 def test_kernel_follows_its_numpy_twin():
     model = build("CRIME ~ C(zone) + INC + HOVAL + OPEN", DATA, WEIGHTS, g=30)
-    space, uniforms = model._space, np.random.default_rng(0).random((2000, 4))
+    space, uniforms = model._spec.space, np.random.default_rng(0).random((2000, 4))
 
     def score(mask, z):
         columns = np.flatnonzero(np.repeat(mask, np.diff(space.starts)))

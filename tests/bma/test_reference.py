@@ -64,7 +64,7 @@ def use_vectors(monkeypatch, ranks):
         vectors = np.linalg.eigh(centre @ (matrix + matrix.T) @ centre)[1]
         return vectors[:, -np.array(ranks)], selection
 
-    monkeypatch.setattr("sm_spatial.bma.model.select_vectors", select)
+    monkeypatch.setattr("sm_spatial.bma.spec.select_vectors", select)
 
 
 @pytest.mark.parametrize("name", of_kind("joint"))

@@ -10,8 +10,9 @@ import pytest
 
 import sm_spatial as sms
 from sm_spatial.tools.saving import FORMAT_VERSION
-from tests.saved.cases import CASES, build
+from tests.saved.cases import CASES, build, gmm, unnamed_zone
 from tests.saved.snapshot import assert_shows, show
+from tests.support import quiet
 
 FOLDER = Path(__file__).parent
 FILES = sorted(FOLDER.glob("v*/*.pickle"))
@@ -54,3 +55,12 @@ def test_every_saved_class_has_a_file_in_the_present_format():
     expected = {name for name in sms.__all__ if name.endswith("Results")}
     expected |= {"HypothesisTest", "GroupMeanEstimates", "DiscreteModel"}
     assert expected | {"SimulatedPaths", "SpatialWeights"} <= covered
+
+
+def test_a_file_with_an_unnamed_zone_and_added_attributes_opens():
+    results, fresh = sms.load(FOLDER / "v1" / "unnamed-zone.bin"), unnamed_zone()
+    with quiet():
+        expected = gmm("e ~ q + k", fresh).fit()
+    pd.testing.assert_series_equal(results.params, expected.params)
+    assert results.resid.index.tolist() == expected.resid.index.tolist()
+    assert (results.label, results.model.source) == ("base", "Munnell")

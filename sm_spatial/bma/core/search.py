@@ -75,6 +75,11 @@ class Posterior:
         return float(self.filter_probs @ self.given_filter[:, 2])
 
     @property
+    def mean_size(self) -> float:
+        """The expected number of candidate terms."""
+        return float(self.sizes @ np.arange(len(self.sizes)))
+
+    @property
     def slopes(self) -> FloatArray:
         """Mean slopes, given each filter."""
         return self._part(3, 3 + len(self.second))

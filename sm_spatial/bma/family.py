@@ -1,11 +1,8 @@
-"""Weights for filtering: the standard family, and cutting them to the complete rows."""
+"""The standard family of candidate matrices."""
 
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from sm_spatial.tools.typing import BoolArray
 from sm_spatial.tools.validation import as_tuple
 from sm_spatial.weights.align import order_weights
 from sm_spatial.weights.core import SpatialWeights
@@ -84,29 +81,3 @@ def weights_family(
             for p in as_tuple(orders)
         } | family
     return {name: w.normalize("row") for name, w in family.items()}
-
-
-def cut_weights(weights: SpatialWeights, rows: BoolArray, name: str) -> SpatialWeights:
-    """Keep some units, and scale the weights as they were scaled before."""
-    cut = weights if rows.all() else weights.subset(weights.ids[rows])
-    if not cut._matrix.sum() > 0:
-        raise ValueError(
-            f"the {name} have no links among the complete rows, or no positive sum"
-        )
-    if rows.all():
-        return cut
-    if weights._is_row_standardized:
-        return cut.normalize("row")
-    if weights.scaling != "binary" and np.isclose(
-        weights.spectral_radius, 1, atol=1e-4
-    ):
-        return cut.normalize("spectral")
-    return cut
-
-
-def dropped_message(rows: BoolArray) -> str:
-    """The text of the warning that goes with :func:`cut_weights`."""
-    return (
-        f"{(~rows).sum()} row(s) with missing values were dropped; the weights were cut to "
-        "the other units and their scaling was restored"
-    )
