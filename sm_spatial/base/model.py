@@ -62,11 +62,12 @@ class SpatialModel(Versioned, Model, Generic[SpecT]):
     def _from_formula(cls, arguments: dict[str, Any]) -> Self:
         """Call the constructor with the ``locals()`` of ``from_formula``."""
         options = {name: value for name, value in arguments.items() if name != "cls"}
-        own = [options.pop(name) for name in ("formula", "data", "subset", "eval_env")]
+        own = {k: options.pop(k) for k in ("formula", "data", "subset", "eval_env")}
+        source = Source.from_formula(**own, depth=3)
         # A subclass's constructor may have its own name for the weights.
         weights = [options.pop("weights")] if "weights" in options else []
         construct: Callable[..., Self] = cls
-        return construct(Source.from_formula(*own), None, *weights, **options)
+        return construct(source, None, *weights, **options)
 
     def _restored(self) -> None:
         """Give statsmodels finished frames: it never sees a formula or an option.

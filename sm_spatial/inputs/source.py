@@ -80,12 +80,12 @@ class Source:
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Any, subset: Any, eval_env: EvalEnv
+        cls, formula: str, data: Any, subset: Any, eval_env: EvalEnv, depth: int = 2
     ) -> "Source":
-        """Read the arguments of a model's ``from_formula``, two calls up."""
+        """Read a formula's arguments; the user's frame is ``depth`` calls up."""
         responses, terms = coding.parse_formula(formula)
         frame = as_frame(data)
-        namespace = capture_namespace(eval_env, depth=3)
+        namespace = capture_namespace(eval_env, depth)
         rows = None if subset is None else _subset_rows(frame, subset)
         if rows is not None:
             frame = frame[rows]

@@ -1,5 +1,6 @@
 """The eigenvalues of a weights matrix that decide where I - rho W is invertible."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -164,6 +165,11 @@ class Spectrum:
         """The real eigenvalue furthest to one side of 0, or 0 if that side has none."""
         if self._cyclic.nnz == 0:
             return 0.0
+        if not 1e-150 < self.radius_bound < 1e150:
+            raise ValueError(
+                f"the weights are of the order {self.radius_bound:.0e}, where their "
+                "squares cannot be computed; rescale them"
+            )
         if self.size <= DENSE_UNITS:
             return side * _largest_real(side * self.eigenvalues, self.radius_bound)
         if self.is_real:
@@ -200,13 +206,16 @@ class Spectrum:
         options: dict[str, Any] = {"k": 1, "which": "LA", "v0": start_vector(self.size)}
         (rough,), vector = sparse_linalg.eigsh(side * self.working, tol=1e-2, **options)
         step = 2e-3 * self.radius_bound
-        while True:
-            shift = min(max(rough, 0) + step, self.radius_bound * (1 + 1e-7))
-            try:
+        # The last of these shifts lies beyond every eigenvalue.
+        for growth in 4.0 ** np.arange(7):
+            shift = min(max(rough, 0) + growth * step, self.radius_bound * (1 + 1e-7))
+            with suppress(PivotError):
                 factor = self.pattern.factor(self.shifted(side / shift))
                 break
-            except PivotError:
-                step *= 4
+        else:
+            raise ValueError(
+                "the weights are too ill-conditioned to find their eigenvalues"
+            )
         inverse = sparse_linalg.LinearOperator(
             self.matrix.shape, factor.solve, dtype=float
         )

@@ -1,11 +1,11 @@
-"""One log-determinant at N = 25,000, beside SciPy's splu and CHOLMOD in R's Matrix."""
+"""One log-determinant at N = 25,000, beside SciPy's splu, QDLDL, and CHOLMOD in R's Matrix."""
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import sm_spatial as sms
-from tests.benchmarks.harness import best_time, report_speedup, run_r
+from tests.benchmarks.harness import best_time, report, report_speedup, run_r
 from tests.support import delaunay, nearest
 
 N, RHO = 25_000, 0.9
@@ -41,10 +41,41 @@ def beside_splu(name, weights, target):
     return ours, logdet(RHO)
 
 
+def beside_qdldl(weights):
+    """A grid of 100 values, after both sides have ordered and analysed the matrix."""
+    import qdldl
+
+    grid, logdet = np.linspace(-0.99, 0.99, 100), sms.LogDet(weights.normalize("row"))
+    scale = sparse.diags_array(weights.sparse.sum(axis=1) ** -0.5)
+    upper = sparse.csc_matrix(
+        sparse.triu(scale @ weights.sparse @ scale) + sparse.eye_array(N)
+    )
+    links = np.where(upper.data == 1, 0, upper.data)
+    shifted = upper.copy()
+    shifted.data = upper.data - 1.5 * links
+    solver = qdldl.Solver(shifted, upper=True)
+
+    def peer(rho):
+        shifted.data = upper.data - (1 + rho) * links
+        solver.update(shifted, upper=True)
+        return np.log(solver.factors()[1]).sum()
+
+    error = np.abs(logdet(grid) - [peer(rho) for rho in grid]).max()
+    theirs = best_time(lambda: [peer(rho) for rho in grid], 2)
+    updates = 100 * best_time(lambda: solver.update(shifted, upper=True), 10)
+    ours = best_time(lambda: logdet(grid))
+    report_speedup("A grid of 100 against QDLDL", ours, theirs, 10)
+    print(
+        f"  against its factorisations alone, without reading the pivots: {updates / ours:.1f}x"
+    )
+    report("  largest error", error * 1e9, at_most=1, unit="e-9")
+
+
 def main():
     contiguity = delaunay(N)
     ours, value = beside_splu("Delaunay", contiguity.normalize("row"), 10)
     beside_splu("6-nearest", nearest(N, 6).normalize("row"), 5)
+    beside_qdldl(contiguity)
     peer = run_r(CHOLMOD, edges=contiguity.to_edges())
     np.testing.assert_allclose(value, peer["value"], rtol=1e-9)
     report_speedup("Delaunay W against CHOLMOD", ours, peer["seconds"], 1)
