@@ -4,35 +4,28 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Literal, Self
 
-import numpy as np
-import pandas as pd
-
-from sm_spatial.base.model import SpatialModel
+from sm_spatial.base.model import FromSpec, SpatialModel
 from sm_spatial.base.results import SpatialResultsWrapper
 from sm_spatial.car.bayes_results import CARBayesResults
-from sm_spatial.car.core.estimator import Estimator
+from sm_spatial.car.core.estimator import estimate
 from sm_spatial.car.core.likelihood import Likelihood
-from sm_spatial.car.core.posterior import FullPosterior, IntegratedPosterior
-from sm_spatial.car.core.precision import Precision
+from sm_spatial.car.core.posterior import sample_posterior
 from sm_spatial.car.core.priors import read_priors
-from sm_spatial.car.core.sampler import Schedule, run_ensembles
-from sm_spatial.car.layers import align_layers, island_doubt
+from sm_spatial.car.core.sampler import Schedule
 from sm_spatial.car.results import CARRandomEffectsResults
-from sm_spatial.inputs.source import Sample, Source, refuse_response_on_right
-from sm_spatial.tools.exceptions import IslandWarning, SpecificationWarning
+from sm_spatial.car.spec import Spec, read_spec
+from sm_spatial.inputs.source import Source
 from sm_spatial.tools.records import saveable
-from sm_spatial.tools.typing import EvalEnv, FloatArray, IntArray, Missing, Seed
+from sm_spatial.tools.typing import EvalEnv, Missing, Seed
 from sm_spatial.tools.validation import (
     check_bool,
     check_choice,
-    check_full_rank,
     check_int,
-    list_some,
 )
 
 
 @saveable("CARRandomEffects")
-class CARRandomEffects(SpatialModel):
+class CARRandomEffects(SpatialModel[Spec]):
     """A linear model with conditional autoregressive (CAR) effects.
 
     The effects have precision ``(D - rho W) / sigma2``, where ``W = W_a + eta W_f`` and
@@ -70,6 +63,11 @@ class CARRandomEffects(SpatialModel):
     Tani, M. and Manuguerra, M. (2013), IZA Discussion Paper 7292, section 4.
     """
 
+    weights = FromSpec()
+    regions = FromSpec()
+    lags = FromSpec()
+    structure = FromSpec()
+
     def __init__(
         self,
         endog: Any,
@@ -82,50 +80,16 @@ class CARRandomEffects(SpatialModel):
         structure: Literal["errors", "latent"] = "errors",
         missing: Missing = "drop",
     ) -> None:
-        self.lags = check_int(lags, "lags")
-        self.structure = check_choice(structure, "structure", ("errors", "latent"))
-        source = Source.from_arrays(endog, exog)
-        panel = source.index(entity, time, "either", allow_repeats=True)
-        if panel.has_repeats and not self._latent:
-            raise ValueError(
-                f"duplicate rows for {panel.describe(int(panel._repeats.argmax()))}; if "
-                "the data are a panel, name its time column, and for several "
-                "observations of a region pass structure='latent'"
-            )
-        self.weights = align_layers(weights, panel)
-        sample = source.evaluate(
-            panel, self.weights[0]._matrix, missing=missing, response_lags=self.lags
+        super().__init__(
+            read_spec,
+            Source.from_arrays(endog, exog),
+            weights,
+            entity=entity,
+            time=time,
+            lags=lags,
+            structure=structure,
+            missing=missing,
         )
-        self._lags_in_formula = refuse_response_on_right(
-            sample,
-            "use lags=1 for its past, or DynamicSpatialGMM for a spatial lag",
-            allow_lags=True,
-        )
-        design = self._with_lags(sample)
-        rows = ~(np.isnan(design).any(axis=1) | np.isnan(sample.endog[:, 0]))
-        (response,) = sample.design.endog_names
-        slopes = [f"L{lag}.{response}" for lag in range(1, self.lags + 1)]
-        slopes += sample.design.exog_names
-        variances = ["sigma2", "sigma2_noise"][: 1 + self._latent]
-        super().__init__(sample, rows, [*slopes, "rho", *self._eta_names, *variances])
-        if self.nobs <= len(self.param_names):
-            raise ValueError(
-                f"{self.nobs} complete row(s) are too few for {len(self.param_names)} "
-                "parameters"
-            )
-        check_full_rank(design[rows], slopes)
-        self._n_slopes = len(slopes)
-        self._n_observed_regions = int(np.count_nonzero(np.bincount(panel.unit[rows])))
-        self._n_periods = len(self._used_periods)
-        if doubt := island_doubt(self.weights):
-            self._warn(IslandWarning, doubt)
-        if self._latent and (self.lags or self._lags_in_formula):
-            self._warn(
-                SpecificationWarning,
-                "a lag of the response is correlated with the constant region effects, so "
-                "the estimates are inconsistent in a short panel; structure='errors' "
-                "does not have this problem",
-            )
 
     @classmethod
     def from_formula(
@@ -160,51 +124,11 @@ class CARRandomEffects(SpatialModel):
         -------
         CARRandomEffects
         """
-        return cls(
-            Source.from_formula(formula, data, subset, eval_env),
-            None,
-            weights,
-            entity=entity,
-            time=time,
-            lags=lags,
-            structure=structure,
-            missing=missing,
-        )
-
-    @property
-    def regions(self) -> pd.Index:
-        """The regions of the data, followed by those that only the weights have."""
-        return self.weights[0].ids.rename(self.entities.name)
-
-    @property
-    def _latent(self) -> bool:
-        return self.structure == "latent"
-
-    @property
-    def _eta_names(self) -> list[str]:
-        count = len(self.weights)
-        return ["eta"] if count == 2 else [f"eta{i}" for i in range(2, count + 1)]
-
-    def _with_lags(self, sample: Sample) -> FloatArray:
-        lags = [sample.panel.lag(sample.endog, k) for k in range(1, self.lags + 1)]
-        return np.hstack([*lags, sample.exog])
-
-    @cached_property
-    def _used_periods(self) -> IntArray:
-        """The places, among the panel's periods, of those with a complete row."""
-        return np.flatnonzero(np.bincount(self._sample.panel.period[self._rows]))
+        return cls._from_formula(locals())
 
     @cached_property
     def _likelihood(self) -> Likelihood:
-        sample, rows = self._sample, self._rows
-        period = np.searchsorted(self._used_periods, sample.panel.period[rows])
-        return Likelihood(
-            Precision([layer._matrix for layer in self.weights]),
-            sample.endog[rows, 0],
-            self._with_lags(sample)[rows],
-            sample.panel.unit[rows],
-            None if self._latent else period,
-        )
+        return self._spec.likelihood(self._sample)
 
     def fit(
         self,
@@ -230,14 +154,15 @@ class CARRandomEffects(SpatialModel):
         """
         check_choice(method, "method", ("ml", "reml"))
         check_choice(cov_type, "cov_type", ("block", "observed", "expected"))
-        complete = self.nobs == len(self.regions) * self._n_periods
-        if cov_type == "expected" and (method != "ml" or self._latent or not complete):
+        spec = self._spec
+        complete = spec.nobs == len(spec.regions) * spec.n_periods
+        if cov_type == "expected" and (method != "ml" or spec.latent or not complete):
             raise ValueError(
                 "cov_type='expected' needs method='ml', structure='errors' and every "
                 "region in every period; use 'block' or 'observed'"
             )
-        estimator = Estimator(self._likelihood, method == "reml")
-        return SpatialResultsWrapper(CARRandomEffectsResults(self, estimator, cov_type))
+        fit = estimate(self._likelihood, method, cov_type)
+        return CARRandomEffectsResults(self, fit)._published()
 
     def fit_bayes(
         self,
@@ -294,23 +219,9 @@ class CARRandomEffects(SpatialModel):
             check_int(draws, "draws", 8),
             check_int(burn, "burn"),
         )
-        integrate = check_bool(integrate, "integrate")
-        chosen = read_priors(priors, self.param_names, self._n_slopes, self._latent)
-        if integrate and (names := chosen.not_conjugate()):
-            raise ValueError(
-                f"the prior of {list_some(names)} cannot be integrated out; pass "
-                "integrate=False, with at least ten chains for each parameter"
-            )
-        schedule.check(
-            self._likelihood.n_theta if integrate else len(self.param_names),
-            len(self.param_names),
+        integrate, spec = check_bool(integrate, "integrate"), self._spec
+        chosen = read_priors(priors, spec.param_names, spec.n_slopes, spec.latent)
+        fit = sample_posterior(
+            self._likelihood, chosen, schedule, integrate, rng, n_jobs, progress
         )
-        target = (
-            IntegratedPosterior(self._likelihood, chosen)
-            if integrate
-            else FullPosterior(self._likelihood, chosen)
-        )
-        run = run_ensembles(target, schedule, rng, n_jobs, progress)
-        return SpatialResultsWrapper(
-            CARBayesResults(self, run, sampler, burn, integrate, chosen.describe())
-        )
+        return CARBayesResults(self, fit)._published()

@@ -2,8 +2,25 @@
 
 from typing import Any
 
-MODELS: dict[str, tuple[str, str]] = {}
-RESULTS: dict[str, tuple[str, str]] = {}
+MODELS: dict[str, tuple[str, str]] = {
+    "CARRandomEffects": (
+        "car.spec",
+        "weights lags structure _lags_in_formula _n_observed_regions _n_periods "
+        "_n_slopes>",
+    ),
+}
+RESULTS: dict[str, tuple[str, str]] = {
+    "CARRandomEffectsResults": (
+        "car.fit",
+        "_period_signal _region_effects method cov_type converged _llf _point "
+        "_llf_without_layer _n_free>",
+    ),
+    "CARBayesResults": (
+        "car.posterior",
+        "_period_signal _region_effects _draws _mixing sampler _burn _integrated priors "
+        "acceptance_rate dic effective_parameters",
+    ),
+}
 OTHERS: dict[str, str] = {}
 # By tag: a function that changes a record's attributes in place before they are regrouped.
 PREPARE: dict[str, Any] = {}

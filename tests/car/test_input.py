@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sm_spatial as sms
-from sm_spatial.tools import optimize as newton
+from sm_spatial.tools import optimize
 from tests.car.cases import build, reference_model
 from tests.support import quiet
 
@@ -157,7 +157,7 @@ def test_reml_at_the_intrinsic_limit():
 
 
 def test_an_early_stop_is_reported(monkeypatch):
-    monkeypatch.setattr(newton, "MAX_ITERATIONS", 1)
+    monkeypatch.setattr(optimize, "MAX_ITERATIONS", 1)
     with pytest.warns(sms.ConvergenceWarning):
         assert not build(DATA, NEAR).fit().converged
 

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sm_spatial as sms
-from sm_spatial.car.core.mixing import effective_size
 from sm_spatial.car.core.precision import Precision
+from sm_spatial.car.core.sampler import effective_size
 from tests.car.cases import CASES, TOLERANCE, reference_model, renamed
 from tests.support import quiet, reference_frame
 

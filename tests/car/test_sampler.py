@@ -12,7 +12,7 @@ from scipy import signal, special, stats
 import sm_spatial as sms
 from sm_spatial.car.core import sampler
 from sm_spatial.car.core._sweep import accept
-from sm_spatial.car.core.mixing import diagnose, effective_size
+from sm_spatial.car.core.sampler import diagnose, effective_size
 from tests.car.cases import Dense, build, dense_precision
 from tests.support import quiet
 

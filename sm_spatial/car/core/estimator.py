@@ -2,15 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import numpy as np
 from scipy import optimize
 
+from sm_spatial.car.core.effects import Fit, cell_moments, predicted_fields
 from sm_spatial.car.core.likelihood import Likelihood
 from sm_spatial.car.core.structures import PeriodErrors
 from sm_spatial.tools.optimize import Optimum, derivatives, maximize
-from sm_spatial.tools.typing import BoolArray, FloatArray
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
 
 # rho stops this far below 1, and a ratio at this multiple of its natural unit.
 RHO_GAP = 1e-8
@@ -22,7 +25,7 @@ RIVAL = 8.0
 
 
 @dataclass(frozen=True)
-class Fit:
+class Maximum:
     """A maximum in the search's coordinates; ``edge`` marks those on a boundary."""
 
     point: FloatArray
@@ -106,7 +109,7 @@ class Estimator:
         """The maximum with one coordinate held, from a known point or the grid."""
         return self.climb(np.vstack([start, self.grid()]), {index: coordinate})
 
-    def fit(self) -> tuple[Fit, FloatArray]:
+    def search(self) -> tuple[Maximum, FloatArray]:
         """The maximum, and the log-likelihood with each eta in turn held at zero."""
         grid = self.grid()
         values = self._llf(grid)
@@ -133,7 +136,7 @@ class Estimator:
         at_zero = fit.point[self._etas] == 0
         return fit, np.where(at_zero, fit.llf, np.minimum(without, fit.llf))
 
-    def _settle(self, best: Optimum) -> Fit:
+    def _settle(self, best: Optimum) -> Maximum:
         """Move to the edge each coordinate that fits as well there."""
         fixed: dict[int, float] = {}
         edges = [
@@ -152,7 +155,7 @@ class Estimator:
         edge = np.isin(np.arange(self.size), list(fixed))
         # Two etas can run off together, and neither alone reaches its edge.
         edge[1:] |= np.sinh(best.point[1:]) ** 2 > LARGEST_RATIO / 1e3
-        return Fit(best.point, best.value, best.converged, edge)
+        return Maximum(best.point, best.value, best.converged, edge)
 
     def _params(self, points: FloatArray) -> tuple[FloatArray, FloatArray]:
         """All parameters at each point, and the slopes' root covariance at the first."""
@@ -162,7 +165,9 @@ class Estimator:
         params = likelihood.join(likelihood.slopes(at), thetas, scale)
         return params, np.sqrt(scale[0]) * likelihood.slope_root(at)
 
-    def estimates(self, fit: Fit, cov_type: str) -> tuple[FloatArray, FloatArray, bool]:
+    def estimates(
+        self, fit: Maximum, cov_type: str
+    ) -> tuple[FloatArray, FloatArray, bool]:
         """The parameters, their covariance, and whether the likelihood is curved.
 
         The inverse of the full Hessian is the covariance given theta, plus that of
@@ -246,3 +251,68 @@ class Estimator:
         if index == 0:
             return limit(self.upper[0], -np.inf), limit(self.lower[0], 1.0)
         return limit(0.0, 0.0), limit(self.upper[index], np.inf)
+
+
+@saveable("car.fit")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LikelihoodFit(Fit):
+    """The estimates at the maximum.
+
+    Attributes
+    ----------
+    point : ndarray
+        The maximum in the search's coordinates.
+    llf_without_layer : ndarray
+        The log-likelihood with each eta in turn held at zero.
+    edges, curved
+        For the warnings: the coordinates on a boundary, and whether no direction is flat.
+    """
+
+    method: str
+    cov_type: str
+    converged: bool
+    llf: float
+    point: FloatArray
+    llf_without_layer: FloatArray
+    edges: tuple[int, ...] = ()
+    curved: bool = True
+
+
+def plug_in_moments(
+    likelihood: Likelihood,
+    params: FloatArray,
+    cov: FloatArray,
+    design: FloatArray,
+    cells: IntArray,
+    own: bool,
+) -> tuple[FloatArray, FloatArray]:
+    """``Moments`` at the estimates, with the uncertainty of the slopes."""
+    k = likelihood.n_slopes
+    (slopes,), (theta,), (scale,) = likelihood.split(params[None])
+    errors = likelihood.endog - likelihood.exog @ slopes
+    columns = np.column_stack([likelihood.exog, errors])
+    mean, variance = cell_moments(likelihood.structure, theta, columns, cells, own)
+    loading = design - mean[:, :k]
+    from_slopes = ((loading @ cov[:k, :k]) * loading).sum(axis=1)
+    return design @ slopes + mean[:, k], scale * variance + np.maximum(from_slopes, 0)
+
+
+def estimate(likelihood: Likelihood, method: str, cov_type: str) -> LikelihoodFit:
+    """Maximise the full or the restricted likelihood, and predict the effects."""
+    estimator = Estimator(likelihood, method == "reml")
+    best, llf_without_layer = estimator.search()
+    params, cov, curved = estimator.estimates(best, cov_type)
+    moments = partial(plug_in_moments, likelihood, params, cov)
+    return LikelihoodFit(
+        params=params,
+        cov=cov,
+        method=method,
+        cov_type=cov_type,
+        converged=best.converged,
+        llf=best.llf,
+        point=best.point,
+        llf_without_layer=llf_without_layer,
+        edges=tuple(np.flatnonzero(best.edge).tolist()),
+        curved=curved,
+        **predicted_fields(likelihood, params, moments),
+    )

@@ -1,17 +1,25 @@
-"""The posterior as a target for the samplers, on unconstrained coordinates.
+"""The posterior: a target for the samplers on unconstrained coordinates, and its draws.
 
 Each point's record holds all parameters, followed by their deviance.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from sm_spatial.car.core.effects import Fit, cell_moments, predicted_fields
 from sm_spatial.car.core.estimator import Estimator
 from sm_spatial.car.core.likelihood import Evaluation, Likelihood
 from sm_spatial.car.core.priors import Prior, Priors
+from sm_spatial.car.core.sampler import Schedule, diagnose, run_ensembles
 from sm_spatial.tools.optimize import derivatives, maximize
-from sm_spatial.tools.typing import FloatArray
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.typing import FloatArray, IntArray, Seed
+from sm_spatial.tools.validation import list_some
+
+# The effects cost a factorisation a draw, so they are averaged over this many.
+EFFECT_DRAWS = 500
 
 
 def _laplace(
@@ -116,3 +124,103 @@ class FullPosterior:
             np.where(at.valid, density - deviance / 2, -np.inf),
             np.column_stack([likelihood.join(slopes, thetas, scale), deviance]),
         )
+
+
+@saveable("car.posterior")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PosteriorFit(Fit):
+    """The draws by (ensemble, chain, sweep); ``mixing`` is what ``diagnose`` made of them."""
+
+    draws: FloatArray
+    mixing: FloatArray
+    sampler: str
+    burn: int
+    integrated: bool
+    priors: dict[str, str]
+    acceptance_rate: float
+    dic: float
+    effective_parameters: float
+
+    @property
+    def flat_draws(self) -> FloatArray:
+        """One row a draw."""
+        return self.draws.reshape(-1, self.draws.shape[-1])
+
+
+def posterior_moments(
+    likelihood: Likelihood,
+    flat: FloatArray,
+    params: FloatArray,
+    design: FloatArray,
+    cells: IntArray,
+    own: bool,
+) -> tuple[FloatArray, FloatArray]:
+    """``Moments`` over the draws in ``flat``, whose mean is ``params``."""
+    count = min(EFFECT_DRAWS, len(flat))
+    chosen = flat[np.linspace(0, len(flat) - 1, count).astype(int)]
+    slopes, thetas, scales = likelihood.split(chosen)
+    # Centred on the mean of all draws, what is linear in the slopes comes out exact.
+    slopes = slopes + params[: likelihood.n_slopes] - slopes.mean(axis=0)
+    mean, squares, within = np.zeros((3, len(cells)))
+    for i, (slope, theta, scale) in enumerate(zip(slopes, thetas, scales, strict=True)):
+        errors = (likelihood.endog - likelihood.exog @ slope)[:, None]
+        effect, variance = cell_moments(likelihood.structure, theta, errors, cells, own)
+        change = design @ slope + effect[:, 0] - mean
+        mean += change / (i + 1)
+        squares += change**2 * i / (i + 1)
+        within += scale * variance
+    return mean, (squares + within) / count
+
+
+def _plug_in_deviance(
+    likelihood: Likelihood, flat: FloatArray, params: FloatArray
+) -> float:
+    k = likelihood.n_slopes
+    rho = np.tanh(np.arctanh(flat[:, k].clip(-1 + 1e-15, 1 - 1e-15)).mean())
+    centre = np.r_[params[:k], rho, np.exp(np.log(flat[:, k + 1 :]).mean(axis=0))]
+    slopes, thetas, scale = likelihood.split(centre[None])
+    return float(likelihood.deviance(likelihood.evaluate(thetas), slopes, scale)[0])
+
+
+def sample_posterior(
+    likelihood: Likelihood,
+    priors: Priors,
+    schedule: Schedule,
+    integrate: bool,
+    rng: Seed,
+    n_jobs: int | None,
+    progress: bool,
+) -> PosteriorFit:
+    """Run the chains, and summarise their draws."""
+    if integrate and (names := priors.not_conjugate()):
+        raise ValueError(
+            f"the prior of {list_some(names)} cannot be integrated out; pass "
+            "integrate=False, with at least ten chains for each parameter"
+        )
+    width = likelihood.n_slopes + likelihood.n_theta + 1
+    schedule.check(likelihood.n_theta if integrate else width, width)
+    target = (
+        IntegratedPosterior(likelihood, priors)
+        if integrate
+        else FullPosterior(likelihood, priors)
+    )
+    run = run_ensembles(target, schedule, rng, n_jobs, progress)
+    draws = np.ascontiguousarray(run.records[..., :-1])
+    flat = draws.reshape(-1, width)
+    params, mean_deviance = flat.mean(axis=0), float(run.records[..., -1].mean())
+    penalty = mean_deviance - _plug_in_deviance(likelihood, flat, params)
+    moments = partial(posterior_moments, likelihood, flat, params)
+    return PosteriorFit(
+        params=params,
+        cov=np.cov(flat.T),
+        draws=draws,
+        mixing=diagnose(draws),
+        sampler=schedule.sampler,
+        burn=schedule.burn,
+        integrated=integrate,
+        priors=priors.describe(),
+        acceptance_rate=run.acceptance_rate,
+        dic=mean_deviance + penalty,
+        effective_parameters=penalty,
+        **predicted_fields(likelihood, params, moments),
+    )
