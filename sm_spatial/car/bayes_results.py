@@ -170,6 +170,13 @@ class CARBayesResults(
     def _facts(self) -> Mapping[str, Any]:
         return report.posterior_facts(self._spec, self._fit)
 
+    def _statistics(self) -> Mapping[str, float]:
+        return report.counts(self._spec) | {
+            "Acceptance rate": self.acceptance_rate,
+            "DIC": self.dic,
+            "Effective parameters": self.effective_parameters,
+        }
+
     def _tables(self, alpha: float) -> list[Table]:
         frame = self.summary_frame(alpha)
         return [report.posterior_table(self._fit, frame, self.diagnostics, alpha)]

@@ -20,6 +20,7 @@ from sm_spatial.tools.typing import EvalEnv, Missing, Seed
 from sm_spatial.tools.validation import (
     check_bool,
     check_choice,
+    check_disp,
     check_int,
 )
 
@@ -135,6 +136,7 @@ class CARRandomEffects(SpatialModel[Spec]):
         method: Literal["ml", "reml"] = "ml",
         *,
         cov_type: Literal["block", "observed", "expected"] = "block",
+        disp: bool = False,
     ) -> SpatialResultsWrapper:
         """Maximise the likelihood.
 
@@ -147,11 +149,14 @@ class CARRandomEffects(SpatialModel[Spec]):
             theirs from the observed information. "observed" inverts the whole Hessian.
             "expected" is Fisher's information, for ML with CAR errors and no missing
             region-period.
+        disp : bool
+            Must be false; accepted as in statsmodels.
 
         Returns
         -------
         CARRandomEffectsResults
         """
+        check_disp(disp)
         check_choice(method, "method", ("ml", "reml"))
         check_choice(cov_type, "cov_type", ("block", "observed", "expected"))
         spec = self._spec
@@ -177,6 +182,7 @@ class CARRandomEffects(SpatialModel[Spec]):
         rng: Seed = None,
         n_jobs: int | None = None,
         progress: bool = False,
+        disp: bool = False,
     ) -> SpatialResultsWrapper:
         """Sample from the posterior.
 
@@ -207,11 +213,14 @@ class CARRandomEffects(SpatialModel[Spec]):
             Workers, each with an ensemble. The draws do not depend on it.
         progress : bool
             Show a progress bar.
+        disp : bool
+            Must be false; accepted as in statsmodels.
 
         Returns
         -------
         CARBayesResults
         """
+        check_disp(disp)
         schedule = Schedule(
             check_choice(sampler, "sampler", ("bais", "metropolis")),
             check_int(ensembles, "ensembles", 1),

@@ -30,12 +30,18 @@ _COV_NOTES = {
 }
 
 
-def _facts(spec: Spec) -> dict[str, Any]:
-    facts = {"Structure": spec.structure, "No. units": spec.n_observed_regions}
+def counts(spec: Spec) -> dict[str, float]:
+    """The numbers of regions and periods."""
+    facts: dict[str, float] = {"No. units": spec.n_observed_regions}
     if unobserved := len(spec.regions) - spec.n_observed_regions:
         facts["Unobserved units"] = unobserved
     if spec.keys.calendar is not None:
         facts["No. periods"] = spec.n_periods
+    return facts
+
+
+def _facts(spec: Spec) -> dict[str, Any]:
+    facts = {"Structure": spec.structure, **counts(spec)}
     for number, layer in enumerate(spec.weights, 1):
         name = f"Weights, layer {number}" if spec.eta_names else "Weights"
         facts[name] = layer.scaling

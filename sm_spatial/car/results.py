@@ -190,6 +190,14 @@ class CARRandomEffectsResults(
     def _facts(self) -> Mapping[str, Any]:
         return report.likelihood_facts(self._spec, self._fit, self.aic, self.bic)
 
+    def _statistics(self) -> Mapping[str, float]:
+        tests = {
+            f"LR p-value, {name} = 0": self.lr_test(name).pval
+            for name in self._spec.eta_names
+        }
+        criteria = {"Log-likelihood": self.llf, "AIC": self.aic, "BIC": self.bic}
+        return report.counts(self._spec) | criteria | tests
+
     def _tables(self, alpha: float) -> list[Table]:
         frame, spec = self.summary_frame(alpha), self._spec
         tests = [self.lr_test(name) for name in spec.eta_names]

@@ -13,7 +13,12 @@ from sm_spatial.car.core.likelihood import Likelihood
 from sm_spatial.car.core.precision import Precision
 from sm_spatial.inputs.panel import PanelIndex
 from sm_spatial.inputs.source import Sample, Source, refuse_response_on_right
-from sm_spatial.tools.exceptions import IslandWarning, SpecificationWarning, warn
+from sm_spatial.tools.exceptions import (
+    IslandWarning,
+    SpecificationWarning,
+    units_error,
+    warn,
+)
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import FloatArray, IntArray, Missing
 from sm_spatial.tools.validation import (
@@ -117,10 +122,12 @@ def read_spec(
     latent = check_choice(structure, "structure", ("errors", "latent")) == "latent"
     panel = source.index(entity, time, "either", allow_repeats=True)
     if panel.has_repeats and not latent:
-        raise ValueError(
-            f"duplicate rows for {panel.describe(int(panel._repeats.argmax()))}; if "
-            "the data are a panel, name its time column, and for several "
-            "observations of a region pass structure='latent'"
+        repeated = panel.entities[np.unique(panel.unit[1:][panel._repeats])]
+        raise units_error(
+            f"duplicate rows for {panel.describe(int(panel._repeats.argmax()))} "
+            f"({len(repeated)} region(s) in all); if the data are a panel, name its time "
+            "column, and for several observations of a region pass structure='latent'",
+            repeated,
         )
     layers = _align_layers(weights, panel)
     sample = source.evaluate(
@@ -179,9 +186,11 @@ def _align_layers(weights: Any, panel: PanelIndex) -> list[SpatialWeights]:
         if layers and not layer.ids.equals(layers[0].ids):
             if layer.n != layers[0].n:
                 odd = layer.ids.symmetric_difference(layers[0].ids, sort=False)
-                raise ValueError(
+                raise units_error(
                     f"layers 1 and {number} differ in the regions {list_some(odd)}; give "
-                    "every layer the same ids, as with from_edges(..., ids=...)"
+                    f"every layer the same ids, these {len(odd)} too, as with "
+                    "from_edges(..., ids=...)",
+                    odd,
                 )
             layer = order_weights(layer, layers[0].ids, name)
         layers.append(layer)
@@ -201,9 +210,12 @@ def _check_layer(layer: SpatialWeights, name: str) -> None:
         raise ValueError(f"the {name} have no links; pass weights that link regions")
     if matrix.data.min() < 0:
         i, j = _largest_cell(-matrix)
-        raise ValueError(
-            f"the {name} are negative between {show(ids[i])} and {show(ids[j])}; a CAR "
-            "model needs weights of zero or more, so pass binary links or flows"
+        units = ids[np.union1d(*(matrix < 0).nonzero())]
+        raise units_error(
+            f"the {name} are negative between {show(ids[i])} and {show(ids[j])} "
+            f"({len(units)} regions in all); a CAR model needs weights of zero or more, so "
+            "pass binary links or flows",
+            units,
         )
     if layer.is_symmetric:
         return
@@ -213,11 +225,14 @@ def _check_layer(layer: SpatialWeights, name: str) -> None:
             "weights as they were before normalising, such as binary contiguity: the "
             "model divides by the row sums itself"
         )
-    i, j = _largest_cell(matrix - matrix.T)
-    raise ValueError(
+    gaps = matrix - matrix.T
+    i, j = _largest_cell(gaps)
+    units = ids[np.unique((abs(gaps) > 1e-12 * matrix.data.max()).nonzero()[0])]
+    raise units_error(
         f"the {name} are not symmetric: {show(ids[i])} gives {show(ids[j])} the weight "
-        f"{matrix[i, j]:g} and gets {matrix[j, i]:g}; pass symmetric weights, such as "
-        "SpatialWeights(w.sparse + w.sparse.T, ids=w.ids)"
+        f"{matrix[i, j]:g} and gets {matrix[j, i]:g} ({len(units)} regions in all); pass "
+        "symmetric weights, such as SpatialWeights(w.sparse + w.sparse.T, ids=w.ids)",
+        units,
     )
 
 

@@ -204,3 +204,25 @@ def test_forecasts_reach_unobserved_regions():
     res = build(past, near, structure="latent").fit()
     assert_allclose(res.forecast(1, future).loc[5, future.unit], res.predict(future))
     assert res.forecast(1).shape == (1, 38)
+
+
+def test_errors_carry_and_count_all_their_regions():
+    lopsided, negative = RING.copy(), RING.copy()
+    lopsided[[0, 20], [1, 21]] = 2
+    negative[[4, 5, 9, 10], [5, 4, 10, 9]] = -1
+    twice = pd.concat([DATA, DATA[(DATA.unit > 25) & (DATA.time == 2)]])
+    fewer = [NEAR, FLOWS.subset(range(16, 41))]
+    for data, weights, units in [
+        (DATA, sms.SpatialWeights(lopsided, range(1, 41)), [1, 2, 21, 22]),
+        (DATA, sms.SpatialWeights(negative, range(1, 41)), [5, 6, 10, 11]),
+        (twice, NEAR, list(range(26, 41))),
+        (DATA[DATA.unit > 15], fewer, list(range(1, 16))),
+    ]:
+        with pytest.raises(ValueError, match=rf"(\(|these ){len(units)} ") as error:
+            build(data, weights)
+        assert sorted(error.value.units) == units
+
+
+def test_fit_bayes_refuses_to_print():
+    with pytest.raises(ValueError, match="disp must be false"):
+        build(DATA, NEAR).fit_bayes(disp=True)
