@@ -1,6 +1,7 @@
 """Forecasts and counterfactuals against the recursion written out densely."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -154,6 +155,28 @@ def test_counterfactual_intervals_match_dense_draws():
     assert_allclose(
         paths.std_err.iloc[:, 10:30], np.std(gaps, axis=0)[:, 10:30], rtol=0.2
     )
+
+
+def test_forecast_variance_holds_the_shocks_and_the_error_of_the_unit_effects():
+    data, w, m = simulated((12, 12), 5)
+    res = fit("y ~ x1 + x2", data, w, error_weights=m)
+    # Known coefficients leave only the two sources that have a closed form.
+    res = type(res._results)(res.model, replace(res._fit, cov=1e-20 * res._fit.cov))
+    (gamma, rho, theta), (error_rho, sigma2_v, _) = res.params[:3], res.error_params
+    eye, w = np.eye(w.n), w.sparse.toarray()
+    inverse = np.linalg.inv(eye - rho * w)
+    carry = inverse @ (gamma * eye + theta * w)
+    impact = inverse @ (eye - error_rho * m.sparse.toarray())
+    responses = np.array([np.linalg.matrix_power(carry, h) @ impact for h in range(3)])
+    fresh = (responses**2).sum(axis=2).cumsum(axis=0)
+    # An effect is a mean over 4 periods, and its error acts in every later one.
+    lasting = (responses.cumsum(axis=0) ** 2).sum(axis=2) / 4
+    limit = (np.linalg.solve(eye - carry, impact) ** 2).sum(axis=1) / 4
+    paths = res.get_forecast(3, draws=500, rng=0)
+    assert_allclose(
+        (paths.std_err**2).mean(axis=1), sigma2_v * (fresh + lasting).mean(axis=1), 0.04
+    )
+    assert_allclose((paths.long_run.std_err**2).mean(), sigma2_v * limit.mean(), 0.04)
 
 
 def test_forecast_intervals_cover_held_back_values():

@@ -184,6 +184,22 @@ def test_deviations_with_gaps_are_2sls_on_transformed_rows():
     assert_allclose(res.bse[::-1], peer.std_errors, rtol=1e-8)
 
 
+def test_variances_under_iid_errors_in_an_unbalanced_panel():
+    rng, n = np.random.default_rng(0), 4000
+    data = pd.DataFrame(
+        {"unit": np.arange(n).repeat(5), "period": np.tile(range(5), n)}
+    )
+    data["x"] = rng.normal(size=5 * n)
+    data["y"] = data.x + rng.normal(0, 1, n).repeat(5) + rng.normal(0, 2, 5 * n)
+    data = data[data.period < 3 + data.unit % 3]
+    res = fit("y ~ x", data, lags=0, exogenous="x")
+    resid = (data.y - res.params["x"] * data.x).groupby(data.unit)
+    sigma2_v = (resid.diff() ** 2).mean() / 2
+    sigma2_mu = resid.mean().var(ddof=0) - (sigma2_v / resid.size()).mean()
+    assert_allclose(res.error_params, [0, sigma2_v, sigma2_mu])
+    assert_allclose(res.error_params, [0, 4, 1], rtol=0.1)
+
+
 def test_durbin_term_equals_a_column_made_by_hand():
     data = DATA.assign(wx=(wide(DATA, "x1") @ W.sparse.toarray().T).T.ravel())
     assert_allclose(
