@@ -6,28 +6,15 @@ import numpy as np
 import pandas as pd
 
 from sm_spatial.base.results import wald_frame, wald_table
+from sm_spatial.cointegration.core.series import mean_and_cov
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.saving import Versioned
 from sm_spatial.tools.tables import Summary, Table, format_value
-from sm_spatial.tools.typing import FloatArray
 
 DISPERSION_NOTE = (
     "Standard errors of means come from the spread of the units' estimates, and assume "
     "independent units."
 )
-
-
-def mean_and_cov(estimates: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Column means over the units that have them, and their covariance from the spread.
-
-    A column that does not vary, or that one unit alone has, gets NaN.
-    """
-    present = ~np.isnan(estimates)
-    count = present.sum(axis=0)
-    mean = np.where(present, estimates, 0).sum(axis=0) / count
-    spread = np.where(present, estimates - mean, 0)
-    spread /= np.sqrt(np.where(spread.any(axis=0), count * (count - 1.0), np.nan))
-    return mean, spread.T @ spread
 
 
 def unit_table(params: pd.DataFrame, bse: pd.DataFrame, title: str) -> list[Table]:

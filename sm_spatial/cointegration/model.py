@@ -5,15 +5,15 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
+from sm_spatial.base.model import FromSpec, SpatialModel
 from sm_spatial.base.results import SpatialResultsWrapper
-from sm_spatial.cointegration.core import bootstrap, longrun
-from sm_spatial.cointegration.core.series import deterministic_terms
+from sm_spatial.cointegration.core import bootstrap
 from sm_spatial.cointegration.results import BootstrapPanelCointegrationResults
-from sm_spatial.cointegration.unit_model import UnitModel
+from sm_spatial.cointegration.spec import Spec, read_block_length, read_spec
 from sm_spatial.inputs.source import Source
 from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.records import saveable
-from sm_spatial.tools.typing import EvalEnv, IntArray, Missing, Seed
+from sm_spatial.tools.typing import EvalEnv, Missing, Seed
 from sm_spatial.tools.validation import (
     check_bool,
     check_choice,
@@ -23,7 +23,7 @@ from sm_spatial.tools.validation import (
 
 
 @saveable("BootstrapPanelCointegration")
-class BootstrapPanelCointegration(UnitModel):
+class BootstrapPanelCointegration(SpatialModel[Spec]):
     r"""Test for cointegration in a panel whose units may depend on each other.
 
     Each unit has its own regression, :math:`y_{it} = a_i + b_i' x_{it} + e_{it}`. The
@@ -69,6 +69,11 @@ class BootstrapPanelCointegration(UnitModel):
     cointegration with dependent units.
     """
 
+    trend = FromSpec()
+    time_effects = FromSpec()
+    max_lag = FromSpec()
+    autolag = FromSpec()
+
     def __init__(
         self,
         endog: Any,
@@ -83,13 +88,18 @@ class BootstrapPanelCointegration(UnitModel):
         exclude: Mapping[Any, Any] | None = None,
         missing: Missing = "drop",
     ) -> None:
-        self.max_lag = check_int(max_lag, "max_lag")
-        self.autolag = check_choice(autolag, "autolag", bootstrap.LAG_RULES)
-        source = Source.from_arrays(endog, exog)
-        sample = self._read(source, entity, time, trend, time_effects, exclude, missing)
-        names = self._deterministic_names + sample.design.exog_names
-        super().__init__(sample, self._complete, names)
-        self._check_units()
+        super().__init__(
+            read_spec,
+            Source.from_arrays(endog, exog),
+            entity=entity,
+            time=time,
+            trend=trend,
+            max_lag=max_lag,
+            autolag=autolag,
+            time_effects=time_effects,
+            exclude=exclude,
+            missing=missing,
+        )
 
     @classmethod
     def from_formula(
@@ -124,66 +134,7 @@ class BootstrapPanelCointegration(UnitModel):
         -------
         BootstrapPanelCointegration
         """
-        return cls(
-            Source.from_formula(formula, data, subset, eval_env),
-            entity=entity,
-            time=time,
-            trend=trend,
-            max_lag=max_lag,
-            autolag=autolag,
-            time_effects=time_effects,
-            exclude=exclude,
-            missing=missing,
-        )
-
-    def _check_units(self) -> None:
-        # Always with a constant: FM-OLS needs the regressors' differences to have full
-        # rank, on the rows after the first.
-        fixed = max(self._series.n_deterministic, 1)
-        needed = np.maximum(2 * self.max_lag + 3, self._uses.sum(axis=1) + fixed + 3)
-        self._require_periods(needed, f"the test with max_lag={self.max_lag}")
-        names = np.array(self._design.exog_names, dtype=object)
-        for unit, uses in enumerate(self._uses):
-            values = self._series.unit(unit)[1:]
-            terms = deterministic_terms(np.arange(len(values)), fixed)
-            exog = np.hstack([terms, values[:, 1:][:, uses]])
-            self._check_regression(
-                unit, exog, [""] * fixed + [*names[uses]], values[:, 0]
-            )
-
-    def _bandwidths(self, bandwidth: int | None) -> IntArray:
-        if bandwidth is None:
-            return longrun.default_bandwidth(self._lengths)
-        bandwidths = np.full(len(self._lengths), check_int(bandwidth, "bandwidth"))
-        self._require_periods(bandwidths + 2, f"bandwidth={bandwidth}")
-        return bandwidths
-
-    def _block_length(self, block_length: int | None, scheme: str) -> int:
-        n_periods = self._series.n_periods
-        if block_length is None:
-            return bootstrap.default_block_length(scheme, n_periods)
-        if check_int(block_length, "block_length", 1) > n_periods - 2:
-            raise ValueError(
-                f"block_length must be at most {n_periods - 2} with {n_periods} periods, "
-                f"or nothing is left to resample; got {block_length}"
-            )
-        return int(block_length)
-
-    def _fixed_lag(self, fixed_lag: int | None) -> int | None:
-        if self.autolag is None or self.max_lag == 0:
-            if fixed_lag is not None:
-                raise ValueError(
-                    "fixed_lag checks lags that were chosen from the data, but this "
-                    f"model fixes them at {self.max_lag}"
-                )
-            return None
-        if fixed_lag is None:
-            return min(2, self.max_lag)
-        if check_int(fixed_lag, "fixed_lag") > self.max_lag:
-            raise ValueError(
-                f"fixed_lag must be at most max_lag={self.max_lag}; got {fixed_lag}"
-            )
-        return int(fixed_lag)
+        return cls._from_formula(locals())
 
     def fit(
         self,
@@ -232,16 +183,18 @@ class BootstrapPanelCointegration(UnitModel):
         reps, fdb = check_int(reps, "reps", 1), check_bool(fdb, "fdb")
         check_choice(scheme, "scheme", ("cbb", "residual"))
         require_memory(160.0 * reps, f"a bootstrap of {reps:,} draws", "lower reps")
-        block_length = self._block_length(block_length, scheme)
-        bandwidths, fixed_lag = self._bandwidths(bandwidth), self._fixed_lag(fixed_lag)
+        spec, sample = self._spec, self._sample
+        series = spec.series(sample)
+        block_length = read_block_length(block_length, scheme, series.n_periods)
+        bandwidths, fixed_lag = spec.bandwidths(bandwidth), spec.fixed_lag(fixed_lag)
         problem = bootstrap.Problem.build(
-            self._series,
-            self.max_lag,
-            self.autolag,
-            self.max_lag if fixed_lag is None else fixed_lag,
+            series,
+            spec.max_lag,
+            spec.autolag,
+            spec.max_lag if fixed_lag is None else fixed_lag,
         )
-        adf, lags = problem.observed()
-        singular = np.isnan(adf).any(axis=0)
+        observed = problem.observed()
+        singular = np.isnan(observed[0]).any(axis=0)
         if singular.any():
             raise ValueError(
                 "the ADF regression is singular or an exact fit in unit "
@@ -263,8 +216,15 @@ class BootstrapPanelCointegration(UnitModel):
                 "every bootstrap draw was degenerate: a regressor that seldom changes, "
                 "such as a dummy, resamples to a constant; try scheme='residual'"
             )
-        return SpatialResultsWrapper(
-            BootstrapPanelCointegrationResults(
-                self, adf, lags, draws, scheme, block_length, fixed_lag, bandwidths
-            )
+        fit = bootstrap.estimate(
+            series,
+            sample.endog[spec.rows, 0],
+            spec.means_of(sample.panel, spec.rows)[:, 0],
+            observed,
+            draws,
+            scheme=scheme,
+            block_length=block_length,
+            fixed_lag=fixed_lag,
+            bandwidths=bandwidths,
         )
+        return BootstrapPanelCointegrationResults(self, fit)._published()

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from sm_spatial.base.plotting import get_axes, get_grid, plain_text, time_axis
+from sm_spatial.base.spec import BaseSpec
+from sm_spatial.inputs.source import Sample
 from sm_spatial.tools.labels import match_ids, plain_labels
 from sm_spatial.tools.typing import FloatArray
 from sm_spatial.tools.validation import as_tuple, check_alpha
@@ -28,9 +30,11 @@ def distribution(draws: pd.Series, test: pd.Series, alpha: float, ax: Any) -> An
     return ax.figure
 
 
-def fit_by_unit(model: Any, fitted: FloatArray, units: Any, label: str, ax: Any) -> Any:
+def fit_by_unit(
+    sample: Sample, spec: BaseSpec, fitted: FloatArray, units: Any, label: str, ax: Any
+) -> Any:
     """The response and the fitted values over time, one panel a unit."""
-    sample, rows, entities = model._sample, model._rows, model.entities
+    rows, entities = spec.rows, spec.keys.entities
     if units is None and len(entities) > _MOST_PANELS:
         raise ValueError(f"there are {len(entities)} units; choose some with units=")
     wanted = entities if units is None else plain_labels(as_tuple(units))
@@ -52,6 +56,6 @@ def fit_by_unit(model: Any, fitted: FloatArray, units: Any, label: str, ax: Any)
         axis.set_title(plain_text(entities[place]))
         if periods.dtype.kind in "if":
             axis.locator_params(axis="x", nbins=5)
-    axes[0].set_ylabel(plain_text(model._design.endog_names[0]))
+    axes[0].set_ylabel(plain_text(spec.design.endog_names[0]))
     axes[0].legend(frameon=False)
     return axes[0].figure

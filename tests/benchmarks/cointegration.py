@@ -55,8 +55,9 @@ def numpy_twin(data, reps):
 def compare(n_units, n_periods, target, reps, loops):
     model, size = build(n_units, n_periods), f"N={n_units}, T={n_periods}"
     ours = best_time(lambda: model.fit(reps, fdb=False, rng=0), 20) / reps
-    loop = best_time(lambda: statsmodels_loop(model._series, loops), 3) / loops
-    batched = best_time(lambda: numpy_twin(model._series, reps), 3) / reps
+    series = model._spec.series(model._sample)
+    loop = best_time(lambda: statsmodels_loop(series, loops), 3) / loops
+    batched = best_time(lambda: numpy_twin(series, reps), 3) / reps
     report_speedup(f"a draw, {size}, against statsmodels' coint", ours, loop, target)
     report_speedup(f"a draw, {size}, against batched NumPy", ours, batched, 3)
 

@@ -12,7 +12,8 @@ SAMPLERS = [bootstrap.block_indices, bootstrap.stationary_indices]
 
 def setup_draws(sampler, trend="c", max_lag=3, autolag="t-stat"):
     frame = staggered(panel(cointegrated=0.5, error_ar=0.4))
-    data = coint(frame, trend=trend, exclude={4: "x1"})._series
+    model = coint(frame, trend=trend, exclude={4: "x1"})
+    data = model._spec.series(model._sample)
     rng = np.random.default_rng(0)
     indices = np.stack([sampler(rng, 23, 39, 4) for _ in range(2)])
     return data, bootstrap.Problem.build(data, max_lag, autolag, max_lag // 2), indices

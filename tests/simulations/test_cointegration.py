@@ -78,7 +78,7 @@ def run_test(data, reps, rng, scheme="cbb", fdb=False):
         table = bootstrap.tabulate(adf[0], draws[:, 0])
         found |= {"mean_fdb1": table[0, 2], "median_fdb1": table[1, 2]}
     counts = data.uses.sum(axis=1)
-    found["asymptotic"] = pedroni.group_t_test(adf[0], counts, "c").pval
+    found["asymptotic"] = special.ndtr(pedroni.group_t(adf[0], counts, "c"))
     # The first row of Pedroni's table, which the paper seems to have used for one.
     z = (adf[0].mean() + 2.453) / np.sqrt(0.618 / len(counts))
     return found | {"asymptotic_two_regressor_moments": special.ndtr(z)}

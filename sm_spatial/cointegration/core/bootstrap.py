@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sm_spatial.cointegration.core import longrun
 from sm_spatial.cointegration.core._kernel import unit_statistics
-from sm_spatial.cointegration.core.series import UnitSeries
+from sm_spatial.cointegration.core.series import UnitSeries, mean_and_cov
 from sm_spatial.tools.parallel import map_chunks
+from sm_spatial.tools.records import BaseFit, saveable
 from sm_spatial.tools.typing import FloatArray, IntArray, Seed
 
 LAG_RULES = (None, "t-stat", "aic", "bic")
@@ -161,3 +163,88 @@ def tabulate(adf: FloatArray, draws: FloatArray) -> FloatArray:
     """Rows mean and median: the statistic, then its :func:`pvalues`."""
     group = mean_and_median(adf)
     return np.array([[g, *pvalues(g, draws[..., j])] for j, g in enumerate(group)])
+
+
+@saveable("cointegration.fit")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fit(BaseFit):
+    """The test, and FM-OLS by unit; ``params`` are the means of ``unit_params``.
+
+    Attributes
+    ----------
+    adf, lags, z_alpha, z_t, bandwidths : ndarray
+        By unit.
+    tests, fixed_lag_tests : ndarray
+        From :func:`tabulate`.
+    draws : ndarray
+        The mean and the median of each first-level draw that was not degenerate.
+    """
+
+    unit_params: FloatArray
+    unit_bse: FloatArray
+    adf: FloatArray
+    lags: IntArray
+    z_alpha: FloatArray
+    z_t: FloatArray
+    bandwidths: IntArray
+    tests: FloatArray
+    fixed_lag_tests: FloatArray
+    draws: FloatArray
+    scheme: str
+    block_length: int
+    fixed_lag: int | None
+    has_fdb: bool
+    reps: int
+    n_degenerate: int
+    n_degenerate_fdb: int
+
+
+def estimate(
+    data: UnitSeries,
+    endog: FloatArray,
+    period_means: FloatArray,
+    observed: tuple[FloatArray, IntArray],
+    draws: FloatArray,
+    *,
+    scheme: str,
+    block_length: int,
+    fixed_lag: int | None,
+    bandwidths: IntArray,
+) -> Fit:
+    """Compare the observed statistics with their draws, and estimate the relations.
+
+    The response in ``data`` is ``endog`` less ``period_means``.
+    """
+    unit_params, unit_bse = longrun.by_unit(longrun.fmols, data, bandwidths)
+    params, cov = mean_and_cov(unit_params)
+    unit = np.arange(len(data)).repeat(data.lengths)
+    ages = np.arange(len(unit)) - data.bounds[unit]
+    fitted = (
+        longrun.relation(unit_params[unit], ages, data.values[:, 1:]) + period_means
+    )
+    z_alpha, z_t = longrun.phillips_ouliaris(data, bandwidths)
+    adf, lags = observed
+    failed, has_fdb = np.isnan(draws[:, 0, :, 0]), len(draws) == 2
+    return Fit(
+        params=params,
+        cov=cov,
+        fitted=fitted,
+        resid=endog - fitted,
+        unit_params=unit_params,
+        unit_bse=unit_bse,
+        adf=adf[0],
+        lags=lags,
+        z_alpha=z_alpha,
+        z_t=z_t,
+        bandwidths=bandwidths,
+        tests=tabulate(adf[0], draws[:, 0]),
+        fixed_lag_tests=tabulate(adf[1], draws[:, 1]),
+        draws=draws[0, 0][~failed[0]],
+        scheme=scheme,
+        block_length=block_length,
+        fixed_lag=fixed_lag,
+        has_fdb=has_fdb,
+        reps=failed.shape[1],
+        n_degenerate=int(failed[0].sum()),
+        n_degenerate_fdb=int(failed.any(axis=0).sum()) * has_fdb,
+    )

@@ -114,6 +114,12 @@ def by_unit(
     return params, bse
 
 
+def relation(params: FloatArray, ages: IntArray, x: FloatArray) -> FloatArray:
+    """Each row's long-run level, given that row's coefficients from :func:`by_unit`."""
+    terms = deterministic_terms(ages, params.shape[1] - x.shape[1])
+    return np.einsum("ij,ij->i", np.hstack([terms, x]), np.nan_to_num(params))
+
+
 def phillips_ouliaris(data: UnitSeries, bandwidths: IntArray) -> FloatArray:
     """Z_alpha and Z_t of each unit's OLS residuals, in two rows."""
     statistics = np.empty((2, len(data)))

@@ -1,9 +1,7 @@
 """Pedroni's group t test, which assumes independent units and many periods."""
 
 import numpy as np
-from scipy import special
 
-from sm_spatial.base.hypothesis import HypothesisTest
 from sm_spatial.tools.typing import FloatArray, IntArray
 
 # Moments of a unit's statistic with 1 to 7 regressors. Those for one regressor are from
@@ -20,15 +18,10 @@ VARIANCES = {
 }
 
 
-def group_t_test(adf: FloatArray, n_regressors: IntArray, trend: str) -> HypothesisTest:
-    """Standardise the sum of the units' statistics; small values reject."""
-    z, note = np.nan, "The moments are tabulated for at most 7 regressors."
-    if n_regressors.max() <= len(MEANS[trend]):
-        mean = np.take(MEANS[trend], n_regressors - 1).sum()
-        variance = np.take(VARIANCES[trend], n_regressors - 1).sum()
-        z = float((adf.sum() - mean) / np.sqrt(variance))
-        note = "It rejects too often with dependent units or few periods."
-    pvalue = float(special.ndtr(z))
-    return HypothesisTest(
-        "Pedroni's group t", "no unit is cointegrated", z, pvalue, None, "N(0, 1)", note
-    )
+def group_t(adf: FloatArray, n_regressors: IntArray, trend: str) -> float:
+    """The standardised sum of the units' statistics; NaN beyond the tables."""
+    if n_regressors.max() > len(MEANS[trend]):
+        return np.nan
+    mean = np.take(MEANS[trend], n_regressors - 1).sum()
+    variance = np.take(VARIANCES[trend], n_regressors - 1).sum()
+    return float((adf.sum() - mean) / np.sqrt(variance))

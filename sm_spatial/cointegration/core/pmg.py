@@ -3,16 +3,23 @@
 A unit's equation is dy = ec (y_lag - x theta) + w g + error, with its own variance.
 """
 
+import warnings
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+from statsmodels.regression.linear_model import OLS
+from statsmodels.stats.diagnostic import acorr_breusch_godfrey, het_breuschpagan
+from statsmodels.stats.stattools import jarque_bera
 
 from sm_spatial.cointegration.core.longrun import least_squares
+from sm_spatial.cointegration.core.series import mean_and_cov
+from sm_spatial.tools.records import BaseFit, saveable
 from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
 
 # The squared distance to the maximum, in standard errors, at which a climb stops.
 _TOLERANCE = 1e-16
+TESTS = ("serial_correlation", "functional_form", "normality", "heteroskedasticity")
 
 
 @dataclass(frozen=True, eq=False)
@@ -234,3 +241,104 @@ def unit_estimates(
     params[shared] = theta[eq.uses[pooled]]
     bse[shared] = np.sqrt(cov_theta.diagonal())[eq.uses[pooled]]
     return params, np.where(bse > 0, bse, np.nan), resid
+
+
+@saveable("pmg.fit")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fit(BaseFit):
+    """The pooled slopes, and the means of the units' other coefficients.
+
+    Attributes
+    ----------
+    maxima : ndarray
+        From :func:`distinct_maxima`.
+    highest : float
+        The highest likelihood of any start, whether or not it converged.
+    unit_params, unit_bse, separate_params, separate_bse : ndarray
+        Units by parameters: at the pooled slopes, and with nothing pooled.
+    rss, change_variance, n_own : ndarray
+        Each unit's residual sum of squares, variance of dy, and own coefficients.
+    """
+
+    llf: float
+    converged: bool
+    maxima: FloatArray
+    highest: float = -np.inf
+    unit_params: FloatArray
+    unit_bse: FloatArray
+    separate_params: FloatArray
+    separate_bse: FloatArray
+    rss: FloatArray
+    change_variance: FloatArray
+    n_own: IntArray
+
+
+def estimate(
+    equations: list[Equation],
+    endog: FloatArray,
+    pooled: BoolArray,
+    more_starts: list[FloatArray],
+    maxiter: int,
+) -> Fit:
+    """Climb from each start; ``endog`` is the response's level on the equations' rows."""
+    nothing = (np.zeros_like(pooled), np.empty(0), np.empty((0, 0)))
+    separate = np.array([unit_estimates(eq, *nothing)[:2] for eq in equations])
+    likelihood, places = Likelihood(equations, pooled), np.flatnonzero(pooled)
+    starts = starting_values(likelihood, separate[:, 0][:, places]) + more_starts
+    ends = [likelihood.climb(start, maxiter) for start in starts]
+    theta, llf, converged = max(ends, key=lambda end: (end[2], end[1]))
+    cov_theta = np.linalg.inv(likelihood.derivatives(theta)[1])
+    if not (cov_theta.diagonal() > 0).all():
+        cov_theta[:] = np.nan
+    units = [unit_estimates(eq, pooled, theta, cov_theta) for eq in equations]
+    unit_params = np.array([unit[0] for unit in units])
+    params, cov = mean_and_cov(unit_params)
+    cov[places] = cov[:, places] = 0
+    params[places], cov[np.ix_(places, places)] = theta, cov_theta
+    resid = np.concatenate([unit[2] for unit in units])
+    return Fit(
+        params=params,
+        cov=cov,
+        fitted=endog - resid,
+        resid=resid,
+        llf=llf,
+        converged=converged,
+        maxima=distinct_maxima(likelihood, [end[:2] for end in ends if end[2]]),
+        highest=max(end[1] for end in ends),
+        unit_params=unit_params,
+        unit_bse=np.array([unit[1] for unit in units]),
+        separate_params=separate[:, 0],
+        separate_bse=separate[:, 1],
+        rss=np.array([unit[2] @ unit[2] for unit in units]),
+        change_variance=np.array([eq.dy.var(ddof=1) for eq in equations]),
+        n_own=np.array([eq.given(pooled, theta)[1].shape[1] for eq in equations]),
+    )
+
+
+def residual_tests(
+    y: FloatArray, z: FloatArray, change: FloatArray, lags: int
+) -> list[float]:
+    """The statistic and the p-value of each of ``TESTS``; NaN where rows are too few.
+
+    ``y`` on ``z`` is the unit's regression given the pooled slopes, and ``change`` is
+    the difference of the response, whose fitted square the second and last tests use.
+    """
+    rows, spare = len(y), len(y) - z.shape[1]
+    if z.shape[1] == 0:
+        return [np.nan] * 4 + [*jarque_bera(y)[:2]] + [np.nan] * 2
+    # An orthonormal basis gives the same tests, whatever the regressors' units.
+    basis = np.linalg.qr(z)[0]
+    fit = OLS(y / y.std(), basis).fit()
+    squares = (change / y.std() - fit.resid) ** 2
+    squares /= squares.mean()
+    serial = form = (np.nan, np.nan)
+    if spare > lags + 1:
+        with warnings.catch_warnings():
+            # statsmodels is moving to a named tuple, which begins with the same two items.
+            warnings.filterwarnings("ignore", "acorr_breusch_godfrey", FutureWarning)
+            serial = tuple(acorr_breusch_godfrey(fit, nlags=lags))[:2]
+    if spare > 1:
+        wider = OLS(fit.model.endog, np.column_stack([basis, squares])).fit()
+        form = wider.compare_lm_test(fit)[:2]
+    variance = het_breuschpagan(fit.resid, np.column_stack([np.ones(rows), squares]))
+    return [*serial, *form, *jarque_bera(fit.resid)[:2], *variance[:2]]

@@ -83,3 +83,16 @@ class UnitSeries:
 def deterministic_terms(age: IntArray, count: int) -> FloatArray:
     """A constant and a trend, as many as asked; the trend is 1 where ``age`` is 0."""
     return np.vander(age + 1.0, count, increasing=True)
+
+
+def mean_and_cov(estimates: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Column means over the units that have them, and their covariance from the spread.
+
+    A column that does not vary, or that one unit alone has, gets NaN.
+    """
+    present = ~np.isnan(estimates)
+    count = present.sum(axis=0)
+    mean = np.where(present, estimates, 0).sum(axis=0) / count
+    spread = np.where(present, estimates - mean, 0)
+    spread /= np.sqrt(np.where(spread.any(axis=0), count * (count - 1.0), np.nan))
+    return mean, spread.T @ spread

@@ -1,0 +1,180 @@
+"""The pooled mean group model's Spec: its ARDL orders, and each unit's equation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_spatial.base.spec import shared_fields
+from sm_spatial.cointegration.core import pmg
+from sm_spatial.cointegration.core.series import deterministic_terms
+from sm_spatial.cointegration.spec import UnitSpec, columns_of, read_units
+from sm_spatial.inputs.source import Sample, Source
+from sm_spatial.tools.records import saveable
+from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
+from sm_spatial.tools.validation import as_tuple, check_choice, check_int, list_some
+
+_MOST_CANDIDATES = 100_000
+
+
+@saveable("pmg.spec")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Spec(UnitSpec):
+    """The runs, and the error-correction equations on them.
+
+    Attributes
+    ----------
+    pooled : ndarray of bool
+        The regressors whose long-run slope is shared.
+    orders : ndarray
+        Each unit's ARDL order for the response and for each regressor.
+    """
+
+    max_lag: tuple[int, int]
+    autolag: str | None
+    pooled: BoolArray
+    orders: IntArray
+
+    @property
+    def pooled_names(self) -> list[str]:
+        """The names of the shared slopes."""
+        return [self.design.exog_names[j] for j in np.flatnonzero(self.pooled)]
+
+    @property
+    def lost(self) -> int:
+        """The periods that each unit loses to lags."""
+        return max(1, *self.max_lag)
+
+    @property
+    def terms(self) -> list[tuple[int, int]]:
+        """The (variable, lag) of each difference that some unit has."""
+        return pmg.short_run_terms(self.orders.max(axis=0))
+
+    @property
+    def short_run_names(self) -> list[str]:
+        """The names of the differences and the deterministic terms."""
+        variables = self.design.endog_names + self.design.exog_names
+        names = [f"L{lag}." * bool(lag) + f"D.{variables[v]}" for v, lag in self.terms]
+        return names + self.deterministic_names
+
+    def columns(self, sample: Sample) -> tuple[FloatArray, ...]:
+        """On every row: the response, its lag, the regressors and the short-run terms."""
+        panel, values = sample.panel, self.adjusted(sample)
+        lagged = panel.lag(values)
+        changes = values - lagged
+        terms = [
+            panel.lag(changes[:, v], lag) if lag else changes[:, v]
+            for v, lag in self.terms
+        ]
+        fixed = deterministic_terms(self.ages(panel), len(self.deterministic_names))
+        return (
+            values[:, 0],
+            lagged[:, 0],
+            values[:, 1:],
+            np.column_stack([*terms, fixed]),
+        )
+
+    def equations(self, sample: Sample) -> list[pmg.Equation]:
+        """Each unit's data."""
+        rows, fixed = self.rows, len(self.deterministic_names)
+        cuts, terms = np.cumsum(self.lengths - self.lost)[:-1], self.terms
+        parts = [np.split(part[rows], cuts) for part in self.columns(sample)]
+        return [
+            pmg.Equation(
+                y - lag,
+                lag,
+                x,
+                w,
+                uses,
+                pmg.terms_kept(terms, orders, fixed),
+                not orders[0],
+            )
+            for y, lag, x, w, uses, orders in zip(
+                *parts, self.uses, self.orders, strict=True
+            )
+        ]
+
+    def read_start(self, start: Any) -> FloatArray:
+        """Check ``start_params``."""
+        names = self.pooled_names
+        if isinstance(start, Mapping | pd.Series):
+            start = [start.get(name, np.nan) for name in names]
+        values = np.atleast_1d(np.asarray(start, dtype=float))
+        if values.shape != (len(names),) or not np.isfinite(values).all():
+            raise ValueError(
+                f"start_params must hold a finite value for each of {list_some(names)}"
+            )
+        return values
+
+
+def read_spec(
+    source: Source, *, pooled: Any, max_lag: Any, autolag: str | None, **options: Any
+) -> tuple[Sample, Spec]:
+    """Check the model's arguments; ``options`` are those of :func:`read_units`."""
+    limits = [check_int(lag, "max_lag") for lag in as_tuple(max_lag)]
+    if len(limits) not in (1, 2):
+        raise ValueError(f"max_lag must be one order or a pair (p, q); got {max_lag}")
+    max_lag = limits[0], limits[-1]
+    check_choice(autolag, "autolag", (None, "aic", "bic"))
+    sample, units = read_units(source, **options)
+    if sample.panel.n_entities < 2:
+        raise ValueError("pooling needs at least two units")
+    regressors = sample.design.exog_names
+    pooled = columns_of(regressors if pooled is None else pooled, "pooled", sample)
+    if not pooled.any():
+        raise ValueError(
+            "pooled is empty; for the mean group estimator, see the results' mean_group"
+        )
+    orders = np.insert(limits[-1] * units.uses, 0, limits[0], axis=1)
+    spec = Spec(
+        **vars(units), max_lag=max_lag, autolag=autolag, pooled=pooled, orders=orders
+    )
+    spec = replace(spec, rows=spec.rows & (spec.ages(sample.panel) >= spec.lost))
+    _check_units(sample, spec)
+    # The orders decide which parameters there are, so they cannot wait for fit().
+    if autolag is not None:
+        spec = replace(spec, orders=_select_orders(sample, spec, autolag))
+    names = [*regressors, "ec", *spec.short_run_names]
+    return sample, replace(spec, **shared_fields(sample, spec.rows, names))
+
+
+def _check_units(sample: Sample, spec: Spec) -> None:
+    fixed = len(spec.deterministic_names)
+    count = spec.orders.sum(axis=1) + spec.uses.sum(axis=1) + fixed
+    spec.require_periods(
+        count + spec.lost + 1, f"an ARDL model of orders {spec.max_lag}"
+    )
+    short_run = np.array(spec.short_run_names, dtype=object)
+    levels = np.array(spec.design.exog_names, dtype=object)
+    lag_name = f"L1.{spec.design.endog_names[0]}"
+    for unit, eq in enumerate(spec.equations(sample)):
+        # Deterministic terms go first, so that the blame falls on a regressor.
+        w, names = eq.w[:, eq.kept][:, ::-1], short_run[eq.kept][::-1]
+        columns = [w[:, :fixed], eq.x[:, eq.uses], w[:, fixed:]]
+        labels = [*names[:fixed], *levels[eq.uses], *names[fixed:]]
+        y = eq.dy + eq.y_lag
+        spec.check_regression(
+            unit, np.hstack(columns[:2]), labels[: fixed + eq.uses.sum()], y
+        )
+        if not eq.static:
+            columns.append(eq.y_lag[:, None])
+            labels.append(lag_name)
+        spec.check_regression(unit, np.hstack(columns), labels, y)
+
+
+def _select_orders(sample: Sample, spec: Spec, criterion: str) -> IntArray:
+    largest, fixed = spec.orders.max(axis=0), len(spec.deterministic_names)
+    count = np.prod(largest + 1.0)
+    if count > _MOST_CANDIDATES:
+        raise ValueError(
+            f"autolag would compare {count:,.0f} models for each unit; lower max_lag "
+            "or pass autolag=None"
+        )
+    return np.array(
+        [
+            pmg.select_orders(eq, largest, fixed, criterion)
+            for eq in spec.equations(sample)
+        ]
+    )

@@ -1,0 +1,178 @@
+"""The summaries' contents and the warnings: of the bootstrap test, then of pooling."""
+
+from typing import Any
+
+import pandas as pd
+
+from sm_spatial.base.hypothesis import HypothesisTest
+from sm_spatial.base.results import wald_table
+from sm_spatial.cointegration import pmg_spec
+from sm_spatial.cointegration.core import bootstrap, pmg
+from sm_spatial.cointegration.group_mean import DISPERSION_NOTE, span_of, unit_table
+from sm_spatial.cointegration.spec import Spec, UnitSpec
+from sm_spatial.tools.exceptions import (
+    ConvergenceWarning,
+    SpecificationWarning,
+    StabilityWarning,
+    warn,
+)
+from sm_spatial.tools.tables import Table, format_fixed
+from sm_spatial.tools.validation import list_some
+
+STATISTICS = ["mean", "median"]
+
+
+def _shared_facts(spec: UnitSpec) -> dict[str, Any]:
+    terms = {"n": "none", "c": "constant", "ct": "constant, trend"}
+    return {
+        "No. units": len(spec.keys.entities),
+        "No. periods": span_of(spec.lengths),
+        "Deterministic": terms[spec.trend],
+        "Time effects": "yes" if spec.time_effects else "no",
+    }
+
+
+def warn_of_bootstrap(fit: bootstrap.Fit) -> None:
+    """Raise the warnings about a new test."""
+    if fit.n_degenerate or fit.n_degenerate_fdb:
+        double = f" ({fit.n_degenerate_fdb} in the fast double bootstrap)"
+        warn(
+            SpecificationWarning,
+            f"{fit.n_degenerate} of {fit.reps} draws were degenerate and are left "
+            f"out{double * fit.has_fdb}: a unit's regression was singular, as when "
+            "a dummy resamples to a constant",
+        )
+    pairs = zip(STATISTICS, fit.tests[:, 1], fit.fixed_lag_tests[:, 1], strict=True)
+    differ = [
+        f"{name}: p = {chosen:.3f} against {fixed:.3f}"
+        for name, chosen, fixed in pairs
+        if (chosen <= 0.05) != (fixed <= 0.05)
+    ]
+    if differ:
+        warn(
+            SpecificationWarning,
+            f"the tests with chosen lags and with {fit.fixed_lag} fixed lag(s) "
+            f"disagree at 5% ({'; '.join(differ)}). Chosen lags reject far too often "
+            "when the errors have a negative moving-average root; fixed lags have "
+            "less power",
+        )
+
+
+def bootstrap_facts(spec: Spec, fit: bootstrap.Fit) -> dict[str, Any]:
+    """The entries of the test's top table."""
+    chosen = f"{spec.autolag}, at most {spec.max_lag}"
+    return _shared_facts(spec) | {
+        "ADF lags": f"{spec.max_lag}, fixed" if fit.fixed_lag is None else chosen,
+        "Bootstrap": "continuous-path blocks" if fit.scheme == "cbb" else "residual",
+        "Block length" if fit.scheme == "cbb" else "Mean block": fit.block_length,
+        "No. draws": fit.reps,
+        "Degenerate draws": fit.n_degenerate,
+        "Bartlett bandwidth": span_of(fit.bandwidths),
+    }
+
+
+def bootstrap_table(fit: bootstrap.Fit, test: HypothesisTest) -> Table:
+    """The bootstrap tests, above an asymptotic one."""
+    # Enough decimals that the smallest possible p-value does not print as zero.
+    decimals, width = max(3, len(str(fit.reps))), 5 if fit.has_fdb else 3
+    blocks = {"": fit.tests}
+    if fit.fixed_lag is not None:
+        blocks[f", {fit.fixed_lag} fixed lag(s)"] = fit.fixed_lag_tests
+    rows = [
+        [f"{name.capitalize()} ADF{label}", format_fixed(row[0])]
+        + [format_fixed(p, decimals) for p in row[1:]]
+        for label, block in blocks.items()
+        for name, row in zip(STATISTICS, block, strict=True)
+    ]
+    shown = [format_fixed(test.stat), format_fixed(test.pval, decimals)]
+    rows.append([f"{test.name} (asymptotic)", *shown, "", ""])
+    header = ["", "statistic", "p-value", "FDB type 1", "FDB type 2"]
+    return Table([row[:width] for row in rows], header[:width], f"H0: {test.null}")
+
+
+def bootstrap_notes(pedroni: HypothesisTest) -> list[str]:
+    """The sentences below the test's tables."""
+    return [
+        "Bootstrap p-values are (r + 1) / (B + 1). A rejection says that many units "
+        "are cointegrated, not that all are.",
+        f"Pedroni's test is for comparison only. {pedroni.note}",
+        f"The estimates presume cointegration. {DISPERSION_NOTE}",
+    ]
+
+
+def warn_of_pmg(fit: pmg.Fit, ec: pd.Series) -> None:
+    """Raise the warnings about a new pooled mean group fit."""
+    if not fit.converged:
+        warn(
+            ConvergenceWarning,
+            "no start reached a maximum of the likelihood; raise maxiter, or test "
+            "whether there is a long-run relation at all",
+        )
+    elif fit.highest > fit.llf + 1e-6:
+        warn(
+            ConvergenceWarning,
+            f"a start that did not converge reached a higher likelihood ({fit.highest:.3f}) "
+            "than these estimates; raise maxiter",
+        )
+    if len(fit.maxima) > 1:
+        warn(
+            ConvergenceWarning,
+            f"the starts ended at {len(fit.maxima)} maxima of the likelihood. The "
+            f"highest ({fit.llf:.3f}) is reported, and the next is "
+            f"{fit.maxima[1, -2]:.3f}; see the results' maxima",
+        )
+    unstable = ec.index[(ec <= -2) | (ec >= 0)]
+    if len(unstable):
+        warn(
+            StabilityWarning,
+            f"ec is outside (-2, 0) in unit {list_some(unstable)}, which may not "
+            "return to the long-run relation",
+        )
+
+
+def pmg_facts(spec: pmg_spec.Spec) -> dict[str, Any]:
+    """The entries of the top table that describe the model."""
+    rule = f"{spec.autolag}, at most " if spec.autolag else ""
+    return _shared_facts(spec) | {"ARDL orders": f"{rule}{spec.max_lag}"}
+
+
+def _unpooled(spec: pmg_spec.Spec) -> list[str]:
+    return [name for name in spec.design.exog_names if name not in spec.pooled_names]
+
+
+def pmg_estimates(
+    spec: pmg_spec.Spec, frame: pd.DataFrame, mean_group: pd.DataFrame, alpha: float
+) -> list[Table]:
+    """The long and the short run, from the summary frames of both estimators."""
+    slopes = spec.design.exog_names
+    parts = {
+        "Long run, pooled": frame.loc[spec.pooled_names],
+        "Long run, means across units": frame.loc[_unpooled(spec)],
+        "Short run, means across units": frame.drop(slopes),
+        "Long run, mean group estimator": mean_group.loc[slopes],
+    }
+    return [
+        wald_table(part, alpha, title) for title, part in parts.items() if len(part)
+    ]
+
+
+def pmg_units(spec: pmg_spec.Spec, fit: pmg.Fit, units: pd.DataFrame) -> list[Table]:
+    """Each unit's adjustment and own slopes, and its fit."""
+    shown = ["ec", *_unpooled(spec)]
+    params, bse = (spec.by_unit(v)[shown] for v in (fit.unit_params, fit.unit_bse))
+    if spec.autolag:
+        units = units.assign(orders=[" ".join(map(str, row)) for row in spec.orders])
+    return [
+        *unit_table(params, bse, "By unit [t ratio]"),
+        Table.from_frame(units, "Fit by unit"),
+    ]
+
+
+def pmg_notes(hausman: HypothesisTest) -> list[str]:
+    """The sentences below the pooled mean group tables."""
+    notes = [
+        "The model presumes a long-run relation and independent units. Standard "
+        "errors of means come from the spread of the units' estimates.",
+        hausman.note,
+    ]
+    return [note for note in notes if note]
