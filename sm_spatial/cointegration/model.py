@@ -11,12 +11,14 @@ from sm_spatial.cointegration.core import bootstrap
 from sm_spatial.cointegration.results import BootstrapPanelCointegrationResults
 from sm_spatial.cointegration.spec import Spec, read_block_length, read_spec
 from sm_spatial.inputs.source import Source
+from sm_spatial.tools.exceptions import units_error
 from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import EvalEnv, Missing, Seed
 from sm_spatial.tools.validation import (
     check_bool,
     check_choice,
+    check_disp,
     check_int,
     list_some,
 )
@@ -148,6 +150,7 @@ class BootstrapPanelCointegration(SpatialModel[Spec]):
         rng: Seed = None,
         n_jobs: int | None = None,
         progress: bool = False,
+        disp: bool = False,
     ) -> SpatialResultsWrapper:
         """Run the bootstrap test, and estimate each unit's relation by FM-OLS.
 
@@ -175,11 +178,14 @@ class BootstrapPanelCointegration(SpatialModel[Spec]):
             Workers of joblib; -1 uses all cores.
         progress : bool
             Show a progress bar.
+        disp : bool
+            Accepted for statsmodels' sake, and must be false: a fit prints nothing.
 
         Returns
         -------
         BootstrapPanelCointegrationResults
         """
+        check_disp(disp)
         reps, fdb = check_int(reps, "reps", 1), check_bool(fdb, "fdb")
         check_choice(scheme, "scheme", ("cbb", "residual"))
         require_memory(160.0 * reps, f"a bootstrap of {reps:,} draws", "lower reps")
@@ -194,12 +200,13 @@ class BootstrapPanelCointegration(SpatialModel[Spec]):
             spec.max_lag if fixed_lag is None else fixed_lag,
         )
         observed = problem.observed()
-        singular = np.isnan(observed[0]).any(axis=0)
-        if singular.any():
-            raise ValueError(
-                "the ADF regression is singular or an exact fit in unit "
-                f"{list_some(self.entities[singular])}: the residuals follow their own "
-                "past exactly"
+        singular = spec.keys.entities[np.isnan(observed[0]).any(axis=0)]
+        if len(singular):
+            raise units_error(
+                f"the ADF regression is singular or an exact fit in unit "
+                f"{list_some(singular)}: the residuals of {len(singular)} unit(s) "
+                "follow their own past exactly",
+                singular,
             )
         draws = bootstrap.draw_statistics(
             problem,

@@ -11,7 +11,7 @@ from sm_spatial.cointegration.pmg_spec import Spec, read_spec
 from sm_spatial.inputs.source import Source
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import EvalEnv, Missing
-from sm_spatial.tools.validation import check_int
+from sm_spatial.tools.validation import check_disp, check_int
 
 
 @saveable("PooledMeanGroup")
@@ -133,7 +133,7 @@ class PooledMeanGroup(SpatialModel[Spec]):
         return cls._from_formula(locals())
 
     def fit(
-        self, start_params: Any = None, maxiter: int = 500
+        self, start_params: Any = None, maxiter: int = 500, *, disp: bool = False
     ) -> SpatialResultsWrapper:
         """Maximise the likelihood from several starts, and keep the highest maximum.
 
@@ -146,11 +146,14 @@ class PooledMeanGroup(SpatialModel[Spec]):
             One more start for the pooled slopes.
         maxiter : int
             The most iterations from each start.
+        disp : bool
+            Accepted for statsmodels' sake, and must be false: a fit prints nothing.
 
         Returns
         -------
         PooledMeanGroupResults
         """
+        check_disp(disp)
         maxiter = check_int(maxiter, "maxiter", 1)
         spec, sample = self._spec, self._sample
         starts = [] if start_params is None else [spec.read_start(start_params)]

@@ -204,6 +204,10 @@ class PooledMeanGroupResults(LikelihoodResults[Spec, pmg.Fit]):
     def _facts(self) -> dict[str, Any]:
         return report.pmg_facts(self._spec) | self._criteria
 
+    def _statistics(self) -> dict[str, float]:
+        test = {"Hausman p-value": self.hausman.pval}
+        return report.counts(self._spec) | self._criteria | test
+
     def _tables(self, alpha: float) -> list[Table]:
         frames = self.summary_frame(alpha), self.mean_group.summary_frame(alpha)
         return [

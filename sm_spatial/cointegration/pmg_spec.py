@@ -1,6 +1,6 @@
 """The pooled mean group model's Spec: its ARDL orders, and each unit's equation."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +10,7 @@ import pandas as pd
 from sm_spatial.base.spec import shared_fields
 from sm_spatial.cointegration.core import pmg
 from sm_spatial.cointegration.core.series import deterministic_terms
-from sm_spatial.cointegration.spec import UnitSpec, columns_of, read_units
+from sm_spatial.cointegration.spec import Regression, UnitSpec, columns_of, read_units
 from sm_spatial.inputs.source import Sample, Source
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
@@ -146,6 +146,10 @@ def _check_units(sample: Sample, spec: Spec) -> None:
     spec.require_periods(
         count + spec.lost + 1, f"an ARDL model of orders {spec.max_lag}"
     )
+    spec.check_regressions(_regressions(sample, spec, fixed))
+
+
+def _regressions(sample: Sample, spec: Spec, fixed: int) -> Iterator[Regression]:
     short_run = np.array(spec.short_run_names, dtype=object)
     levels = np.array(spec.design.exog_names, dtype=object)
     lag_name = f"L1.{spec.design.endog_names[0]}"
@@ -155,13 +159,11 @@ def _check_units(sample: Sample, spec: Spec) -> None:
         columns = [w[:, :fixed], eq.x[:, eq.uses], w[:, fixed:]]
         labels = [*names[:fixed], *levels[eq.uses], *names[fixed:]]
         y = eq.dy + eq.y_lag
-        spec.check_regression(
-            unit, np.hstack(columns[:2]), labels[: fixed + eq.uses.sum()], y
-        )
+        yield (unit, np.hstack(columns[:2]), labels[: fixed + eq.uses.sum()], y)
         if not eq.static:
             columns.append(eq.y_lag[:, None])
             labels.append(lag_name)
-        spec.check_regression(unit, np.hstack(columns), labels, y)
+        yield (unit, np.hstack(columns), labels, y)
 
 
 def _select_orders(sample: Sample, spec: Spec, criterion: str) -> IntArray:

@@ -17,6 +17,7 @@ from sm_spatial.tools.exceptions import (
     warn,
 )
 from sm_spatial.tools.tables import Table, format_fixed
+from sm_spatial.tools.typing import FloatArray
 from sm_spatial.tools.validation import list_some
 
 STATISTICS = ["mean", "median"]
@@ -30,6 +31,14 @@ def _shared_facts(spec: UnitSpec) -> dict[str, Any]:
         "Deterministic": terms[spec.trend],
         "Time effects": "yes" if spec.time_effects else "no",
     }
+
+
+def counts(spec: UnitSpec) -> dict[str, float]:
+    """The number of units, and that of periods if all units have as many."""
+    figures: dict[str, float] = {"No. units": len(spec.lengths)}
+    if spec.lengths.min() == spec.lengths.max():
+        figures["No. periods"] = spec.lengths[0]
+    return figures
 
 
 def warn_of_bootstrap(fit: bootstrap.Fit) -> None:
@@ -71,18 +80,34 @@ def bootstrap_facts(spec: Spec, fit: bootstrap.Fit) -> dict[str, Any]:
     }
 
 
+def _adf_tests(fit: bootstrap.Fit) -> dict[str, FloatArray]:
+    blocks = {"": fit.tests}
+    if fit.fixed_lag is not None:
+        blocks[f", {fit.fixed_lag} fixed lag(s)"] = fit.fixed_lag_tests
+    return {
+        f"{name.capitalize()} ADF{label}": row
+        for label, block in blocks.items()
+        for name, row in zip(STATISTICS, block, strict=True)
+    }
+
+
+def bootstrap_statistics(
+    spec: Spec, fit: bootstrap.Fit, test: HypothesisTest
+) -> dict[str, float]:
+    """The counts, and each test's statistic and simple p-value."""
+    figures = counts(spec) | {"No. draws": fit.reps}
+    for label, row in _adf_tests(fit).items():
+        figures |= {label: row[0], f"{label} p-value": row[1]}
+    return figures | {test.name: test.stat, f"{test.name} p-value": test.pval}
+
+
 def bootstrap_table(fit: bootstrap.Fit, test: HypothesisTest) -> Table:
     """The bootstrap tests, above an asymptotic one."""
     # Enough decimals that the smallest possible p-value does not print as zero.
     decimals, width = max(3, len(str(fit.reps))), 5 if fit.has_fdb else 3
-    blocks = {"": fit.tests}
-    if fit.fixed_lag is not None:
-        blocks[f", {fit.fixed_lag} fixed lag(s)"] = fit.fixed_lag_tests
     rows = [
-        [f"{name.capitalize()} ADF{label}", format_fixed(row[0])]
-        + [format_fixed(p, decimals) for p in row[1:]]
-        for label, block in blocks.items()
-        for name, row in zip(STATISTICS, block, strict=True)
+        [label, format_fixed(row[0]), *(format_fixed(p, decimals) for p in row[1:])]
+        for label, row in _adf_tests(fit).items()
     ]
     shown = [format_fixed(test.stat), format_fixed(test.pval, decimals)]
     rows.append([f"{test.name} (asymptotic)", *shown, "", ""])

@@ -258,6 +258,9 @@ class BootstrapPanelCointegrationResults(SpatialResults[Spec, bootstrap.Fit]):
     def _facts(self) -> dict[str, Any]:
         return report.bootstrap_facts(self._spec, self._fit)
 
+    def _statistics(self) -> dict[str, float]:
+        return report.bootstrap_statistics(self._spec, self._fit, self.pedroni)
+
     def _tables(self, alpha: float) -> list[Table]:
         return [
             report.bootstrap_table(self._fit, self.pedroni),

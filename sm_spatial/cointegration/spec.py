@@ -1,6 +1,6 @@
 """Each unit's run of periods, which both models need, and the bootstrap test's Spec."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from sm_spatial.cointegration.core.series import TRENDS, UnitSeries, determinist
 from sm_spatial.diagnostics.runs import unbroken_runs
 from sm_spatial.inputs.panel import PanelIndex
 from sm_spatial.inputs.source import Sample, Source, refuse_response_on_right
-from sm_spatial.tools.exceptions import SpecificationWarning, warn
+from sm_spatial.tools.exceptions import SpecificationWarning, units_error, warn
 from sm_spatial.tools.labels import match_ids, plain_labels
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray, Missing
@@ -26,6 +26,26 @@ from sm_spatial.tools.validation import (
     list_some,
     show,
 )
+
+# A unit's place, its regressors with their names, and its response.
+Regression = tuple[int, FloatArray, list[str], FloatArray]
+
+
+def _rank_fault(
+    exog: FloatArray, names: list[str], endog: FloatArray, where: str
+) -> str:
+    try:
+        check_full_rank(np.column_stack([exog, endog]), [*names, ""])
+    except ValueError:
+        try:
+            check_full_rank(exog, names, where)
+        except ValueError as error:
+            return str(error)
+        return (
+            f"the regression is an exact fit {where}: the response is constant or "
+            "a combination of the regressors"
+        )
+    return ""
 
 
 def columns_of(terms: Any, option: str, sample: Sample) -> BoolArray:
@@ -94,31 +114,33 @@ class UnitSpec(BaseSpec):
 
     def require_periods(self, needed: IntArray, purpose: str) -> None:
         """Refuse the units whose run is shorter than ``needed``."""
-        short = np.flatnonzero(self.lengths < needed)
-        if short.size:
-            i = short[0]
-            others = f"; so do {list_some(self.keys.entities[short[1:]])}" * (
-                short.size > 1
-            )
-            raise ValueError(
-                f"unit {show(self.keys.entities[i])} has too few periods: {self.lengths[i]} "
-                f"complete, where {purpose} needs {needed[i]}{others}"
-            )
+        self._refuse(
+            {
+                i: f"unit {show(self.keys.entities[i])} has too few periods: "
+                f"{self.lengths[i]} complete, where {purpose} needs {needed[i]}"
+                for i in np.flatnonzero(self.lengths < needed).tolist()
+            },
+            "are too short",
+        )
 
-    def check_regression(
-        self, unit: int, exog: FloatArray, names: list[str], endog: FloatArray
-    ) -> None:
-        """Refuse collinear regressors and an exact fit."""
-        where = f"in unit {show(self.keys.entities[unit])}"
-        where += " once period means are removed" * self.time_effects
-        try:
-            check_full_rank(np.column_stack([exog, endog]), [*names, ""])
-        except ValueError:
-            check_full_rank(exog, names, where)
-            raise ValueError(
-                f"the regression is an exact fit {where}: the response is constant or "
-                "a combination of the regressors"
-            ) from None
+    def check_regressions(self, regressions: Iterable[Regression]) -> None:
+        """Refuse the units with collinear regressors or an exact fit."""
+        faults: dict[int, str] = {}
+        for unit, exog, names, endog in regressions:
+            where = f"in unit {show(self.keys.entities[unit])}"
+            where += " once period means are removed" * self.time_effects
+            if fault := _rank_fault(exog, names, endog, where):
+                faults.setdefault(unit, fault)
+        self._refuse(faults, "cannot be fitted")
+
+    def _refuse(self, faults: dict[int, str], verdict: str) -> None:
+        """Raise the first unit's fault, if any, and count the units that have one."""
+        if faults:
+            units = self.keys.entities[sorted(faults)]
+            raise units_error(
+                f"{faults[min(faults)]}; {len(units)} unit(s) {verdict}: {list_some(units)}",
+                units,
+            )
 
 
 def read_units(
@@ -189,10 +211,11 @@ def _regressors_in_use(exclude: Mapping[Any, Any] | None, sample: Sample) -> Boo
     units = match_ids(plain_labels(exclude), entities, "exclude", "the data")
     for unit, terms in zip(units, exclude.values(), strict=True):
         uses[unit] &= ~columns_of(terms, "exclude", sample)
-    if not uses.any(axis=1).all():
-        raise ValueError(
-            "exclude leaves no regressor in unit "
-            f"{list_some(entities[~uses.any(axis=1)])}; use subset to drop a unit"
+    if len(bare := entities[~uses.any(axis=1)]):
+        raise units_error(
+            f"exclude leaves no regressor in unit {list_some(bare)}; use subset to drop "
+            f"the {len(bare)} unit(s)",
+            bare,
         )
     if not uses.any(axis=0).all():
         raise ValueError(
@@ -270,6 +293,12 @@ class Spec(UnitSpec):
         fixed = series.n_deterministic
         needed = lost + fixed + (lost + 1) * self.uses.sum(axis=1) + 1
         self.require_periods(needed, f"DOLS with leads={leads} and lags={lags}")
+        self.check_regressions(self._dols_regressions(series, leads, lags))
+
+    def _dols_regressions(
+        self, series: UnitSeries, leads: int, lags: int
+    ) -> Iterator[Regression]:
+        lost, fixed = leads + lags + 1, series.n_deterministic
         for batch in series.batches:
             levels = [self.design.exog_names[j] for j in batch.regressors]
             names = (
@@ -277,7 +306,7 @@ class Spec(UnitSpec):
             )
             design, rows = longrun.dols_design(batch.x, fixed, leads, lags)
             for unit, exog, y in zip(batch.units, design, batch.y, strict=True):
-                self.check_regression(unit, exog, names, y[rows])
+                yield unit, exog, names, y[rows]
 
 
 def read_spec(
@@ -298,12 +327,16 @@ def _check_units(spec: Spec, series: UnitSeries) -> None:
     fixed = max(series.n_deterministic, 1)
     needed = np.maximum(2 * spec.max_lag + 3, spec.uses.sum(axis=1) + fixed + 3)
     spec.require_periods(needed, f"the test with max_lag={spec.max_lag}")
+    spec.check_regressions(_regressions(spec, series, fixed))
+
+
+def _regressions(spec: Spec, series: UnitSeries, fixed: int) -> Iterator[Regression]:
     names = np.array(spec.design.exog_names, dtype=object)
     for unit, uses in enumerate(spec.uses):
         values = series.unit(unit)[1:]
         terms = deterministic_terms(np.arange(len(values)), fixed)
         exog = np.hstack([terms, values[:, 1:][:, uses]])
-        spec.check_regression(unit, exog, [""] * fixed + [*names[uses]], values[:, 0])
+        yield unit, exog, [""] * fixed + [*names[uses]], values[:, 0]
 
 
 def read_block_length(block_length: int | None, scheme: str, n_periods: int) -> int:

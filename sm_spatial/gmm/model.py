@@ -14,7 +14,7 @@ from sm_spatial.gmm.spec import Spec, problem_of, read_spec
 from sm_spatial.inputs.source import Source
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import EvalEnv, Missing
-from sm_spatial.tools.validation import check_choice, check_int
+from sm_spatial.tools.validation import check_choice, check_disp, check_int
 
 LagRanges = Mapping[str, tuple[int, int | None]]
 
@@ -200,7 +200,11 @@ class DynamicSpatialGMM(SpatialModel[Spec]):
         return cls._from_formula(locals())
 
     def fit(
-        self, steps: int = 2, cov_type: Literal["robust", "uncorrected"] = "robust"
+        self,
+        steps: int = 2,
+        cov_type: Literal["robust", "uncorrected"] = "robust",
+        *,
+        disp: bool = False,
     ) -> SpatialResultsWrapper:
         """Estimate the model.
 
@@ -212,11 +216,14 @@ class DynamicSpatialGMM(SpatialModel[Spec]):
             "robust" allows any variance and serial pattern within a unit, and after two
             steps includes Windmeijer's correction. "uncorrected" assumes iid shocks after
             one step; after two it is far too small when instruments are many.
+        disp : bool
+            Accepted for statsmodels' sake, and must be false: a fit prints nothing.
 
         Returns
         -------
         DynamicSpatialGMMResults
         """
+        check_disp(disp)
         check_choice(check_int(steps, "steps"), "steps", (1, 2))
         check_choice(cov_type, "cov_type", ("robust", "uncorrected"))
         spec = self._spec

@@ -267,6 +267,14 @@ class DynamicSpatialGMMResults(Impacts, Forecasting):
     def _facts(self) -> dict[str, Any]:
         return report.facts(self._spec, self._fit, self.max_root)
 
+    def _statistics(self) -> dict[str, float]:
+        return {
+            "No. units": self._spec.n_groups,
+            "No. periods": self._spec.n_periods,
+            "No. instruments": self.n_instruments,
+            **{f"{test.name} p-value": test.pval for test in self._tests},
+        }
+
     def _tables(self, alpha: float) -> list[Table]:
         spec, fit = self._spec, self._fit
         effects = {h: self.effects(h, alpha=alpha) for h in report.horizons(spec, fit)}

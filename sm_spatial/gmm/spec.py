@@ -19,9 +19,15 @@ from sm_spatial.gmm.core.problem import Problem
 from sm_spatial.inputs.panel import PanelIndex
 from sm_spatial.inputs.source import Sample, Source, refuse_response_on_right
 from sm_spatial.linalg.spectrum import Spectrum
-from sm_spatial.tools.exceptions import InstrumentWarning, WeightsWarning, warn
+from sm_spatial.tools.exceptions import (
+    InstrumentWarning,
+    SpecificationWarning,
+    WeightsWarning,
+    units_error,
+    warn,
+)
 from sm_spatial.tools.records import per_row, saveable
-from sm_spatial.tools.typing import FloatArray, Missing
+from sm_spatial.tools.typing import BoolArray, FloatArray, Missing
 from sm_spatial.tools.validation import (
     check_bool,
     check_choice,
@@ -168,7 +174,7 @@ def read_spec(
     regressors, variables = selection.describe_columns(sample)
     (response,) = sample.design.endog_names
     if weights is not None or error_weights is not None:
-        _require_balance(panel, {response: sample.endog[:, 0], **variables})
+        _require_balance(sample, variables)
 
     ranges = selection.check_lag_ranges(gmm_instruments)
     listed = selection.SourceList(matrix, spatial_instruments, instrument_lags, ranges)
@@ -226,6 +232,7 @@ def read_spec(
             f"{list_some(idle)} adds no instrument: it does not vary over time, its "
             "lags lie before the sample, or the other instruments explain it",
         )
+    _warn_of_period_dummies(sample, spec)
     return sample, replace(spec, instruments=columns)
 
 
@@ -298,17 +305,64 @@ def _error_kind(
     return kind
 
 
-def _require_balance(panel: PanelIndex, series: dict[str, FloatArray]) -> None:
-    """In each period, a series must be there for all units or for none."""
+def _holes(panel: PanelIndex, series: dict[str, FloatArray]) -> dict[str, BoolArray]:
+    """The (period, unit) cells where a series is missing, and other units have it."""
+    holes = {}
     for name, values in series.items():
         absent = np.isnan(panel.to_grid(values))
         partial = absent & ~absent.all(axis=1, keepdims=True)
         if partial.any():
-            tick, unit = np.argwhere(partial)[0]
-            period = panel.labels_at(np.array([tick]))[0]
-            raise ValueError(
-                f"spatial terms need a balanced panel, but {show(name)} is missing for unit "
-                f"{show(panel.entities[unit])} in period {show(period)}; "
-                "fill the gap, shorten the sample, or drop the unit from the data and, with "
-                "subset, from the weights"
-            )
+            holes[name] = partial
+    return holes
+
+
+def _require_balance(sample: Sample, variables: dict[str, FloatArray]) -> None:
+    """In each period, a series must be there for all units or for none."""
+    panel, design = sample.panel, sample.design
+    response = {design.endog_names[0]: sample.endog[:, 0]}
+    holes = _holes(panel, response | variables)
+    if not holes:
+        return
+    if design.uses_weights or design.uses_time:
+        # Blame the cells that lack data, not the neighbours and later periods they spoil.
+        plain = {f.variable for f in design.factors.values() if f.variable == f.code}
+        causes = {k: v.sum(axis=1) for k, v in sample.variables.items() if k in plain}
+        raw = {k: np.where(v.isna(), np.nan, 0) for k, v in sample.frame.items()}
+        holes = _holes(panel, response | causes | raw) or holes
+    name, first = next(iter(holes.items()))
+    tick, unit = np.argwhere(first)[0]
+    cells = np.any(list(holes.values()), axis=0)
+    units = panel.entities[cells.any(axis=0)]
+    periods = panel.labels_at(np.flatnonzero(cells.any(axis=1)))
+    raise units_error(
+        f"spatial terms need a balanced panel, but {show(name)} is missing for unit "
+        f"{show(panel.entities[unit])} in period {show(panel.labels_at(np.array([tick]))[0])}. "
+        f"In all, {len(units)} unit(s) have holes ({list_some(units)}), in "
+        f"{len(periods)} period(s) ({list_some(periods)}); fill the holes, shorten the "
+        "sample, or drop the error's units from the data and, with subset, from the "
+        "weights",
+        units,
+    )
+
+
+def _warn_of_period_dummies(sample: Sample, spec: Spec) -> None:
+    """Warn of categories of time alone, whose lags serve as their instruments."""
+    of_time = {
+        factor.name: factor
+        for factor in spec.terms_of_time
+        if factor.columns_among(sample.frame.columns) <= {spec.keys.names[1]}
+    }
+    dummies = [
+        term.name
+        for term in spec.design.terms
+        if set(term.factors) <= set(of_time)
+        and any(of_time[name].levels is not None for name in term.factors)
+        and set(term.columns) & set(spec.statuses["predetermined"])
+    ]
+    if dummies:
+        warn(
+            SpecificationWarning,
+            f"the period dummies {list_some(dummies)} count as predetermined, so their "
+            "lags instrument them; pass time_effects=True in their place, or list them "
+            "as exogenous",
+        )

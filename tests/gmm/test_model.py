@@ -428,3 +428,55 @@ def test_system_gmm_points_to_the_constant_that_it_needs():
         build("y ~ x", data, **options).fit()
     res = build("y ~ x", data, system_constant=True, **options).fit()
     assert abs(res.params["L1.y"] - 0.4) < 0.03
+
+
+@pytest.mark.parametrize("formula", ["y ~ x1 + x2", "y ~ W(x1):x2", "y ~ L(x1):x2"])
+def test_every_unit_and_period_with_a_hole_is_counted(formula):
+    data = DATA.assign(
+        x1=DATA.x1.mask((DATA.unit % 5 == 0) & (DATA.period == 4)),
+        x2=DATA.x2.mask((DATA.unit == 1) & (DATA.period == 6)),
+    )
+    with pytest.raises(ValueError, match=r"52 unit.*2 period\(s\) \(4, 6\)") as caught:
+        build(formula, data, W)
+    assert caught.value.units == sorted([1, *range(0, 255, 5)])
+
+
+@pytest.mark.parametrize("term", ["C(period)", "I(period > 5)"])
+def test_period_dummies_in_the_formula_warn_unless_exogenous(term):
+    with pytest.warns(sms.SpecificationWarning, match="time_effects"):
+        model = build(f"y ~ x1 + {term}", DATA)
+    with quiet():
+        assert "time_effects=True" in model.fit(1).summary().as_text()
+    for name in (term, "period"):
+        build(f"y ~ x1 + {term}", DATA, exogenous=name)
+
+
+def test_period_dummies_keep_their_numbers():
+    # The first is what release 0.1.0 gave.
+    data = sms.datasets.simulate_dynamic_panel(rng=0)[0]
+    found = [
+        fit("y ~ x1 + x2 + C(period)", data).params["L1.y"],
+        fit("y ~ x1 + x2", data, time_effects=True).params["L1.y"],
+    ]
+    assert_allclose(found, [0.388, 0.410], atol=5e-4)
+
+
+@pytest.mark.parametrize("term", ["period", "x2:C(period > 5)", "I(x2 > period)"])
+def test_other_terms_of_time_are_not_period_dummies(term):
+    assert not build(f"y ~ x1 + {term}", DATA)._spec.warnings
+
+
+@pytest.mark.parametrize("system", [False, True])
+def test_fit_statistics(system):
+    res = fit("n ~ w + k", firms(), system=system)
+    second = res.difference_in_hansen("levels") if system else res.sargan
+    assert res.fit_statistics.to_dict() == {
+        "No. observations": res.nobs,
+        "No. units": 140,
+        "No. periods": 9,
+        "No. instruments": len(res.instruments),
+        "Hansen p-value": res.hansen.pval,
+        "Diff.-in-Hansen p-value" if system else "Sargan p-value": second.pval,
+        "AR(1) p-value": res.ar_test(1).pval,
+        "AR(2) p-value": res.ar_test(2).pval,
+    }
