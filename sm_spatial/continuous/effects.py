@@ -9,19 +9,23 @@ import numpy as np
 import pandas as pd
 
 from sm_spatial.base.results import LikelihoodResults, wald_frame
-from sm_spatial.continuous.core import dynamics
-from sm_spatial.continuous.core.parameters import Specification
+from sm_spatial.continuous.core.estimator import Fit
+from sm_spatial.continuous.core.parameters import Form
 from sm_spatial.continuous.core.system import (
     InadmissibleError,
     System,
     discretize,
+    half_lives,
     is_stable,
+    peak_times,
+    responses,
     stationary_cov,
 )
+from sm_spatial.continuous.spec import Spec
 from sm_spatial.tools.exceptions import SpecificationWarning, StabilityWarning, warn
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.saving import Versioned
-from sm_spatial.tools.typing import BoolArray, FloatArray
+from sm_spatial.tools.typing import FloatArray
 from sm_spatial.tools.validation import check_bool, check_float, check_names, list_some
 
 
@@ -61,39 +65,30 @@ def _read_spans(times: Any) -> FloatArray:
     return spans.astype(float)
 
 
-class ResponseResults(LikelihoodResults):
+class ResponseResults(LikelihoodResults[Spec, Fit]):
     """The matrices, and the functions of time that they imply."""
 
-    # The covariance with boundary parameters held there, and those with none at all.
-    _delta_cov: FloatArray
-    _unidentified: BoolArray
-
     @property
-    def _spec(self) -> Specification:
-        return self.model._spec
-
-    def _system_at(self, params: FloatArray) -> System:
-        system = self.model._standardizer.system(params)
-        self._spec.complete(system)
-        return system
+    def _form(self) -> Form:
+        return self._spec.form
 
     @cached_property
     def _system(self) -> System:
         """The standardised system."""
-        return self._system_at(self.params)
+        return self._spec.standardizer.completed(self.params)
 
     @cached_property
     def _natural(self) -> System:
         """The system in the data's units."""
-        system = self._spec.system(self.params)
-        if self._spec.initial == "stationary":
-            system.start[:] = self.model._standardizer.uncentered(self._system).start
-        elif self._spec.initial == "conditional":
+        system = self._form.system(self.params)
+        if self._form.initial == "stationary":
+            system.start[:] = self._spec.standardizer.uncentered(self._system).start
+        elif self._form.initial == "conditional":
             system.initial_cov[:] = np.nan
         return system
 
     def _by_state(self, values: FloatArray, columns: Any = None) -> Any:
-        states = self._spec.states
+        states = self._form.states
         if values.ndim == 1:
             return pd.Series(values[: len(states)], states, name=columns, copy=True)
         columns = states if columns is None else columns
@@ -114,7 +109,7 @@ class ResponseResults(LikelihoodResults):
     @property
     def input_effects(self) -> pd.DataFrame:
         """B: the effect of each input on each state's rate of change."""
-        return self._by_state(self._natural.effects[:, 1:], self._spec.inputs)
+        return self._by_state(self._natural.effects[:, 1:], self._form.inputs)
 
     @property
     def intercept(self) -> pd.Series:
@@ -134,13 +129,13 @@ class ResponseResults(LikelihoodResults):
     @property
     def loadings(self) -> pd.DataFrame:
         """L: one row an observed variable, one column a state."""
-        values = self._natural.loadings[:, : self._spec.n]
-        return pd.DataFrame(values, self._spec.variables, self._spec.states, copy=True)
+        values = self._natural.loadings[:, : self._form.n]
+        return pd.DataFrame(values, self._form.variables, self._form.states, copy=True)
 
     @property
     def is_stable(self) -> bool:
         """Whether every eigenvalue of the drift has a negative real part."""
-        return is_stable(self._system.drift[: self._spec.n, : self._spec.n])
+        return is_stable(self._system.drift[: self._form.n, : self._form.n])
 
     @property
     def equilibrium(self) -> pd.Series:
@@ -152,15 +147,15 @@ class ResponseResults(LikelihoodResults):
         spans = _read_spans(times)
         if np.isinf(spans).any() and not self.is_stable:
             warn(StabilityWarning, "the drift is not stable, so there is no long run")
-        return spans / self.model._scaling.time_scale
+        return spans / self._spec.scaling.time_scale
 
     def _state_units(self, system: System, standardized: bool) -> FloatArray:
         """What turns a standardised state into the data's units, or into SDs."""
-        n = self._spec.n
+        n = self._form.n
         if not check_bool(standardized, "standardized"):
-            return self.model._standardizer.state_scale[:n]
+            return self._spec.standardizer.state_scale[:n]
         variances = system.initial_cov.diagonal()[:n]
-        if self._spec.initial == "conditional":
+        if self._form.initial == "conditional":
             if not self.is_stable:
                 raise ValueError(
                     "a single series needs a stable drift to be standardised"
@@ -168,29 +163,28 @@ class ResponseResults(LikelihoodResults):
             variances = stationary_cov(system.drift, system.diffusion).diagonal()
         if system is self._system and not variances.min() > 1e-11:
             raise ValueError(
-                f"{self._spec.states[variances.argmin()]!r} has no initial variance, so "
+                f"{self._form.states[variances.argmin()]!r} has no initial variance, so "
                 "there is no standard deviation to standardise by"
             )
         return 1 / np.sqrt(variances)
 
     def _std_err(self, function: Callable[[System], FloatArray]) -> FloatArray:
         """Standard errors of a function of the system, by the delta method."""
-        value = function(self._system).ravel()
-        sd = np.sqrt(np.maximum(self._delta_cov.diagonal(), 0))
-        units = self.model._standardizer.param_units
-        steps = np.where(self._unidentified, 1e-6 * units, 1e-5 * np.minimum(sd, units))
+        value, standardizer = function(self._system).ravel(), self._spec.standardizer
+        cov, flat = self._fit.delta_cov, self._fit.unidentified
+        sd = np.sqrt(np.maximum(cov.diagonal(), 0))
+        units, system_at = standardizer.param_units, standardizer.completed
+        steps = np.where(flat, 1e-6 * units, 1e-5 * np.minimum(sd, units))
         jacobian = np.zeros((len(value), len(sd)))
         for i in np.flatnonzero(steps > 1e-13 * units):
             move = steps[i] * (np.arange(len(sd)) == i)
             try:
-                up, down = (
-                    function(self._system_at(self.params + m)) for m in (move, -move)
-                )
+                up, down = (function(system_at(self.params + m)) for m in (move, -move))
                 jacobian[:, i] = (up - down).ravel() / (2 * steps[i])
             except InadmissibleError:
                 jacobian[:, i] = np.nan
-        variance = ((jacobian @ self._delta_cov) * jacobian).sum(axis=1)
-        moves = np.abs(jacobian * steps)[:, self._unidentified].sum(axis=1)
+        variance = ((jacobian @ cov) * jacobian).sum(axis=1)
+        moves = np.abs(jacobian * steps)[:, flat].sum(axis=1)
         unknown = (moves > 1e-13 * np.abs(value)) | ~np.isfinite(value)
         return np.where(unknown, np.nan, np.sqrt(np.maximum(variance, 0)))
 
@@ -220,8 +214,8 @@ class ResponseResults(LikelihoodResults):
         -------
         DiscreteModel
         """
-        dt, n = check_float(dt, "dt", 0, closed=True), self._spec.n
-        scaling, standardizer = self.model._scaling, self.model._standardizer
+        dt, n = check_float(dt, "dt", 0, closed=True), self._form.n
+        scaling, standardizer = self._spec.scaling, self._spec.standardizer
         step = discretize(self._system, self._spans(dt))
         if not all(np.isfinite(part).all() for part in step):
             raise ValueError(
@@ -240,7 +234,7 @@ class ResponseResults(LikelihoodResults):
             dt,
             self._by_state(np.outer(units, 1 / units) * transition),
             self._by_state(units * intercept, "intercept"),
-            self._by_state(inputs[:, 1:], self._spec.inputs),
+            self._by_state(inputs[:, 1:], self._form.inputs),
             self._by_state(np.outer(units, units) * noise),
         )
 
@@ -248,9 +242,7 @@ class ResponseResults(LikelihoodResults):
         self, system: System, spans: FloatArray, standardized: bool
     ) -> FloatArray:
         units = self._state_units(system, standardized)
-        return dynamics.responses(system, len(units), spans)[0] * np.outer(
-            units, 1 / units
-        )
+        return responses(system, len(units), spans)[0] * np.outer(units, 1 / units)
 
     def impulse_responses(
         self, times: Any, standardized: bool = False, alpha: float = 0.05
@@ -272,7 +264,7 @@ class ResponseResults(LikelihoodResults):
             By ``time``, ``response`` and ``impulse``: ``estimate``, ``std_err``,
             ``pvalue``, ``lower`` and ``upper``.
         """
-        spans, states = self._spans(times), self._spec.states
+        spans, states = self._spans(times), self._form.states
         return self._estimates(
             lambda system: self._impulse(system, spans, standardized),
             alpha,
@@ -298,37 +290,37 @@ class ResponseResults(LikelihoodResults):
         DataFrame
             By ``time``, ``response`` and ``input``, with the same columns.
         """
-        spans, spec = self._spans(times), self._spec
-        if not spec.inputs:
+        spans, form = self._spans(times), self._form
+        if not form.inputs:
             raise ValueError("the model has no inputs")
 
         def effects(system: System) -> FloatArray:
             units = self._state_units(system, standardized)
-            scale = np.outer(units, 1 / self.model._scaling.exog_scale)
-            return (dynamics.responses(system, spec.n, spans)[1] * scale)[..., 1:]
+            scale = np.outer(units, 1 / self._spec.scaling.exog_scale)
+            return (responses(system, form.n, spans)[1] * scale)[..., 1:]
 
         return self._estimates(
             effects,
             alpha,
             time=_read_spans(times),
-            response=spec.states,
-            input=spec.inputs,
+            response=form.states,
+            input=form.inputs,
         )
 
     def _inputs(self, exog: Any) -> FloatArray:
         """The standardised constant and inputs; those not given are zero."""
         if not isinstance(exog, Mapping | pd.Series | None):
             raise TypeError(f"exog must map inputs to their values; got {exog!r}")
-        given, inputs = {} if exog is None else dict(exog), self._spec.inputs
+        given, inputs = {} if exog is None else dict(exog), self._form.inputs
         check_names(list(given), "exog", inputs)
         values = [check_float(given.get(u, 0), f"exog[{u!r}]") for u in inputs]
-        return self.model._scaling.exog(np.array([1.0, *values]))
+        return self._spec.scaling.exog(np.array([1.0, *values]))
 
     def _mean_at(
         self, system: System, spans: FloatArray, inputs: FloatArray
     ) -> FloatArray:
-        n, standardizer = self._spec.n, self.model._standardizer
-        transition, effects = dynamics.responses(system, n, spans)
+        n, standardizer = self._form.n, self._spec.standardizer
+        transition, effects = responses(system, n, spans)
         mean = (transition @ system.initial_effects[:n] + effects) @ inputs
         return standardizer.state_center[:n] + standardizer.state_scale[:n] * mean
 
@@ -356,7 +348,7 @@ class ResponseResults(LikelihoodResults):
             self._inputs(exog),
             _read_spans(times),
         )
-        scaling = self.model._scaling
+        scaling = self._spec.scaling
         origin, near = scaling.time_origin, 100 * scaling.time_scale
         if origin > near and (np.abs(given - origin) < near).all():
             warn(
@@ -367,7 +359,7 @@ class ResponseResults(LikelihoodResults):
             lambda system: self._mean_at(system, spans, inputs),
             alpha,
             time=given,
-            variable=self._spec.states,
+            variable=self._form.states,
         )
 
     def half_lives(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -383,9 +375,9 @@ class ResponseResults(LikelihoodResults):
         DataFrame
             By state: ``estimate`` (infinite if never), ``std_err``, ``lower``, ``upper``.
         """
-        n = self._spec.n
-        times, i = dynamics.half_lives(self._system, n), np.arange(n)
-        index = pd.Index(self._spec.states, name="variable")
+        n = self._form.n
+        times, i = half_lives(self._system, n), np.arange(n)
+        index = pd.Index(self._form.states, name="variable")
         return self._crossings(times, (i, i), 0, alpha, index)
 
     def peaks(self, standardized: bool = False, alpha: float = 0.05) -> pd.DataFrame:
@@ -404,9 +396,9 @@ class ResponseResults(LikelihoodResults):
             By ``response`` and ``impulse``: the time as ``estimate``, ``std_err``,
             ``lower`` and ``upper``, then ``height``. NaN where there is no peak.
         """
-        n, states = self._spec.n, np.array(self._spec.states)
+        n, states = self._form.n, np.array(self._form.states)
         i, j = np.nonzero(~np.eye(n, dtype=bool))
-        times = dynamics.peak_times(self._system, n)[i, j]
+        times = peak_times(self._system, n)[i, j]
         index = pd.MultiIndex.from_arrays(
             [states[i], states[j]], names=["response", "impulse"]
         )
@@ -418,10 +410,10 @@ class ResponseResults(LikelihoodResults):
         self, times: FloatArray, cells: Any, order: int, alpha: float, index: pd.Index
     ) -> pd.DataFrame:
         """Intervals for the times at which a derivative of expm(A t) crosses a level."""
-        n, found = self._spec.n, np.isfinite(times)
+        n, found = self._form.n, np.isfinite(times)
 
         def derivative(system: System, order: int = order) -> FloatArray:
-            curves = dynamics.responses(system, n, np.where(found, times, 0))[0]
+            curves = responses(system, n, np.where(found, times, 0))[0]
             power = np.linalg.matrix_power(system.drift[:n, :n], order)
             return (power @ curves)[np.arange(len(times)), *cells]
 
@@ -429,7 +421,7 @@ class ResponseResults(LikelihoodResults):
         slopes = np.where(found, np.abs(derivative(self._system, order + 1)), np.nan)
         std_err, scale = (
             self._std_err(derivative) / slopes,
-            self.model._scaling.time_scale,
+            self._spec.scaling.time_scale,
         )
         frame = wald_frame(np.log(times * scale), std_err / times, alpha, index)
         with np.errstate(over="ignore"):

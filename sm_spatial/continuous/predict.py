@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from sm_spatial.base.results import wald_frame
-from sm_spatial.continuous.core import smoother as paths
+from sm_spatial.continuous.core import smoother
 from sm_spatial.continuous.core.observations import Observations
+from sm_spatial.continuous.core.system import discretize
 from sm_spatial.continuous.effects import ResponseResults
 from sm_spatial.inputs.calendar import parse_times
 from sm_spatial.inputs.source import Sample
@@ -18,34 +19,29 @@ from sm_spatial.tools.labels import find_ids, match_ids, plain_labels
 from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.parallel import map_chunks
 from sm_spatial.tools.typing import FloatArray, IntArray, Seed
-from sm_spatial.tools.validation import as_tuple, check_int, show
+from sm_spatial.tools.validation import as_tuple, check_choice, check_int, show
 
 _NUMBERS_IN_CHUNK = 2**18
+# How many times a plotted curve is computed at.
+CURVE_POINTS = 161
 
 
 class TrajectoryResults(ResponseResults):
     """Smoothed paths, predictions, forecasts and simulations."""
 
-    def _in_data_units(self, responses: FloatArray) -> FloatArray:
-        scaling = self.model._scaling
-        return scaling.endog_center + scaling.endog_scale * responses
-
-    def _expected(self, data: Observations) -> FloatArray:
-        states = paths.mean_states(self._system, data)
-        return self._in_data_units(paths.measure(self._system, states))
-
-    def _answered_rows(self) -> IntArray:
-        """Where the rows that have a residual lie among the rows that the filter reads."""
-        return np.flatnonzero(self.model._data.observed.any(axis=1))
+    @cached_property
+    def _data(self) -> Observations:
+        """The rows that the filter reads."""
+        return self._spec.problem(self._sample).data
 
     def _standard_times(self, labels: pd.Index) -> FloatArray:
-        calendar = self.model._calendar
+        calendar = self._spec.calendar
         if labels.dtype.kind in "iuf":
-            return self.model._scaling.time(labels.to_numpy(float))
-        return self.model._scaling.time(calendar.continuous(labels))
+            return self._spec.scaling.time(labels.to_numpy(float))
+        return self._spec.scaling.time(calendar.continuous(labels))
 
     def _read_times(self, times: Any) -> tuple[pd.Index, FloatArray]:
-        given, calendar = list(as_tuple(times)), self.model._calendar
+        given, calendar = list(as_tuple(times)), self._spec.calendar
         if not given:
             raise ValueError("times is empty")
         labels = parse_times(given, "times")
@@ -55,7 +51,7 @@ class TrajectoryResults(ResponseResults):
         return labels, self._standard_times(labels)
 
     def _read_units(self, units: Any) -> IntArray:
-        known = self.model._units
+        known = self._spec.units
         if units is None:
             return np.arange(len(known))
         wanted = plain_labels(as_tuple(units))
@@ -67,21 +63,21 @@ class TrajectoryResults(ResponseResults):
         self, unit: IntArray, time: FloatArray, inputs: Observations | None = None
     ) -> FloatArray:
         """Standardised means and variances of all states; NaN before a unit's start."""
-        model, m = self.model, self._spec.shape[0]
+        spec, m = self._spec, self._form.shape[0]
         require_memory(
-            200.0 * m * (len(unit) + len(model._units) * len(np.unique(time)))
-            if model._spectrum
+            200.0 * m * (len(unit) + len(spec.units) * len(np.unique(time)))
+            if spec.spectrum
             else 200.0 * m * len(unit),
             f"smoothing at {len(unit):,} points",
             "ask for fewer times or units",
         )
-        started = time >= model._start_times[unit]
+        started = time >= spec.start_times[unit]
         moments = np.full((2, len(unit), m), np.nan)
         if started.any():
-            moments[:, started] = paths.smooth(
+            moments[:, started] = smoother.smooth(
                 self._system,
-                model._data,
-                model._spectrum,
+                self._data,
+                spec.spectrum,
                 unit[started],
                 time[started],
                 inputs,
@@ -89,7 +85,7 @@ class TrajectoryResults(ResponseResults):
         return moments
 
     def _states_in_data_units(self, moments: FloatArray) -> tuple[FloatArray, ...]:
-        standardizer = self.model._standardizer
+        standardizer = self._spec.standardizer
         scale = standardizer.state_scale
         return standardizer.state_center + scale * moments[0], scale * np.sqrt(
             moments[1]
@@ -106,8 +102,8 @@ class TrajectoryResults(ResponseResults):
         count = len(names)
         index = pd.MultiIndex.from_arrays(
             [
-                self.model._units[unit].repeat(count),
-                times.rename(self.model._key_names[1] or "time").repeat(count),
+                self._spec.units[unit].repeat(count),
+                times.rename(self._spec.keys.names[1] or "time").repeat(count),
                 names[np.tile(np.arange(count), len(unit))],
             ]
         )
@@ -135,11 +131,11 @@ class TrajectoryResults(ResponseResults):
             By unit, time and ``variable``: ``estimate``, ``std_err``, ``lower``, ``upper``.
             NaN before a unit's first row, and where its inputs are unknown.
         """
-        chosen, data = self._read_units(units), self.model._data
+        chosen, data = self._read_units(units), self._data
         if times is None:
             rows = np.isin(data.unit, chosen)
             unit, time = data.unit[rows], data.time[rows]
-            periods = self.model._sample.panel.periods
+            periods = self._sample.panel.periods
             labels = periods[np.searchsorted(self._standard_times(periods), time)]
         else:
             labels, time = self._read_times(times)
@@ -151,22 +147,64 @@ class TrajectoryResults(ResponseResults):
             place, column = np.indices((len(chosen), len(time))).reshape(2, -1)
             unit, time, labels = chosen[place], time[column], labels[column]
         moments = self._states_in_data_units(self._smoothed(unit, time))
-        names = pd.Index(self._spec.states, name="variable")
+        names = pd.Index(self._form.states, name="variable")
         return self._long_frame(moments, unit, labels, names, alpha)
+
+    def _unit_paths(
+        self, unit: Any, state: str | None, until: Any, alpha: float
+    ) -> tuple[Any, pd.DataFrame, pd.Series]:
+        """A unit's id, its smoothed state with the means, and its data, by time."""
+        form, system, scaling = self._form, self._system, self._spec.scaling
+        chosen = self._read_units(unit)
+        own = self._data.take(self._data.unit == chosen[0])
+        if len(chosen) > 1 or not len(own):
+            raise ValueError("name one unit to plot, which has rows in the sample")
+        state = check_choice(state or form.states[0], "state", form.states)
+        i, (start, last) = form.states.index(state), own.time[[0, -1]]
+        end = (
+            last + (last - start) / 3
+            if until is None
+            else self._read_times([until])[1][0]
+        )
+        if not end > start:
+            raise ValueError("until must be after the unit's first row")
+        times = np.union1d(
+            np.linspace(start, end, CURVE_POINTS), own.time[own.time <= end]
+        )
+        units = np.full(len(times), chosen[0])
+        moments = self._smoothed(units, times)
+        estimate, std_err = (part[:, i] for part in self._states_in_data_units(moments))
+        merged, added = own.insert(units, times)
+        mean = smoother.mean_states(system, merged)[added, i]
+
+        marker, shown = form.markers[i], own.take(own.time <= end)
+        center, scale = scaling.endog_center[marker], scaling.endog_scale[marker]
+        x, seen = (
+            scaling.time_origin + scaling.time_scale * t for t in (times, shown.time)
+        )
+        frame = wald_frame(estimate, std_err, alpha, pd.Index(x))
+        frame["mean"] = center + scale * mean
+        if form.random:
+            cov, n = system.initial_cov, form.n
+            shift = cov[:, n:] @ np.linalg.pinv(cov[n:, n:]) @ moments[0, 0, n:]
+            own_mean = mean + (discretize(system, times - start)[0] @ shift)[:, i]
+            frame["own_mean"] = center + scale * own_mean
+        observed = pd.Series(center + scale * shown.endog[:, marker], seen, name=state)
+        return self._spec.units[chosen[0]], frame, observed
 
     @cached_property
     def _start_moments(self) -> FloatArray:
         """The smoothed start of each unit, random intercepts included."""
-        starts = self.model._start_times
+        starts = self._spec.start_times
         return self._smoothed(np.arange(len(starts)), starts)
 
     def _random_frame(self, part: int) -> pd.DataFrame:
-        spec = self._spec
-        if not spec.random:
+        form = self._form
+        if not form.random:
             raise ValueError("the model has no random intercepts")
-        values = self._states_in_data_units(self._start_moments)[part][:, spec.n :]
+        values = self._states_in_data_units(self._start_moments)[part][:, form.n :]
         return pd.DataFrame(
-            values, self.model._units, [spec.states[i] for i in spec.random]
+            values, self._spec.units, [form.states[i] for i in form.random]
         )
 
     def random_intercepts(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -190,30 +228,28 @@ class TrajectoryResults(ResponseResults):
         return frame.drop(columns="pvalue")
 
     def _new_rows(self, exog: Any, known_units: bool) -> tuple[Sample, Observations]:
-        model = self.model
-        spatial = model._design.uses_weights
-        sample = model._evaluate_new(
+        spec = self._spec
+        weights = spec.weights if spec.design.uses_weights else None
+        sample = self._evaluate_new(
             exog,
-            model._units if known_units or spatial else None,
-            model.weights._matrix if spatial else None,
+            spec.units if known_units or weights is not None else None,
+            None if weights is None else weights._matrix,
             keyed=True,
         )
         panel = sample.panel
-        inputs = model._scaling.exog(
-            np.column_stack([np.ones(len(panel)), sample.exog])
-        )
+        inputs = spec.scaling.exog(np.column_stack([np.ones(len(panel)), sample.exog]))
         time = self._standard_times(panel.periods)[panel.period]
-        blank: FloatArray = np.full((len(panel), len(self._spec.variables)), np.nan)
+        blank: FloatArray = np.full((len(panel), len(self._form.variables)), np.nan)
         return sample, Observations(panel.unit, time, blank, inputs)
 
     def _with_future(self, exog: Any) -> Observations:
         """The fitted rows, followed by those of ``exog``."""
-        if not self._spec.inputs:
+        if not self._form.inputs:
             raise ValueError("the model has no inputs, so exog has no use")
-        data, (sample, new) = self.model._data, self._new_rows(exog, True)
-        ends = data.time_at(data.observed.any(axis=1), len(self.model._units))
+        data, (sample, new) = self._data, self._new_rows(exog, True)
+        ends = data.time_at(data.answered, len(self._spec.units))
         future = new.time >= np.where(np.isnan(ends), 0, ends)[new.unit]
-        past = np.flatnonzero(~future & (new.time >= self.model._start_times[new.unit]))
+        past = np.flatnonzero(~future & (new.time >= self._spec.start_times[new.unit]))
         merged, added = data.insert(new.unit[past], new.time[past])
         changed = past[(np.abs(merged.exog[added] - new.exog[past]) > 1e-9).any(axis=1)]
         if changed.size:
@@ -222,7 +258,7 @@ class TrajectoryResults(ResponseResults):
                 "that unit's last observation; a forecast takes the past as it was"
             )
         unknown = np.isnan(new.exog).any(axis=1)
-        if self.model._design.uses_time:
+        if self._spec.design.uses_time:
             # The first rows are there to be lagged.
             future &= ~(unknown & (new.time <= ends[new.unit]))
         if (future & unknown).any():
@@ -254,16 +290,16 @@ class TrajectoryResults(ResponseResults):
             By unit, time and ``variable``: ``estimate``, ``std_err``, ``lower``, ``upper``.
         """
         chosen, (labels, time) = self._read_units(units), self._read_times(times)
-        data, system = self.model._data, self._system
-        if time.min() <= data.time[
-            data.observed.any(axis=1) & np.isin(data.unit, chosen)
-        ].max(initial=0):
+        data, system = self._data, self._system
+        if time.min() <= data.time[data.answered & np.isin(data.unit, chosen)].max(
+            initial=0
+        ):
             raise ValueError(
                 f"time {show(labels[time.argmin()])} is not after the last wave; use smooth "
                 "for times within the sample"
             )
         inputs = None if exog is None else self._with_future(exog)
-        if exog is None and (self.model._design.uses_time or self.model._terms_of_time):
+        if exog is None and (self._spec.design.uses_time or self._spec.terms_of_time):
             warn(
                 SpecificationWarning,
                 "without exog, a lag, a difference or a trend among the inputs stays at its "
@@ -274,10 +310,10 @@ class TrajectoryResults(ResponseResults):
         # Each variable loads on one state, so no covariance enters.
         spread = np.sqrt(variances @ system.loadings.T**2 + system.error_var)
         moments = (
-            self._in_data_units(paths.measure(system, means)),
-            self.model._scaling.endog_scale * spread,
+            self._spec.scaling.in_data_units(smoother.measure(system, means)),
+            self._spec.scaling.endog_scale * spread,
         )
-        names = pd.Index(self._spec.variables, name="variable")
+        names = pd.Index(self._form.variables, name="variable")
         return self._long_frame(moments, chosen[place], labels[column], names, alpha)
 
     def predict(self, exog: Any = None) -> pd.Series | pd.DataFrame | None:
@@ -297,9 +333,9 @@ class TrajectoryResults(ResponseResults):
         """
         if exog is None:
             return self.fittedvalues
-        model, (sample, new) = self.model, self._new_rows(exog, False)
-        own = find_ids(sample.panel.entities, model._units)
-        starts = np.where(own < 0, np.nan, model._start_times[own])
+        spec, (sample, new) = self._spec, self._new_rows(exog, False)
+        own = find_ids(sample.panel.entities, spec.units)
+        starts = np.where(own < 0, np.nan, spec.start_times[own])
         # Leading rows without inputs, such as those that a lag uses up, start nothing.
         known = np.flatnonzero(~np.isnan(new.exog).any(axis=1))
         first = np.full(len(own), np.inf)
@@ -312,20 +348,20 @@ class TrajectoryResults(ResponseResults):
             begins = rows.time_at(rows.is_first, len(own))
             history = self._history(own, starts, begins)
             merged, added = history.insert(rows.unit, rows.time, rows.exog)
-            values[live] = self._expected(merged)[added]
-        if len(self._spec.variables) == 1:
+            values[live] = smoother.expected(self._system, spec.scaling, merged)[added]
+        if len(self._form.variables) == 1:
             return sample.panel.label_rows(values[:, 0])
-        return sample.panel.label_rows(values, None, self._spec.variables)
+        return sample.panel.label_rows(values, None, self._form.variables)
 
     def _history(
         self, own: IntArray, starts: FloatArray, begins: FloatArray
     ) -> Observations:
         """Fitted rows before each unit's first new one, under the new data's unit codes."""
-        late, (_, k, p) = np.flatnonzero(begins > starts), self._spec.shape
-        if not (late.size and self._spec.inputs):
+        late, (_, k, p) = np.flatnonzero(begins > starts), self._form.shape
+        if not (late.size and self._form.inputs):
             blank = np.full((len(late), p), np.nan)
             return Observations(late, starts[late], blank, np.ones((len(late), k)))
-        data, code = self.model._data, np.full(len(self.model._units), -1)
+        data, code = self._data, np.full(len(self._spec.units), -1)
         code[own[late]] = late
         unit = code[data.unit]
         return replace(data, unit=unit).take((unit >= 0) & (data.time < begins[unit]))
@@ -357,31 +393,32 @@ class TrajectoryResults(ResponseResults):
             Indexed by ``draw`` and the data's own row labels, so that
             ``data.assign(**simulated.loc[0])`` is a data set to refit.
         """
-        model, draws = self.model, check_int(draws, "draws", 1)
-        data, system, rows = model._data, self._system.copy(), self._answered_rows()
+        spec, draws = self._spec, check_int(draws, "draws", 1)
+        data, system = self._data, self._system.copy()
+        rows = np.flatnonzero(data.answered)
         require_memory(
             40.0 * draws * data.endog.size, f"simulating {draws:,} data sets"
         )
-        if self._spec.initial == "conditional":
+        if self._form.initial == "conditional":
             system.initial_cov[:] = 0
         chunks = map_chunks(
-            paths.draw_responses,
+            smoother.draw_responses,
             draws,
             max(_NUMBERS_IN_CHUNK // data.endog.size, 1),
-            (system, data, model._spectrum),
+            (system, data, spec.spectrum),
             rng=rng,
             n_jobs=n_jobs,
             progress=progress,
             label="Simulating",
         )
-        values = self._in_data_units(np.concatenate(list(chunks))[:, rows])
+        values = self._spec.scaling.in_data_units(np.concatenate(list(chunks))[:, rows])
         values[:, ~data.observed[rows]] = np.nan
-        back = model._sample.panel.label_rows(np.arange(len(rows)), model._rows)
+        back = self._sample.panel.label_rows(np.arange(len(rows)), spec.rows)
         labels = back.index[np.tile(np.arange(len(rows)), draws)]
         levels = [labels.get_level_values(i) for i in range(labels.nlevels)]
         draw = pd.Index(np.repeat(np.arange(draws), len(rows)), name="draw")
         return pd.DataFrame(
             values[:, back.to_numpy()].reshape(len(draw), -1),
             pd.MultiIndex.from_arrays([draw, *levels]),
-            self._spec.variables,
+            self._form.variables,
         )

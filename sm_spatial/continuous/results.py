@@ -1,29 +1,23 @@
 """The results of the continuous-time model."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sm_spatial.base.hypothesis import HypothesisTest, chi2_test
-from sm_spatial.base.results import wald_table
-from sm_spatial.continuous import plots
-from sm_spatial.continuous.core.estimator import Estimate
-from sm_spatial.continuous.predict import TrajectoryResults
+from sm_spatial.continuous import plots, report
+from sm_spatial.continuous.core.system import growth_rate
+from sm_spatial.continuous.predict import CURVE_POINTS, TrajectoryResults
+from sm_spatial.continuous.spec import plain_rows
 from sm_spatial.tools.exceptions import ConvergenceWarning, warn
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.tables import Table
 from sm_spatial.tools.typing import FloatArray
-from sm_spatial.tools.validation import list_some, show
+from sm_spatial.tools.validation import check_float, list_some, show
 
-_SECTIONS = {
-    "Dynamics": ("drift", "intercept", "input", "diffusion"),
-    "Start": ("initial_mean", "initial_input", "initial_cov"),
-    "Random intercepts": ("random_cov", "random_initial_cov"),
-    "Measurement": ("loading", "offset", "error_var"),
-    "Spatial dependence": ("rho",),
-}
 _VARIANCES = ("diffusion", "initial_cov", "random_cov", "error_var")
 
 
@@ -39,32 +33,6 @@ class _ResidualLabel(str):
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
         return str, (str(self),)
-
-
-def _first_difference(ours: Any, theirs: Any) -> str | None:
-    """The time or a shared input, if two models of equal size differ in it."""
-    if ours._stored_sample is None or theirs._stored_sample is None:
-        return None
-
-    def columns(model: Any) -> dict[str, FloatArray]:
-        sample, rows = model._sample, model._rows
-        time = model._calendar.continuous(sample.panel.periods)[
-            sample.panel.period[rows]
-        ]
-        inputs = zip(
-            map(show, sample.design.exog_names), sample.exog[rows].T, strict=True
-        )
-        return {"time": (time - time.min()) / (np.ptp(time) or 1), **dict(inputs)}
-
-    left, right = columns(ours), columns(theirs)
-    return next(
-        (
-            k
-            for k in left
-            if k in right and not np.allclose(left[k], right[k], 1e-9, 1e-12)
-        ),
-        None,
-    )
 
 
 @saveable("CTStateSpaceResults")
@@ -86,85 +54,55 @@ class CTStateSpaceResults(TrajectoryResults):
 
     _title = "Continuous-time state space model"
 
-    def __init__(self, model: Any, estimate: Estimate) -> None:
-        free = np.isnan(model._fixed)
-        unknown = ~free | estimate.on_boundary | estimate.unidentified
-        cov = np.where(unknown | unknown[:, None], np.nan, estimate.cov)
-        params, nothing = np.where(free, estimate.params, model._fixed), np.empty(0)
-        super().__init__(model, params, cov, nothing, nothing)
-        self._delta_cov = estimate.cov
-        self._unidentified = estimate.unidentified & ~estimate.on_boundary
-        self._llf, self._n_free = model._to_loglike(estimate.deviance), int(free.sum())
-        self.df_model, self.df_resid = self._n_free, self.nobs - self._n_free
-        self.converged, self.iterations = estimate.converged, estimate.iterations
-        data = model._data
-        self._n_cells = int(data.observed.sum())
-        self._n_periods = len(np.unique(data.time))
-        fitted = self._expected(data)[self._answered_rows()]
-        resid = model._sample.endog[model._rows] - fitted
-        if fitted.shape[1] == 1:
-            fitted, resid = fitted[:, 0], resid[:, 0]
-        self._fitted, self._resid = fitted, resid
+    @property
+    def llf(self) -> float:
+        """The exact log-likelihood."""
+        return self._fit.llf
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search reached a maximum."""
+        return self._fit.converged
+
+    @property
+    def iterations(self) -> int:
+        """The iterations from the best start."""
+        return self._fit.iterations
+
+    @property
+    def _n_free(self) -> int:
+        return int(self._spec.free.sum())
+
+    @cached_property
+    def df_model(self) -> float:
+        """The number of free parameters."""
+        return self._n_free
+
+    @cached_property
+    def df_resid(self) -> float:
+        """The observations less the free parameters."""
+        return self.nobs - self._n_free
 
     @property
     def resid(self) -> pd.Series | pd.DataFrame | None:
         """The responses less ``fittedvalues``; they are correlated over time and space."""
-        resid = self._label_rows(self._resid)
+        resid = self._label_rows(self._fit.resid)
         if isinstance(resid, pd.DataFrame):
             resid.columns = pd.Index([_ResidualLabel(y) for y in resid], dtype=object)
         return resid
 
+    def _warn_of_doubts(self) -> None:
+        intervals = self._data.steps[0] * self._spec.scaling.time_scale
+        report.warn_of_doubts(self._spec, self._fit, intervals)
+
     def _facts(self) -> Mapping[str, Any]:
-        model = self.model
-        return {
-            "No. units": len(model.entities),
-            "No. periods": self._n_periods,
-            "Observed values": self._n_cells,
-            "Weights": "none" if model.weights is None else model.weights.scaling,
-            "Start": self._spec.initial,
-            "Free parameters": self._n_free,
-            "Log-likelihood": self.llf,
-            "AIC": self.aic,
-            "BIC": self.bic,
-            "Converged": "yes" if self.converged else "no",
-        }
+        return report.facts(self._spec, self._fit, self.aic, self.bic)
 
     def _tables(self, alpha: float) -> list[Table]:
-        frame = self.summary_frame(alpha)
-        kinds = [parameter.kind for parameter in self._spec.parameters]
-        return [
-            wald_table(frame[rows], alpha, title)
-            for title, wanted in _SECTIONS.items()
-            if (rows := np.isin(kinds, wanted)).any()
-        ]
+        return report.tables(self._spec, self.summary_frame(alpha), alpha)
 
     def _notes(self) -> list[str]:
-        model, spec = self.model, self._spec
-        unit = "unit of the time column" if model._calendar.kind == "number" else "year"
-        notes = [
-            f"drift.a.b is the effect of b on the rate of change of a, per {unit}.",
-            "Standard errors are from the observed information. The z test of a variance "
-            "is only a rough guide, since zero is the edge of its range.",
-        ]
-        if model.fixed:
-            notes.append(f"Fixed: {', '.join(model.fixed)}.")
-        if spec.initial == "conditional":
-            notes.append("The likelihood is conditional on the series' first values.")
-        idle = [u for j, u in enumerate(spec.inputs) if j not in spec.initial_inputs]
-        if spec.initial == "free" and idle:
-            notes.append(
-                f"{list_some(idle)} has no variation of its own at the first wave, and so no "
-                "effect on the initial mean."
-            )
-        if np.nanmax(model._start_times) > 0:
-            notes.append(
-                "Units enter at different times; each starts at its first row."
-            )
-        if spec.has_rho:
-            notes.append("Covariances are those before the spatial filter.")
-        if unobserved := len(model._units) - len(model.entities):
-            notes.append(f"{unobserved} unit(s) of the weights are unobserved.")
-        return notes
+        return report.notes(self._spec)
 
     def compare_lr_test(self, restricted: Any) -> HypothesisTest:
         """Test a special case of this model, fitted to the same data.
@@ -187,17 +125,17 @@ class CTStateSpaceResults(TrajectoryResults):
                 f"restricted must be a fitted CTStateSpace; got {type(other).__name__}"
             )
         self._check_nested(other)
-        stat, names = 2 * (self.llf - other.llf), set(other.model.param_names)
+        stat, names = 2 * (self.llf - other.llf), set(other._spec.param_names)
         if stat < -1e-4:
             warn(
                 ConvergenceWarning,
                 "the restricted model fits better, so this fit is no global maximum; refit "
                 "with start_params=restricted.params",
             )
-        fixed, theirs = self.model.fixed, other.model.fixed
+        fixed, theirs = self._spec.fixed, other._spec.fixed
         zeroed = [
             p.name
-            for p in self._spec.parameters
+            for p in self._form.parameters
             if p.kind in _VARIANCES
             and p.place == p.mirror
             and p.name not in fixed
@@ -215,46 +153,57 @@ class CTStateSpaceResults(TrajectoryResults):
             note if zeroed else "",
         )
 
+    def _time_and_inputs(self) -> dict[str, FloatArray]:
+        """The fitted rows' times, from 0 to 1, and inputs; nothing without the data."""
+        if self._fit.resid is None:
+            return {}
+        rows = plain_rows(self._sample, self._spec.rows)
+        time = (rows.time - rows.time.min()) / (np.ptp(rows.time) or 1)
+        inputs = zip(map(show, self._form.inputs), rows.exog.T[1:], strict=True)
+        return {"time": time, **dict(inputs)}
+
     def _check_nested(self, other: "CTStateSpaceResults") -> None:
-        ours, theirs = self.model, other.model
+        ours, theirs = self._spec, other._spec
         if not (
-            sorted(self._spec.variables) == sorted(other._spec.variables)
-            and (self.nobs, self._n_cells) == (other.nobs, other._n_cells)
+            sorted(self._form.variables) == sorted(other._form.variables)
+            and (self.nobs, self._fit.n_cells) == (other.nobs, other._fit.n_cells)
             and np.allclose(
-                np.sort(ours._scaling.endog_scale),
-                np.sort(theirs._scaling.endog_scale),
+                np.sort(ours.scaling.endog_scale),
+                np.sort(theirs.scaling.endog_scale),
                 1e-10,
                 0,
             )
         ):
             raise ValueError("the two models were not fitted to the same observations")
-        if name := _first_difference(ours, theirs):
-            raise ValueError(
-                f"the two models were fitted to different values of {name}"
-            )
+        own, given = self._time_and_inputs(), other._time_and_inputs()
+        for name in own:
+            if name in given and not np.allclose(own[name], given[name], 1e-9, 1e-12):
+                raise ValueError(
+                    f"the two models were fitted to different values of {name}"
+                )
         if other._n_free >= self._n_free:
             raise ValueError(
                 f"restricted has {other._n_free} free parameters and this model has "
                 f"{self._n_free}; call compare_lr_test on the larger model"
             )
-        if (self._spec.initial == "conditional") != (
-            other._spec.initial == "conditional"
+        if (self._form.initial == "conditional") != (
+            other._form.initial == "conditional"
         ):
             raise ValueError(
                 "only one of the likelihoods is conditional on the first row"
             )
-        if np.nanmax(ours._start_times) * np.nanmax(theirs._start_times) == 0 and (
-            np.nanmax(ours._start_times) + np.nanmax(theirs._start_times) > 0
+        if np.nanmax(ours.start_times) * np.nanmax(theirs.start_times) == 0 and (
+            np.nanmax(ours.start_times) + np.nanmax(theirs.start_times) > 0
         ):
             raise ValueError(
                 "the models are not nested: with weights all units start at the first wave, "
                 "and without at their own; keep the weights and pass fixed={'rho': 0}"
             )
-        if ours._spectrum and theirs._spectrum:
-            left, right = ours._spectrum.matrix, theirs._spectrum.matrix
+        if ours.spectrum and theirs.spectrum:
+            left, right = ours.spectrum.matrix, theirs.spectrum.matrix
             if left.shape != right.shape or abs(left - right).max() > 1e-12:
                 raise ValueError("the models are not nested: their weights differ")
-        alias = {p.alias: p.name for p in self._spec.parameters}
+        alias = {p.alias: p.name for p in self._form.parameters}
         held = {alias.get(k, k): v for k, v in theirs.fixed.items()}
         present = [alias.get(name, name) for name in theirs.param_names]
         extra = [n for n in present if n not in ours.param_names and held.get(n) != 0]
@@ -268,6 +217,13 @@ class CTStateSpaceResults(TrajectoryResults):
                 f"the models are not nested: this one restricts {list_some(extra)}, and "
                 "restricted does not do so in the same way"
             )
+
+    def _plotted_times(self, horizon: float | None) -> FloatArray:
+        if horizon is None:
+            interval = self._spec.scaling.time_scale
+            rate = -growth_rate(self.drift.to_numpy())
+            horizon = min(4 / rate, 50 * interval) if self.is_stable else 5 * interval
+        return np.linspace(0, check_float(horizon, "horizon", 0), CURVE_POINTS)
 
     def plot_autoregression(
         self, horizon: float | None = None, alpha: float = 0.05, ax: Any = None
@@ -287,7 +243,8 @@ class CTStateSpaceResults(TrajectoryResults):
         -------
         Figure
         """
-        return plots.autoregression(self, horizon, alpha, ax)
+        responses = self.impulse_responses(self._plotted_times(horizon), alpha=alpha)
+        return plots.autoregression(self._spec, responses, ax)
 
     def plot_cross_lagged(
         self,
@@ -309,7 +266,12 @@ class CTStateSpaceResults(TrajectoryResults):
         -------
         Figure
         """
-        return plots.cross_lagged(self, horizon, standardized, alpha, ax)
+        if self._form.n < 2:
+            raise ValueError("cross-lagged responses need two or more states")
+        times = self._plotted_times(horizon)
+        responses = self.impulse_responses(times, standardized, alpha)
+        peaks = self.peaks(standardized)
+        return plots.cross_lagged(self._spec, responses, peaks, standardized, ax)
 
     def plot_mean_path(
         self,
@@ -331,7 +293,9 @@ class CTStateSpaceResults(TrajectoryResults):
         -------
         Figure
         """
-        return plots.mean_path(self, horizon, exog, alpha, ax)
+        means = self.mean_path(self._plotted_times(horizon), exog, alpha)
+        limits = self.mean_path(np.inf, exog)["estimate"] if self.is_stable else None
+        return plots.mean_path(self._spec, means, limits, ax)
 
     def plot_smoothed(
         self,
@@ -358,4 +322,5 @@ class CTStateSpaceResults(TrajectoryResults):
         -------
         Figure
         """
-        return plots.smoothed(self, unit, state, until, alpha, ax)
+        paths = self._unit_paths(unit, state, until, alpha)
+        return plots.smoothed(self._spec, *paths, alpha, ax)

@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.spatial import Delaunay
 
 from sm_spatial.continuous.core.observations import Observations
-from sm_spatial.continuous.core.parameters import Specification
+from sm_spatial.continuous.core.parameters import Form
 from sm_spatial.continuous.core.smoother import draw_responses
-from sm_spatial.continuous.options import read_values
+from sm_spatial.continuous.spec import read_values
 from sm_spatial.tools.parallel import as_generator
 from sm_spatial.tools.typing import Seed
 from sm_spatial.tools.validation import check_choice, check_int
@@ -50,7 +50,7 @@ _TABLE = {
     "error_var.y2": (0.0, 0.081),
     "rho": (0.375, 0.378),
 }
-_SPEC = Specification(
+_FORM = Form(
     variables=["y1", "y2"],
     states=["y1", "y2"],
     inputs=["u1", "u2"],
@@ -108,11 +108,11 @@ def simulate_continuous_panel(
     weights : SpatialWeights
     """
     column = ("I", "II").index(check_choice(model, "model", ("I", "II")))
-    values = read_values(_SPEC, params, "params")
+    values = read_values(_FORM, params, "params")
     values = np.where(
-        np.isnan(values), [_TABLE[n][column] for n in _SPEC.names], values
+        np.isnan(values), [_TABLE[n][column] for n in _FORM.names], values
     )
-    system, waves = _SPEC.system(values), np.asarray(times)
+    system, waves = _FORM.system(values), np.asarray(times)
     if not (waves.ndim == 1 and waves.size and (np.diff(waves) > 0).all()):
         raise ValueError(f"times must be increasing numbers; got {times!r}")
     for cov in (system.diffusion, system.initial_cov):
@@ -139,5 +139,5 @@ def simulate_continuous_panel(
     responses = draw_responses(1, generator, system, rows, weights._spectrum)[0]
     data = pd.DataFrame({"unit": weights.ids[unit], "time": waves[wave]})
     data[["y1", "y2", "u1", "u2"]] = np.hstack([responses, inputs])
-    data.attrs["params"] = dict(zip(_SPEC.names, values.tolist(), strict=True))
+    data.attrs["params"] = dict(zip(_FORM.names, values.tolist(), strict=True))
     return data, weights

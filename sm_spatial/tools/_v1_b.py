@@ -8,6 +8,10 @@ MODELS: dict[str, tuple[str, str]] = {
         "weights lags structure _lags_in_formula _n_observed_regions _n_periods "
         "_n_slopes>",
     ),
+    "CTStateSpace": (
+        "continuous.spec",
+        "weights _spec>form _scaling _fixed>fixed_values _start_times _used",
+    ),
 }
 RESULTS: dict[str, tuple[str, str]] = {
     "CARRandomEffectsResults": (
@@ -19,6 +23,10 @@ RESULTS: dict[str, tuple[str, str]] = {
         "car.posterior",
         "_period_signal _region_effects _draws _mixing sampler _burn _integrated priors "
         "acceptance_rate dic effective_parameters",
+    ),
+    "CTStateSpaceResults": (
+        "continuous.fit",
+        "_llf _delta_cov _unidentified converged iterations _n_cells _n_periods _n_free>",
     ),
 }
 OTHERS: dict[str, str] = {}

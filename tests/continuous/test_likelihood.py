@@ -66,7 +66,7 @@ def test_routes(route, links, noisy, gaps, initial, other, monkeypatch):
     model = model_of(data, weights=weights, **options)
     params = pd.Series(truth)[model.param_names]
     exact = oracle.matrices(params, stationary=initial == "stationary")
-    assert type(model._route).__name__ == route
+    assert type(model._problem.route).__name__ == route
     expected = oracle.stacked(exact, data, weights).loglike()
     assert model.loglike(params) == pytest.approx(expected, abs=1e-8, rel=0)
     slopes = differences(model.loglike, params.to_numpy())
@@ -105,15 +105,17 @@ def test_gradient_with_indicators_and_fixed_cells(weights):
     fixed |= {"initial_cov.activity.unemp": -2.0, "offset.gsp_growth": 0.5}
     spatial = build("produc_spatial_plain").weights if weights else None
     model = build(name, fixed=fixed, weights=spatial)
-    coordinates = Coordinates(model._standardizer, model._fixed)
+    coordinates = Coordinates(model._spec.standardizer, model._spec.fixed_values)
     params = dict(by_name(name, "estimates", build(name))) | {"rho": 0.3}
     x = coordinates.encode(
-        model._standardizer.system(np.array([params[n] for n in model.param_names]))
+        model._spec.standardizer.system(
+            np.array([params[n] for n in model.param_names])
+        )
     )
-    objective = Objective(model._route, coordinates)
+    objective = Objective(model._problem.route, coordinates)
     slopes = differences(lambda x: objective(x)[0], x)
     assert_allclose(objective(x)[1], slopes, rtol=1e-5, atol=1e-5)
-    decoded = model._standardizer.params(coordinates.decode(x)[0])
+    decoded = model._spec.standardizer.params(coordinates.decode(x)[0])
     assert_allclose(decoded[~coordinates.is_free], list(model.fixed.values()))
 
 

@@ -88,18 +88,18 @@ class Coordinates:
     """
 
     def __init__(self, standardizer: Standardizer, fixed: FloatArray) -> None:
-        spec = self.spec = standardizer.spec
+        form = self.form = standardizer.form
         self.standardizer, self.is_free = standardizer, np.isnan(fixed)
-        self._places = places = spec.places[self.is_free]
+        self._places = places = form.places[self.is_free]
         base = standardizer.system(np.nan_to_num(fixed)).values
         coordinate = np.full(len(base), -1)
         index = np.arange(len(places))
-        coordinate[places] = coordinate[spec.mirrors[self.is_free]] = index
+        coordinate[places] = coordinate[form.mirrors[self.is_free]] = index
 
-        cells, n = spec.cells, spec.n
-        first = 0 if spec.initial == "free" else n
+        cells, n = form.cells, form.n
+        first = 0 if form.initial == "free" else n
         matrices = [cells.diffusion[:n, :n], cells.initial_cov[first:, first:]]
-        matrices += [cells.error_var[j : j + 1, None] for j in spec.noisy]
+        matrices += [cells.error_var[j : j + 1, None] for j in form.noisy]
         blocks = [CovarianceBlock(m.astype(int), base, coordinate) for m in matrices]
         self.blocks = [block for block in blocks if block.cells.size]
 
@@ -116,7 +116,7 @@ class Coordinates:
         roots = [block.factor(x) for block in self.blocks]
         for block, root in zip(self.blocks, roots, strict=True):
             values[block.cells] = root @ root.T
-        return System(self.spec.shape, values), roots
+        return System(self.form.shape, values), roots
 
     def pull_back(self, roots: list[FloatArray], slopes: FloatArray) -> FloatArray:
         """Turn a derivative by the system's vector into one by the coordinates."""
@@ -136,7 +136,7 @@ class Coordinates:
     def jacobian(self, x: FloatArray) -> FloatArray:
         """Derivatives of the rescaled, uncentred parameters by the coordinates."""
         roots, shift = self.decode(x)[1], self.standardizer.shift
-        rows = (np.eye(len(shift)) - shift)[self.spec.places]
+        rows = (np.eye(len(shift)) - shift)[self.form.places]
         jacobian = np.array([self.pull_back(roots, row) for row in rows])
         return jacobian * self.is_free[:, None]
 
@@ -152,4 +152,4 @@ class Coordinates:
             sizes, vectors = np.linalg.eigh(correlation)
             tied = (np.abs(vectors[:, sizes < 1e-7]) > 1e-3).any(axis=1)
             flagged[block.cells] = np.outer(tied, tied) | vanished | vanished[:, None]
-        return flagged[self.spec.places] & self.is_free
+        return flagged[self.form.places] & self.is_free

@@ -57,6 +57,11 @@ class Observations:
         return ~np.isnan(self.endog)
 
     @cached_property
+    def answered(self) -> BoolArray:
+        """Which rows hold a response."""
+        return np.asarray(self.observed.any(axis=1))
+
+    @cached_property
     def drive(self) -> FloatArray:
         """The inputs behind each row: the previous row's, or its own at the start."""
         return self.exog[np.arange(len(self)) - ~self.is_first]
@@ -111,6 +116,15 @@ class Observations:
         exog[:, 0] = 1
         unit = np.repeat(np.arange(n_units), len(times))
         return Observations(unit, np.tile(times, n_units), endog, exog)
+
+
+def grid_spacing(intervals: FloatArray) -> float:
+    """The longest step that divides every interval, or 0 if there is no plain one."""
+    for parts in range(1, 13) if len(intervals) else ():
+        counts = intervals * parts / intervals.min()
+        if np.abs(counts - np.round(counts)).max() < 0.01:
+            return float(intervals.min() / parts)
+    return 0.0
 
 
 def _label_rows(table: AnyArray) -> IntArray:

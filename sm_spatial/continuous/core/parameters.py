@@ -29,7 +29,7 @@ class Parameter:
 
 @saveable("ct_specification")
 @dataclass(frozen=True, eq=False)
-class Specification:
+class Form:
     """Which parameters the model has.
 
     Attributes
@@ -196,6 +196,10 @@ class Scaling:
         """Standardise inputs, which follow a constant."""
         return (exog - self.exog_center) / self.exog_scale
 
+    def in_data_units(self, responses: FloatArray) -> FloatArray:
+        """Undo the standardisation of responses."""
+        return self.endog_center + self.endog_scale * responses
+
     def apply(self, data: Observations) -> Observations:
         """Standardise rows."""
         endog = (data.endog - self.endog_center) / self.endog_scale
@@ -211,14 +215,14 @@ class Standardizer:
     intercepts, the initial means and the offsets by a linear function of the rest.
     """
 
-    def __init__(self, spec: Specification, scaling: Scaling) -> None:
-        self.spec, self.scaling = spec, scaling
-        own, per_time = scaling.endog_scale[spec.markers], 1 / scaling.time_scale
-        self.state_scale = states = np.r_[own, own[spec.random] * per_time]
+    def __init__(self, form: Form, scaling: Scaling) -> None:
+        self.form, self.scaling = form, scaling
+        own, per_time = scaling.endog_scale[form.markers], 1 / scaling.time_scale
+        self.state_scale = states = np.r_[own, own[form.random] * per_time]
         self.state_center = np.r_[
-            scaling.endog_center[spec.markers], np.zeros(len(spec.random))
+            scaling.endog_center[form.markers], np.zeros(len(form.random))
         ]
-        units = System(spec.shape)
+        units = System(form.shape)
         units.drift[:] = np.outer(states, per_time / states)
         units.initial_effects[:] = np.outer(states, 1 / scaling.exog_scale)
         units.effects[:] = units.initial_effects * per_time
@@ -230,9 +234,9 @@ class Standardizer:
         self.units = units
         # rho itself stays as it is, since the weights are used as given.
         units.values[-1] = 1
-        self.param_units = units.values[spec.places]
+        self.param_units = units.values[form.places]
 
-        size, cells = len(units.values), spec.cells
+        size, cells = len(units.values), form.cells
         x, u = self.state_center / states, scaling.exog_center / scaling.exog_scale
         self.shift = np.zeros((size, size))
         for level, slopes, center in (
@@ -242,15 +246,21 @@ class Standardizer:
             (cells.offsets, cells.loadings, x),
         ):
             self.shift[level[:, None], slopes] = center  # type: ignore[index]
-        constant = System(spec.shape)
+        constant = System(form.shape)
         constant.initial_effects[:, 0] = -x
         constant.offsets[:] = -scaling.endog_center / scaling.endog_scale
         self.constant = constant.values
 
     def system(self, params: FloatArray) -> System:
         """The standardised system, without a stationary start filled in."""
-        system = self.spec.system(params / self.param_units)
+        system = self.form.system(params / self.param_units)
         system.values += self.shift @ system.values + self.constant
+        return system
+
+    def completed(self, params: FloatArray) -> System:
+        """The standardised system, with any stationary start."""
+        system = self.system(params)
+        self.form.complete(system)
         return system
 
     def uncentered(self, system: System) -> System:
@@ -260,10 +270,10 @@ class Standardizer:
 
     def params(self, system: System) -> FloatArray:
         """The parameters of a standardised system, in the data's units."""
-        return self.uncentered(system).values[self.spec.places]
+        return self.uncentered(system).values[self.form.places]
 
     def score(self, gradient: System) -> FloatArray:
         """A derivative by the standardised system, as one by the parameters."""
-        spec, slopes = self.spec, gradient.values + gradient.values @ self.shift
-        across = np.where(spec.mirrors == spec.places, 0, slopes[spec.mirrors])
-        return (slopes[spec.places] + across) / self.param_units
+        form, slopes = self.form, gradient.values + gradient.values @ self.shift
+        across = np.where(form.mirrors == form.places, 0, slopes[form.mirrors])
+        return (slopes[form.places] + across) / self.param_units

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from sm_spatial.continuous.core.likelihood import filter_columns
+from sm_spatial.continuous.core.likelihood import SparseRoute, filter_columns
 from sm_spatial.continuous.core.observations import Groups, Observations
+from sm_spatial.continuous.core.parameters import Scaling
 from sm_spatial.continuous.core.system import Steps, System
-from sm_spatial.continuous.core.waves import SparseRoute
 from sm_spatial.linalg.resolvent import Resolvent
 from sm_spatial.linalg.spectrum import Spectrum
 from sm_spatial.tools.typing import FloatArray, IntArray
@@ -40,6 +40,11 @@ def mean_states(system: System, data: Observations) -> FloatArray:
 def measure(system: System, states: FloatArray) -> FloatArray:
     """The observed variables that states imply, without measurement error."""
     return states @ system.loadings.T + system.offsets
+
+
+def expected(system: System, scaling: Scaling, data: Observations) -> FloatArray:
+    """Each row's expected responses given only the inputs, in the data's units."""
+    return scaling.in_data_units(measure(system, mean_states(system, data)))
 
 
 def smooth(

@@ -1,0 +1,457 @@
+"""The model's options, and the refusal of data that cannot determine it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_spatial.base.spec import BaseSpec, shared_fields
+from sm_spatial.continuous.core.estimator import Problem
+from sm_spatial.continuous.core.observations import Observations
+from sm_spatial.continuous.core.parameters import Form, Scaling, Standardizer
+from sm_spatial.continuous.core.system import System
+from sm_spatial.inputs.calendar import Calendar
+from sm_spatial.inputs.design import Design
+from sm_spatial.inputs.source import Sample, Source, refuse_response_on_right
+from sm_spatial.linalg.spectrum import Spectrum
+from sm_spatial.tools.exceptions import WeightsWarning, warn
+from sm_spatial.tools.records import per_row, saveable
+from sm_spatial.tools.typing import BoolArray, FloatArray, Missing
+from sm_spatial.tools.validation import (
+    as_tuple,
+    check_choice,
+    check_float,
+    check_full_rank,
+    check_names,
+    independent_columns,
+    list_some,
+    show,
+)
+from sm_spatial.weights.align import align_weights, scaling_doubt
+from sm_spatial.weights.core import SpatialWeights
+
+_COVARIANCES = ("diffusion", "initial_cov", "random_cov", "random_initial_cov")
+_MEAN_KINDS = ("intercept", "input", "initial_mean", "initial_input", "offset")
+
+
+@saveable("continuous.spec")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Spec(BaseSpec):
+    """A continuous-time model, ready to fit.
+
+    Attributes
+    ----------
+    fixed_values : ndarray
+        In the order of the parameters, with NaN for the free ones.
+    start_times : ndarray
+        When each of ``units`` starts, standardised.
+    used : ndarray of bool
+        The sorted rows that the filter reads; some hold only inputs.
+    """
+
+    weights: SpatialWeights | None
+    form: Form
+    scaling: Scaling
+    fixed_values: FloatArray
+    start_times: FloatArray
+    used: BoolArray = per_row()
+
+    @property
+    def states(self) -> list[str]:
+        """The states' names."""
+        return list(self.form.states)
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        """Every parameter that is not estimated, with its value."""
+        return pd.Series(self.fixed_values, self.param_names).dropna().to_dict()
+
+    @property
+    def free(self) -> BoolArray:
+        """Which parameters are estimated."""
+        return np.isnan(self.fixed_values)
+
+    @property
+    def units(self) -> pd.Index:
+        """The units of the data, then the unobserved ones."""
+        ids = self.keys.entities if self.weights is None else self.weights.ids
+        return ids.rename(self.keys.names[0] or "entity")
+
+    @property
+    def calendar(self) -> Calendar:
+        """The kind of times, which every such model has."""
+        assert self.keys.calendar is not None
+        return self.keys.calendar
+
+    @property
+    def spectrum(self) -> Spectrum | None:
+        """The weights, unless the units are independent."""
+        if self.weights is None or self.fixed_values[-1] == 0:
+            return None
+        return self.weights._spectrum
+
+    @cached_property
+    def standardizer(self) -> Standardizer:
+        """The map from parameters to the standardised system."""
+        return Standardizer(self.form, self.scaling)
+
+    def problem(self, sample: Sample) -> Problem:
+        """The likelihood of the usable rows."""
+        size = 0 if self.weights is None else self.weights.n
+        plain = plain_rows(sample, self.used)
+        return Problem(self.standardizer, self.fixed_values, plain, size, self.spectrum)
+
+    def read_params(self, params: Any) -> System:
+        """The standardised system at all parameters, given in order or by name."""
+        if isinstance(params, Mapping | pd.Series):
+            values = read_values(self.form, params, "params")
+            values = np.where(np.isnan(values), self.fixed_values, values)
+        else:
+            values = np.asarray(params, dtype=float)
+        if values.shape != self.fixed_values.shape:
+            raise ValueError(
+                f"params must have {len(self.fixed_values)} values; got shape {values.shape}"
+            )
+        names, fixed = np.array(self.param_names), ~self.free
+        if not (finite := np.isfinite(values)).all():
+            raise ValueError(
+                f"params has no finite value for {list_some(names[~finite])}"
+            )
+        if (moved := fixed & ~np.isclose(values, self.fixed_values, 1e-12, 0)).any():
+            raise ValueError(
+                f"params changes {list_some(names[moved])}, which is fixed"
+            )
+        return self.standardizer.system(values)
+
+
+def plain_rows(sample: Sample, rows: BoolArray) -> Observations:
+    """Some sorted rows, in the data's units."""
+    panel = sample.panel
+    assert panel.calendar is not None
+    time = panel.calendar.continuous(panel.periods)[panel.period]
+    exog = np.column_stack([np.ones(len(panel)), sample.exog])
+    return Observations(panel.unit, time, sample.endog, exog).take(rows)
+
+
+def read_spec(
+    source: Source,
+    weights: Any,
+    *,
+    entity: Any,
+    time: Any,
+    fixed: Any,
+    missing: Missing,
+    **options: Any,
+) -> tuple[Sample, Spec]:
+    """Evaluate the formula and check the options; the rest are those of ``_read_form``."""
+    panel = source.index(entity, time, allow_single_series=True)
+    if weights is not None:
+        weights = align_weights(weights, panel, allow_unobserved=True)
+    sample = source.evaluate(
+        panel,
+        None if weights is None else weights._matrix,
+        missing=missing,
+        drop_intercept=True,
+        several_responses=True,
+        response_lags=None,
+    )
+    refuse_response_on_right(
+        sample, "the drift carries its past, and weights= its spatial dependence"
+    )
+    used = _usable_rows(sample)
+    data = plain_rows(sample, used)
+    form = _read_form(sample.design, data, has_rho=weights is not None, **options)
+    answered = ~np.isnan(sample.endog).all(axis=1)
+    shared = shared_fields(sample, used & answered, form.names)
+    values = _read_fixed(form, fixed)
+    if weights is None:
+        scaling = Scaling.of(data, 1.0)
+        start_times = scaling.time(data.time_at(data.is_first, panel.n_entities))
+    else:
+        scaling = Scaling.of(data, _check_weights(weights, sample, used, values[-1]))
+        start_times = np.zeros(weights.n)
+    if form.initial == "conditional":
+        _center_start_on_data(form, data.endog, values)
+    return sample, Spec(
+        **shared,
+        weights=weights,
+        form=form,
+        scaling=scaling,
+        fixed_values=values,
+        start_times=start_times,
+        used=used,
+    )
+
+
+def _check_weights(
+    weights: SpatialWeights, sample: Sample, rows: BoolArray, rho: float
+) -> float:
+    """Check the weights against the data, and return the size of a large rho."""
+    if weights.n_links == 0 or sample.panel.n_entities == 1:
+        raise ValueError("rho needs weights with links, and several observed units")
+    _check_shared_grid(sample, rows)
+    spectrum = weights._spectrum
+    if not (np.isnan(rho) or spectrum.admits(rho)):
+        raise ValueError(
+            f"rho is fixed at {rho:g}, outside its interval "
+            "({:.6g}, {:.6g})".format(*spectrum.bounds)
+        )
+    if doubt := scaling_doubt(weights):
+        warn(WeightsWarning, doubt)
+    return 1 / (spectrum.radius or spectrum.radius_bound)
+
+
+def _center_start_on_data(form: Form, endog: FloatArray, fixed: FloatArray) -> None:
+    """Put a single series' diffuse start at its first values."""
+    for state, marker in zip(form.states, form.markers, strict=True):
+        i = form.names.index(f"initial_mean.{state}")
+        if not np.isnan(fixed[i]):
+            raise ValueError(
+                "a single series with a free start is conditioned on its first row, so "
+                f"{form.names[i]!r} cannot be fixed"
+            )
+        fixed[i] = endog[~np.isnan(endog[:, marker]), marker][0]
+
+
+def _read_states(variables: list[str], indicators: Any) -> dict[str, list[int]]:
+    """Each state's variables, marker first; states follow the order of the formula."""
+    if not isinstance(indicators, Mapping | None):
+        raise TypeError(
+            "indicators must map each latent state to its columns, as in "
+            f"{{'activity': ['gdp', 'jobs']}}; got {indicators!r}"
+        )
+    states: dict[str, list[int]] = {}
+    taken: set[str] = set()
+    for state, columns in (indicators or {}).items():
+        if not isinstance(state, str):
+            raise TypeError(f"a state's name must be text; got {state!r}")
+        names = check_names(columns, f"indicators[{state!r}]", variables)
+        if not names:
+            raise ValueError(f"the state {show(state)} has no indicator")
+        if twice := taken.intersection(names):
+            raise ValueError(
+                f"{list_some(sorted(twice))} indicates more than one state"
+            )
+        if state in variables and state not in names:
+            raise ValueError(
+                f"the state {show(state)} is named like a variable that does not measure it"
+            )
+        taken.update(names)
+        states[state] = [variables.index(name) for name in names]
+    states |= {name: [j] for j, name in enumerate(variables) if name not in taken}
+    return dict(sorted(states.items(), key=lambda item: min(item[1])))
+
+
+def _read_noisy(
+    variables: list[str], states: dict[str, list[int]], measurement_error: Any
+) -> list[int]:
+    named = check_names(measurement_error, "measurement_error", variables)
+    noisy = {variables.index(name) for name in named}
+    for state, columns in states.items():
+        exact = [j for j in columns if j not in noisy]
+        if len(exact) == len(columns) > 1:
+            noisy.update(columns)
+        elif len(exact) > 1:
+            raise ValueError(
+                f"{list_some(variables[j] for j in exact)} cannot all measure {show(state)} "
+                "exactly; leave at most one of them out of measurement_error"
+            )
+    return sorted(noisy)
+
+
+def _read_form(
+    design: Design,
+    data: Observations,
+    *,
+    measurement_error: Any,
+    random_intercepts: Any,
+    indicators: Any,
+    initial: Any,
+    has_rho: bool,
+) -> Form:
+    """Check the options, and settle what the first wave can tell."""
+    variables = design.endog_names
+    states = _read_states(variables, indicators)
+    state_of = {j: i for i, columns in enumerate(states.values()) for j in columns}
+    owner = {variables[j]: i for j, i in state_of.items()}
+    owner |= {state: i for i, state in enumerate(states)}
+    random = check_names(as_tuple(random_intercepts), "random_intercepts", owner)
+    check_choice(initial, "initial", ("free", "stationary"))
+    first = data.exog[data.is_first]
+    if len(first) == 1:
+        if random:
+            raise ValueError("random intercepts need several units; the data have one")
+        initial = "conditional" if initial == "free" else initial
+    # An input that is the same for all units at the start cannot shift their start.
+    differences = first[:, 1:] - first[0, 1:]
+    differences[np.abs(differences) < 1e-12 * np.abs(first[0, 1:])] = 0
+    return Form(
+        variables,
+        list(states),
+        design.exog_names,
+        [state_of[j] for j in range(len(variables))],
+        [columns[0] for columns in states.values()],
+        _read_noisy(variables, states, measurement_error),
+        sorted({owner[name] for name in random}),
+        independent_columns(differences.T @ differences),
+        initial,
+        design.has_intercept or design.formula is None,
+        has_rho,
+    )
+
+
+def read_values(form: Form, given: Any, role: str) -> FloatArray:
+    """Values by parameter name, in the order of ``params``, with NaN for the rest."""
+    if not isinstance(given, Mapping | pd.Series | None):
+        raise TypeError(f"{role} must map parameter names to values; got {given!r}")
+    place = {p.alias: i for i, p in enumerate(form.parameters)}
+    place |= {name: i for i, name in enumerate(form.names)}
+    values = np.full(len(form.names), np.nan)
+    for name, value in () if given is None else given.items():
+        if name not in place:
+            raise ValueError(
+                f"{role} names {show(name)}, which the model does not have; its parameters "
+                f"are {list_some(form.names, 60)}"
+            )
+        i, number = place[name], check_float(value, f"{role}[{name!r}]")
+        parameter = form.parameters[i]
+        if values[i] != number and not np.isnan(values[i]):
+            raise ValueError(f"{role} gives {show(parameter.name)} two values")
+        is_variance = parameter.kind == "error_var" or (
+            parameter.kind in _COVARIANCES and parameter.place == parameter.mirror
+        )
+        if is_variance and number < 0:
+            raise ValueError(f"{show(name)} is a variance; {role} sets it to {value}")
+        values[i] = number
+    return values
+
+
+def _read_fixed(form: Form, given: Any) -> FloatArray:
+    """The fixed values. A variance of zero takes its covariances with it."""
+    system = form.system(read_values(form, given, "fixed"))
+    for cov in (system.diffusion, system.initial_cov):
+        zero = cov.diagonal() == 0
+        cov[np.isnan(cov) & (zero | zero[:, None])] = 0
+        variances = np.outer(cov.diagonal(), cov.diagonal())
+        tied = (zero | zero[:, None]) & (cov != 0)
+        if form.initial == "stationary" and cov is system.initial_cov:
+            tied[: form.n] = tied[:, : form.n] = False
+        if (tied | (cov**2 > variances * (1 + 1e-12))).any():
+            raise ValueError(
+                "fixed sets a covariance larger than its variances allow, so the matrix "
+                "would not be positive semidefinite"
+            )
+    return system.values[form.places]
+
+
+def _usable_rows(sample: Sample) -> BoolArray:
+    """All rows but those before the first response and those that a lag uses up."""
+    panel, blank = sample.panel, np.isnan(sample.endog).all(axis=1)
+    no_input = np.isnan(sample.exog)
+    rows = panel.period >= panel.period[~blank].min(initial=len(panel.periods))
+    if sample.design.uses_time:
+        lost = (blank | no_input.any(axis=1)) & sample.frame.notna().all(axis=1).values
+        kept = np.cumsum(~lost)
+        rows &= kept > (kept - ~lost)[np.searchsorted(panel.unit, panel.unit)]
+    for name, column in zip(sample.design.endog_names, sample.endog.T, strict=True):
+        if np.isnan(column[rows]).all():
+            raise ValueError(f"{show(name)} is missing in every row")
+    if no_input[rows].any():
+        row, column = np.argwhere(no_input & rows[:, None])[0]
+        raise ValueError(
+            f"the input {show(sample.design.exog_names[column])} is missing for "
+            f"{panel.describe(row)}; inputs may not be missing, so fill it in, or drop the "
+            "row to hold the previous value"
+        )
+    return rows
+
+
+def _check_shared_grid(sample: Sample, rows: BoolArray) -> None:
+    """Under weights, absent rows are missing cells, so most units must have most times."""
+    panel = sample.panel
+    periods, counts = np.unique(panel.period[rows], return_counts=True)
+    size = panel.n_entities
+    rare = (counts < 0.1 * size) | ((counts == 1) & (size > 2))
+    if rare.any() or 2 * counts.sum() <= size * len(periods):
+        period = periods[counts.argmin()]
+        row = int(np.argmax(rows & (panel.period == period)))
+        raise ValueError(
+            f"with weights, the units must share one grid of times, but only {counts.min()} "
+            f"of {size} have the time of {panel.describe(row)}; align the times, fit "
+            "without weights, or add the other units' rows with empty responses"
+        )
+    late = rows & (panel.period > periods[0])
+    late &= ~np.isin(panel.unit, panel.unit[rows & ~late])
+    if late.any() and sample.exog.shape[1]:
+        raise ValueError(
+            f"with weights, all units start at {show(panel.periods[periods[0]])}, but the "
+            f"inputs are missing before the first row of {panel.describe(int(late.argmax()))}"
+            "; add the earlier rows, with their inputs and empty responses"
+        )
+
+
+def check_estimable(spec: Spec, data: Observations) -> None:
+    """Raise unless the data have the waves, units and variation that are asked of them."""
+    form, scaling, free = spec.form, spec.scaling, spec.free
+    kinds = np.array([parameter.kind for parameter in form.parameters])[free]
+    seen = data.take(data.answered)
+    for name, column in zip(form.variables, data.endog.T, strict=True):
+        if free.any() and np.nanmin(column) == np.nanmax(column) and len(seen) > 1:
+            raise ValueError(f"{show(name)} is constant")
+    _check_waves(form, data, kinds, int(seen.wave.max()) + 1)
+    if (kinds == "input").sum() == form.n * len(form.inputs) > 0:
+        used = data.drive[~data.is_first | (form.initial == "stationary")]
+        if (kinds == "intercept").sum() < form.n:
+            # Without an intercept the inputs' means count, so undo the centring.
+            used = (used + scaling.exog_center / scaling.exog_scale)[:, 1:]
+        names = ["the constant", *form.inputs][-used.shape[1] :]
+        check_full_rank(used, names, "(a unit's last input has no effect on the data)")
+    if (kinds == "initial_cov").sum() == form.n * (form.n + 1) // 2:
+        _check_first_wave(form, data)
+
+
+def _check_waves(
+    form: Form, data: Observations, kinds: FloatArray, longest: int
+) -> None:
+    """Count the means and covariances of the waves against the parameters."""
+    elapsed = (data.time - data.time[data.first_row])[data.answered]
+    waves, p = len(np.unique(np.round(elapsed, 9))), len(form.variables)
+    in_mean = int(np.isin(kinds, _MEAN_KINDS).sum())
+    in_cov = len(kinds) - in_mean - int((kinds == "rho").sum())
+    means = p * (waves + len(form.inputs) * (1 + waves * (waves - 1) // 2))
+    moments = waves * p * (waves * p + 1) // 2
+    if form.initial != "stationary":
+        moments += max(means - in_mean, 0)
+    if in_cov > moments or (longest < 2 and "drift" in kinds):
+        raise ValueError(
+            f"too few waves: units have at most {longest}, which cannot determine "
+            f"{len(kinds)} free parameters; add waves, fix parameters, or drop measurement "
+            "errors or random intercepts"
+        )
+    if (cells := int(data.observed.sum())) <= len(kinds):
+        raise ValueError(
+            f"too few waves or units: {cells} observed values cannot determine "
+            f"{len(kinds)} free parameters"
+        )
+
+
+def _check_first_wave(form: Form, data: Observations) -> None:
+    """A singular first wave would make the likelihood unbounded."""
+    first = data.take(data.is_first)
+    advice = "pass initial='stationary', or fix the initial_cov parameters"
+    needed = 1 + len(form.initial_inputs) + form.n
+    if len(first) < needed:
+        raise ValueError(
+            f"a free start needs at least {needed} units, and the data have {len(first)}; "
+            + advice
+        )
+    for j in form.markers:
+        values = first.endog[first.observed[:, j], j]
+        if len(values) > 1 and np.ptp(values) < 1e-12:
+            raise ValueError(
+                f"{show(form.variables[j])} is the same for all units at the first wave, as "
+                "an index is in its base year, so a free start has no variance; drop that wave"
+            )
