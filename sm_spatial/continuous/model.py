@@ -16,7 +16,7 @@ from sm_spatial.continuous.spec import Spec, check_estimable, read_spec, read_va
 from sm_spatial.inputs.source import Source
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import EvalEnv, FloatArray, Missing
-from sm_spatial.tools.validation import check_int
+from sm_spatial.tools.validation import check_disp, check_int
 
 
 @saveable("CTStateSpace")
@@ -197,7 +197,7 @@ class CTStateSpace(SpatialModel[Spec]):
         return np.where(self._spec.free, score, np.nan)
 
     def fit(
-        self, start_params: Any = None, maxiter: int = 1000
+        self, start_params: Any = None, maxiter: int = 1000, *, disp: bool = False
     ) -> SpatialResultsWrapper:
         """Maximise the likelihood.
 
@@ -208,17 +208,17 @@ class CTStateSpace(SpatialModel[Spec]):
             starts that come from the data's moments, and the best end is kept.
         maxiter : int
             The most quasi-Newton iterations from one start.
+        disp : bool
+            Must be false; accepted as in statsmodels.
 
         Returns
         -------
         CTStateSpaceResults
             With standard errors from the observed information.
         """
-        maxiter, spec, problem = (
-            check_int(maxiter, "maxiter", 1),
-            self._spec,
-            self._problem,
-        )
+        check_disp(disp)
+        maxiter = check_int(maxiter, "maxiter", 1)
+        spec, problem = self._spec, self._problem
         check_estimable(spec, problem.given)
         try:
             if start_params is None:

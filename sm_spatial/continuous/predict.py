@@ -12,6 +12,7 @@ from sm_spatial.continuous.core import smoother
 from sm_spatial.continuous.core.observations import Observations
 from sm_spatial.continuous.core.system import discretize
 from sm_spatial.continuous.effects import ResponseResults
+from sm_spatial.continuous.spec import rows_error
 from sm_spatial.inputs.calendar import parse_times
 from sm_spatial.inputs.source import Sample
 from sm_spatial.tools.exceptions import SpecificationWarning, warn
@@ -253,17 +254,21 @@ class TrajectoryResults(ResponseResults):
         merged, added = data.insert(new.unit[past], new.time[past])
         changed = past[(np.abs(merged.exog[added] - new.exog[past]) > 1e-9).any(axis=1)]
         if changed.size:
-            raise ValueError(
-                f"exog changes the inputs of {sample.panel.describe(changed[0])}, before "
-                "that unit's last observation; a forecast takes the past as it was"
+            raise rows_error(
+                sample.panel,
+                changed,
+                "exog changes the inputs of",
+                "that is before the unit's last observation, and a forecast takes the past "
+                "as it was",
             )
         unknown = np.isnan(new.exog).any(axis=1)
         if self._spec.design.uses_time:
             # The first rows are there to be lagged.
             future &= ~(unknown & (new.time <= ends[new.unit]))
-        if (future & unknown).any():
-            row = int(np.argmax(future & unknown))
-            raise ValueError(f"an input is missing for {sample.panel.describe(row)}")
+        if (holes := np.flatnonzero(future & unknown)).size:
+            raise rows_error(
+                sample.panel, holes, "an input is missing for", "fill it in"
+            )
         return data.insert(new.unit[future], new.time[future], new.exog[future])[0]
 
     def forecast(

@@ -98,6 +98,9 @@ class CTStateSpaceResults(TrajectoryResults):
     def _facts(self) -> Mapping[str, Any]:
         return report.facts(self._spec, self._fit, self.aic, self.bic)
 
+    def _statistics(self) -> Mapping[str, float]:
+        return {k: v for k, v in self._facts().items() if not isinstance(v, str)}
+
     def _tables(self, alpha: float) -> list[Table]:
         return report.tables(self._spec, self.summary_frame(alpha), alpha)
 

@@ -15,11 +15,12 @@ from sm_spatial.continuous.core.parameters import Form, Scaling, Standardizer
 from sm_spatial.continuous.core.system import System
 from sm_spatial.inputs.calendar import Calendar
 from sm_spatial.inputs.design import Design
+from sm_spatial.inputs.panel import PanelIndex
 from sm_spatial.inputs.source import Sample, Source, refuse_response_on_right
 from sm_spatial.linalg.spectrum import Spectrum
-from sm_spatial.tools.exceptions import WeightsWarning, warn
+from sm_spatial.tools.exceptions import WeightsWarning, units_error, warn
 from sm_spatial.tools.records import per_row, saveable
-from sm_spatial.tools.typing import BoolArray, FloatArray, Missing
+from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray, Missing
 from sm_spatial.tools.validation import (
     as_tuple,
     check_choice,
@@ -347,6 +348,17 @@ def _read_fixed(form: Form, given: Any) -> FloatArray:
     return system.values[form.places]
 
 
+def rows_error(
+    panel: PanelIndex, rows: IntArray, fault: str, advice: str
+) -> ValueError:
+    """An error that names the first of some sorted rows, and carries all their units."""
+    units = panel.entities[np.unique(panel.unit[rows])]
+    return units_error(
+        f"{fault} {panel.describe(rows[0])} ({len(units)} unit(s) in all); {advice}",
+        units,
+    )
+
+
 def _usable_rows(sample: Sample) -> BoolArray:
     """All rows but those before the first response and those that a lag uses up."""
     panel, blank = sample.panel, np.isnan(sample.endog).all(axis=1)
@@ -360,11 +372,13 @@ def _usable_rows(sample: Sample) -> BoolArray:
         if np.isnan(column[rows]).all():
             raise ValueError(f"{show(name)} is missing in every row")
     if no_input[rows].any():
-        row, column = np.argwhere(no_input & rows[:, None])[0]
-        raise ValueError(
-            f"the input {show(sample.design.exog_names[column])} is missing for "
-            f"{panel.describe(row)}; inputs may not be missing, so fill it in, or drop the "
-            "row to hold the previous value"
+        holes, columns = np.nonzero(no_input & rows[:, None])
+        raise rows_error(
+            panel,
+            holes,
+            f"the input {show(sample.design.exog_names[columns[0]])} is missing for",
+            "inputs may not be missing, so fill it in, or drop the row to hold the previous "
+            "value",
         )
     return rows
 
@@ -377,19 +391,26 @@ def _check_shared_grid(sample: Sample, rows: BoolArray) -> None:
     rare = (counts < 0.1 * size) | ((counts == 1) & (size > 2))
     if rare.any() or 2 * counts.sum() <= size * len(periods):
         period = periods[counts.argmin()]
-        row = int(np.argmax(rows & (panel.period == period)))
-        raise ValueError(
+        # The rarest time comes first, for the message; then all that most units lack.
+        odd = periods[rare] if rare.any() else periods[2 * counts <= size]
+        at = [np.flatnonzero(rows & np.isin(panel.period, p)) for p in (period, odd)]
+        raise rows_error(
+            panel,
+            np.concatenate(at),
             f"with weights, the units must share one grid of times, but only {counts.min()} "
-            f"of {size} have the time of {panel.describe(row)}; align the times, fit "
-            "without weights, or add the other units' rows with empty responses"
+            f"of {size} have the time of",
+            "align the times, fit without weights, or add the other units' rows with empty "
+            "responses",
         )
     late = rows & (panel.period > periods[0])
     late &= ~np.isin(panel.unit, panel.unit[rows & ~late])
     if late.any() and sample.exog.shape[1]:
-        raise ValueError(
+        raise rows_error(
+            panel,
+            np.flatnonzero(late),
             f"with weights, all units start at {show(panel.periods[periods[0]])}, but the "
-            f"inputs are missing before the first row of {panel.describe(int(late.argmax()))}"
-            "; add the earlier rows, with their inputs and empty responses"
+            "inputs are missing before the first row of",
+            "add the earlier rows, with their inputs and empty responses",
         )
 
 

@@ -215,3 +215,22 @@ def test_forecasts_say_that_a_derived_input_stands_still():
         res.forecast(5)
     with pytest.raises(TypeError, match="columns of rows"):
         res.forecast(5, {"u1": 1.0})
+
+
+def test_errors_carry_and_count_all_their_units():
+    data, weights = sms.datasets.simulate_continuous_panel(200, rng=0)
+    units = sorted(data.unit.unique()[3:18].tolist())
+    chosen, res = data.unit.isin(units), model_of(data).fit()
+    first, last = data.time == data.time.min(), data.time == data.time.max()
+    holed = data.assign(u1=data.u1.mask(chosen & last))
+    shifted = data.assign(time=data.time + (chosen & last) * data.unit / 1000)
+    for call, text in [
+        (lambda: model_of(holed), "'u1' is missing"),
+        (lambda: model_of(shifted, weights=weights), "one grid"),
+        (lambda: model_of(data[~(chosen & first)], weights=weights), "all units start"),
+        (lambda: res.forecast(99, holed[last].assign(time=50)), "input is missing"),
+        (lambda: res.forecast(99, data.assign(u1=data.u1 + chosen)), "changes"),
+    ]:
+        with pytest.raises(ValueError, match=f"{text}.*15 unit") as error:
+            call()
+        assert error.value.units == units
