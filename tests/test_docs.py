@@ -5,16 +5,18 @@ import importlib
 import pkgutil
 import re
 import runpy
+from decimal import Decimal
 
 import pytest
 
 import sm_spatial
+from tests.pages import BLOCK, run
 from tests.support import ROOT, quiet
 
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+NUMBER = re.compile(r"-?\d+\.\d+(?:e[-+]\d+)?")
 PAGES = [
     page
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
     if BLOCK.search(page.read_text(encoding="utf-8"))
 ]
 EXAMPLES = sorted((ROOT / "docs" / "examples").glob("*.py"))
@@ -25,14 +27,22 @@ def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_blocks(page):
-    text, names = page.read_text(encoding="utf-8"), {}
-    with quiet():
-        for block in BLOCK.finditer(text):
-            padding = "\n" * text.count("\n", 0, block.start(1))
-            exec(compile(padding + block[1], str(page), "exec"), names)
-    assert "sms" in names
+def words(text):
+    """What is left without the decimals, the rules and the spacing."""
+    return re.sub(r"[-=]{4,}", "", NUMBER.sub("#", text)).split()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_code_blocks_print_what_the_page_shows(page):
+    for block, printed in run(page):
+        if (shown := block[2]) is not None:
+            assert words(printed) == words(shown)
+            for now, then in zip(*map(NUMBER.findall, (printed, shown)), strict=True):
+                # Another processor may round the last digit the other way.
+                last = 10.0 ** Decimal(then).as_tuple().exponent
+                assert float(now) == pytest.approx(
+                    float(then), 1e-3, max(1.5 * last, 1e-9)
+                )
 
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.name)
