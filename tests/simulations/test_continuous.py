@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import sm_spatial as sms
 from tests.continuous.cases import model_of
@@ -20,9 +21,10 @@ EXPECTED = {
     "random_cov.y2.y2": {"I": (0.34, 0.90), "II": (0.43, 0.94)},
     "error_var.y2": {"II": (0.059, 0.75)},
 }
-# A known miss. This variance trades off against the drift of y2 and has a long tail: its
-# SD runs from 0.35 to 0.87 over blocks of 100 samples.
-HEAVY_TAILED = {"I": {"random_cov.y2.y2"}, "II": set()}
+# In Model I this variance trades off against the drift of y2, and its long tail makes the
+# SD erratic. The same implementation's interquartile range, over 700 samples, was that of
+# a normal with this SD. Each such estimate has a Monte Carlo error of about 5%.
+HEAVY_TAILED, ROBUST_SD = "random_cov.y2.y2", 0.38
 
 
 @pytest.mark.parametrize("model", ["I", "II"])
@@ -50,6 +52,7 @@ def test_recovery(model):
             "true": truth,
             "median": estimates.median(),
             "sd": estimates.std(),
+            "robust_sd": estimates.apply(stats.iqr, scale="normal"),
             "intervals": errors.count(),
             "coverage": ((estimates - truth).abs() < 1.96 * errors).sum()
             / errors.count(),
@@ -59,8 +62,9 @@ def test_recovery(model):
     print(f"\nModel {model}, {boundary:.0%} on the boundary\n{table.round(3)}")
     assert all(res.converged for res in fits)
     assert ((table["median"] - truth).abs() < 0.5 * sd).all()
-    assert (table["coverage"] > coverage - 0.1).all()
-    wide = set(table.index[table["sd"] >= 1.4 * sd])
-    assert wide <= HEAVY_TAILED[model]
-    if wide:
-        pytest.xfail(f"the SD is over 1.4 times the expected one for {sorted(wide)}")
+    assert (table["coverage"] > coverage - 0.05).all()
+    narrow = table["sd"] < 1.4 * sd
+    if model == "I":
+        assert table["robust_sd"][HEAVY_TAILED] == pytest.approx(ROBUST_SD, rel=0.25)
+        narrow = narrow.drop(HEAVY_TAILED)
+    assert narrow.all()
