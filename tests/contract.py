@@ -13,6 +13,7 @@ import xml.dom.minidom
 import geopandas
 import numpy as np
 import pandas as pd
+import polars
 import pytest
 import statsmodels.api as sm
 from linearmodels.panel.data import PanelData
@@ -51,6 +52,7 @@ class ModelContract:
     time = "year"
     bayesian = False
     has_likelihood = False
+    predicts_intervals = True
     # A model in continuous time gives other numbers when the years are further apart.
     counts_periods = True
     # How far an optimiser's answer may move when the data change in the last digit.
@@ -296,6 +298,7 @@ class ModelContract:
                 "geo",
                 "unused",
                 "non-ascii",
+                "polars",
             ),
             *(
                 "text-years",
@@ -325,6 +328,8 @@ class ModelContract:
             data = geopandas.GeoDataFrame(
                 data, geometry=geopandas.points_from_xy(data.index, data.index)
             )
+        elif form == "polars":
+            data = polars.from_pandas(data)
         elif form == "unused":
             data = data.assign(
                 empty=None, lists=[[i] for i in data.index], L="x", W=np.inf
@@ -446,6 +451,64 @@ class ModelContract:
         twin = copy.deepcopy(self.fit(model))
         assert type(twin.model) is Mine
         same_values(twin.params, res.params)
+
+    def test_summary_takes_statsmodels_names(self, res):
+        names = [f"p<{i}>" for i in range(len(res.params))]
+        for summarize in (res.summary, res.summary2):
+            summary = summarize(yname="Jobs", xname=names, title="Table 1", alpha=0.1)
+            assert all(word in str(summary) for word in ["Jobs", "Table 1", *names])
+            assert "p<0>" not in summary.as_html() + summary.as_latex()
+            with pytest.raises(ValueError, match=f"each of the {len(names)} param"):
+                summarize(xname=names[1:])
+        table = res.summary2(alpha=0.1).tables[1]
+        same_values(table[["Coef.", "[0.05"]], np.c_[res.params, res.conf_int(0.1)[0]])
+
+    def test_get_prediction(self, res):
+        if not hasattr(res, "prediction_frame"):
+            with pytest.raises(NotImplementedError, match="use predict"):
+                res.get_prediction()
+        elif self.predicts_intervals:
+            new = self.data().head(4)
+            same_values(
+                res.get_prediction(new).summary_frame(0.2)[
+                    ["mean", "obs_ci_lower", "obs_ci_upper"]
+                ],
+                res.prediction_frame(new, alpha=0.2)[["estimate", "lower", "upper"]],
+            )
+
+    def test_stargazer_gives_no_stars_without_a_pvalue(self, res):
+        for name in res.params.index[res.pvalues.isna()]:
+            gazer = Stargazer([res])
+            gazer.covariate_order([name])
+            gazer.show_notes = False
+            assert "*" not in gazer.render_html().replace(name, "")
+
+    def test_terms_that_mean_something_else_warn(self):
+        x, data = self.regressor, self.data()
+        options = self.keys() | self.options()
+        for code, hint in (
+            (f"{x}**2", r"I\("),
+            (f"I({x} + {x}.shift(1).fillna(0) / 99)", r"L\("),
+        ):
+            with pytest.warns(sms.SpecificationWarning, match=hint):
+                model = self.model_class.from_formula(
+                    self.with_regressor(code), data, **options
+                )
+        with quiet():
+            assert "order of the rows" in " ".join(
+                str(self.fit(model).summary()).split()
+            )
+
+    def test_a_no_data_code_is_named(self):
+        response = self.formula.split("~")[0].split("+")[0].strip()
+        for name in (response, self.regressor):
+            data = self.data().astype({name: float})
+            data.loc[5, name] = 1e300
+            with pytest.raises(
+                ValueError, match=f"'{name}' is of the size 1e"
+            ) as caught:
+                self.refit(data)
+            assert caught.value.units == [data.loc[5, self.entity]]
 
     def test_disp_is_accepted_when_false(self, res):
         with quiet():

@@ -7,7 +7,7 @@ import pytest
 
 import sm_spatial as sms
 from tests.gmm.cases import short_fit
-from tests.support import ROOT
+from tests.support import REFERENCE, ROOT
 
 OPTIONAL = (
     "matplotlib",
@@ -40,7 +40,11 @@ def test_import_loads_no_optional_package():
     [
         ("matplotlib.pyplot", "plot", lambda: short_fit()[0].plot_effects()),
         ("geopandas", "geo", lambda: sms.plot_map(short_fit()[0].params, None)),
-        ("openpyxl", "excel", lambda: sms.SpatialWeights.read("w.xlsx")),
+        (
+            "python_calamine",
+            "excel",
+            lambda: sms.SpatialWeights.read(REFERENCE / "weights/files/grid.xls"),
+        ),
     ],
 )
 def test_a_missing_extra_says_how_to_install_it(module, extra, call, monkeypatch):

@@ -1,26 +1,32 @@
 """The parents of every results class, and the wrapper that labels them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.stats.contrast import WaldTestResults
 
 from sm_spatial.base.spec import SpecT, require_data
+from sm_spatial.base.wrapper import SpatialResultsWrapper
 from sm_spatial.inputs.newdata import check_replay, evaluate_new
 from sm_spatial.inputs.source import Sample
 from sm_spatial.tools import saving
 from sm_spatial.tools.exceptions import recording
-from sm_spatial.tools.records import BaseFit, rebuilt, saveable, without_rows
-from sm_spatial.tools.tables import Summary, Table, format_fixed, interval_labels
+from sm_spatial.tools.records import BaseFit, rebuilt, without_rows
+from sm_spatial.tools.tables import (
+    FrameSummary,
+    Summary,
+    Table,
+    format_fixed,
+    interval_labels,
+)
 from sm_spatial.tools.typing import FloatArray, Raised
-from sm_spatial.tools.validation import check_alpha
+from sm_spatial.tools.validation import as_tuple, check_alpha, list_some
 
 
 class _Checked(Protocol):
@@ -59,6 +65,20 @@ def wald_table(frame: pd.DataFrame, alpha: float, title: str = "") -> Table:
         high: frame["upper"],
     }
     return Table.from_frame(pd.DataFrame(shown), title)
+
+
+class Prediction:
+    """Predictions with intervals for new observations, under statsmodels' names."""
+
+    def __init__(self, frame: Callable[..., pd.DataFrame]) -> None:
+        self._frame = cache(frame)
+        self.predicted_mean = self.summary_frame()["mean"]
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """``mean``, ``obs_se``, ``obs_ci_lower`` and ``obs_ci_upper`` for each row."""
+        names = {"estimate": "mean", "std_err": "obs_se"}
+        names |= {"lower": "obs_ci_lower", "upper": "obs_ci_upper"}
+        return self._frame(alpha=alpha).rename(columns=names)
 
 
 class _Model(Protocol[SpecT]):
@@ -159,7 +179,7 @@ class SpatialResults(BaseResults[SpecT, EstimatesT], LikelihoodModelResults):
         LikelihoodModelResults.__init__(self, self.model, fit.params, fit.cov)
         self._cache: dict[str, Any] = {}
 
-    def _published(self) -> "SpatialResultsWrapper":
+    def _published(self) -> SpatialResultsWrapper:
         """What a model's ``fit`` returns."""
         return SpatialResultsWrapper(self._checked())
 
@@ -348,7 +368,14 @@ class SpatialResults(BaseResults[SpecT, EstimatesT], LikelihoodModelResults):
         """Sentences below the tables, ahead of the warnings."""
         return []
 
-    def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        title: str | None = None,
+        *,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+    ) -> Summary:
         """Tables of the fit, with its warnings repeated below them.
 
         Parameters
@@ -357,28 +384,88 @@ class SpatialResults(BaseResults[SpecT, EstimatesT], LikelihoodModelResults):
             The intervals cover ``1 - alpha``.
         title : str, optional
             In place of the default title.
+        yname, xname : optional
+            In place of the response's name, and of all the parameters' names.
 
         Returns
         -------
         Summary
             Prints as text; also has ``as_html``, ``as_latex`` and ``as_csv``.
         """
+        spec = self._spec
         facts = {
-            "Dep. variable": ", ".join(self._spec.design.endog_names),
+            "Dep. variable": yname or ", ".join(spec.design.endog_names),
             "No. observations": self.nobs,
             **self._facts(),
         }
-        tables = [
-            Table.from_facts(facts, title or self._title),
-            *self._tables(check_alpha(alpha)),
-        ]
+        tables = self._tables(check_alpha(alpha))
+        if xname is not None:
+            names = self._renaming(xname)
+            for cell in (row[0] for table in tables for row in table):
+                cell.data = names.get(cell.data, cell.data)
         notes = self._notes()
-        if self._spec.n_missing:
+        if spec.n_missing:
             notes = [
                 *notes,
-                f"{self._spec.n_missing} row(s) of the data have missing values.",
+                f"{spec.n_missing} row(s) of the data have missing values.",
             ]
-        return Summary(tables, notes + self._remarks())
+        top = Table.from_facts(facts, title or self._title)
+        return Summary([top, *tables], notes + self._remarks())
+
+    def _renaming(self, xname: Sequence[str]) -> dict[str, str]:
+        old, new = self._spec.param_names, as_tuple(xname)
+        if len(new) != len(old):
+            raise ValueError(
+                f"xname must have a name for each of the {len(old)} parameters, "
+                f"{list_some(old)}; got {len(new)}"
+            )
+        return dict(zip(old, map(str, new), strict=True))
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> FrameSummary:
+        """The summary with DataFrames as its ``tables``, as in statsmodels.
+
+        ``tables[1]`` holds the estimates as numbers, which print by ``float_format``. The
+        other arguments are those of :meth:`summary`.
+        """
+        frame = self.summary_frame(alpha)
+        low, high = interval_labels(alpha)
+        names = {"estimate": "Coef.", "std_err": "Std.Err.", "statistic": "z"}
+        names |= {"pvalue": "P>|z|", "lower": low, "upper": high, "pip": "PIP"}
+        frame = frame[[column for column in names if column in frame]].rename(
+            columns=names
+        )
+        if xname is not None:
+            frame = frame.rename(index=self._renaming(xname))
+        summary = self.summary(alpha, title, yname=yname, xname=xname)
+        return FrameSummary.of(summary, frame.rename_axis(None), float_format)
+
+    def get_prediction(self, exog: Any = None, **options: Any) -> Prediction:
+        """The numbers of ``prediction_frame``, in the form that statsmodels gives them.
+
+        Parameters
+        ----------
+        exog, **options
+            As in ``prediction_frame``.
+
+        Returns
+        -------
+        object
+            It has ``predicted_mean`` and ``summary_frame(alpha)``.
+        """
+        frame = getattr(self, "prediction_frame", None)
+        if frame is None:
+            raise NotImplementedError(
+                f"{type(self).__name__} has no intervals for single rows; use predict, or "
+                "for later periods the model's forecast"
+            )
+        return Prediction(partial(frame, exog, **options))
 
     def __repr__(self) -> str:
         names = ", ".join(self._spec.design.endog_names)
@@ -453,41 +540,3 @@ class PosteriorResults(SpatialResults[SpecT, EstimatesT]):
             ``lower`` and ``upper``.
         """
         return super().summary_frame(alpha).drop(columns=["statistic", "pvalue"])
-
-
-@saveable("SpatialResultsWrapper")
-class SpatialResultsWrapper(saving.Versioned, ResultsWrapper):
-    """What ``fit`` returns: the results, with parameter names on their arrays.
-
-    Methods are looked up on each call. statsmodels' ``populate_wrapper`` binds those of
-    one class, and would pass over a subclass's ``conf_int``.
-    """
-
-    _wrap_attrs: ClassVar[dict[str, str]] = dict.fromkeys(
-        ("params", "bse", "tvalues", "pvalues"), "columns"
-    ) | {"normalized_cov_params": "cov"}
-    _stored: ClassVar[dict[str, str]] = {"results": "_results"}
-    _unsaved = ("__doc__",)
-
-    def _restored(self) -> None:
-        self.__doc__ = self._results.__doc__
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Limits of the ``1 - alpha`` intervals, in columns 0 and 1."""
-        return pd.DataFrame(self._results.conf_int(alpha), index=self.model.param_names)
-
-    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
-        """Covariance of the parameters; the arguments are those of statsmodels."""
-        cov, names = self._results.cov_params(*args, **kwargs), self.model.param_names
-        return cov if args or kwargs else pd.DataFrame(cov, index=names, columns=names)
-
-    def save(self, fname: saving.File, remove_data: bool = False) -> None:
-        """Save the results; see the results' own ``save``."""
-        results = self._results._to_save(remove_data)._results
-        saving.save(rebuilt(self, _results=results), fname)
-
-    def __repr__(self) -> str:
-        return repr(self._results)
-
-    def _repr_html_(self) -> str:
-        return self._results._repr_html_()

@@ -73,6 +73,8 @@ def weights_family(
                 f"there are {located.n} coordinates and {touching.n} units in the contiguity"
             )
         else:
+            if touching._ids is not None:  # This warns if the order is in doubt.
+                order_weights(located, touching.ids, "coordinates' weights")
             family = {
                 name: SpatialWeights(w, touching._ids) for name, w in family.items()
             }

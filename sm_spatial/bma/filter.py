@@ -218,11 +218,11 @@ class EigenvectorFilterResults(BaseResults[FilterSpec, FilterFit]):
         """Why the search ended: "tolerance", "alpha", "growth" or "exhausted"."""
         return self._fit.selection.stopped_by
 
-    def summary(self) -> Summary:
-        """The search, step by step."""
+    def summary(self, *, yname: str | None = None, title: str | None = None) -> Summary:
+        """The search, step by step. ``yname`` and ``title`` replace the defaults."""
         found, design = self._fit.selection, self._spec.design
         facts = {
-            "Dep. variable": design.endog_names[0],
+            "Dep. variable": yname or design.endog_names[0],
             "No. units": self._spec.nobs,
             "Projector": "error model" if design.exog_names else "intercept only",
             "Weights": self._spec.weights.scaling,
@@ -243,7 +243,7 @@ class EigenvectorFilterResults(BaseResults[FilterSpec, FilterFit]):
             )
         return Summary(
             [
-                Table.from_facts(facts, "Moran eigenvector filter"),
+                Table.from_facts(facts, title or "Moran eigenvector filter"),
                 Table.from_frame(path),
             ],
             notes + self._remarks(),

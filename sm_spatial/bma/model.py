@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, Literal, Self
 
 from sm_spatial.base.model import FromSpec, SpatialModel
-from sm_spatial.base.results import SpatialResultsWrapper
+from sm_spatial.base.wrapper import SpatialResultsWrapper
 from sm_spatial.bma.core.estimator import estimate
 from sm_spatial.bma.core.search import (
     enumerate_models,

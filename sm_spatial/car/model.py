@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any, Literal, Self
 
 from sm_spatial.base.model import FromSpec, SpatialModel
-from sm_spatial.base.results import SpatialResultsWrapper
+from sm_spatial.base.wrapper import SpatialResultsWrapper
 from sm_spatial.car.bayes_results import CARBayesResults
 from sm_spatial.car.core.estimator import estimate
 from sm_spatial.car.core.likelihood import Likelihood

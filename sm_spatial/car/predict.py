@@ -22,7 +22,7 @@ class PredictionResults(EffectResults[FitT]):
 
     def _ticks(self, panel: PanelIndex) -> IntArray:
         """New rows' steps from the first period of the fitted data."""
-        return panel.tick + panel.first_tick - self._sample.panel.first_tick
+        return self._sample.panel.ticks_of(panel)
 
     def _new_design(self, data: Any, keyed: bool) -> tuple[PanelIndex, FloatArray]:
         """The sorted rows of new data, and their lags and regressors."""
@@ -55,7 +55,7 @@ class PredictionResults(EffectResults[FitT]):
         if self._spec.latent or self._sample.panel.calendar is None:
             return panel.unit
         fitted, periods = self._sample.panel, self._spec.used_periods(self._sample)
-        used = pd.Index(fitted._period_ticks[periods] - fitted.first_tick)
+        used = pd.Index(fitted.period_ticks[periods])
         period = used.get_indexer(self._ticks(panel))
         return np.where(period < 0, -1 - panel.unit, panel.unit * len(used) + period)
 

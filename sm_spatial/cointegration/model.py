@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from sm_spatial.base.model import FromSpec, SpatialModel
-from sm_spatial.base.results import SpatialResultsWrapper
+from sm_spatial.base.wrapper import SpatialResultsWrapper
 from sm_spatial.cointegration.core import bootstrap
 from sm_spatial.cointegration.results import BootstrapPanelCointegrationResults
 from sm_spatial.cointegration.spec import Spec, read_block_length, read_spec

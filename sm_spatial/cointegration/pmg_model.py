@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
 
 from sm_spatial.base.model import FromSpec, SpatialModel
-from sm_spatial.base.results import SpatialResultsWrapper
+from sm_spatial.base.wrapper import SpatialResultsWrapper
 from sm_spatial.cointegration.core import pmg
 from sm_spatial.cointegration.pmg_results import PooledMeanGroupResults
 from sm_spatial.cointegration.pmg_spec import Spec, read_spec

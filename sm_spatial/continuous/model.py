@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sm_spatial.base.model import FromSpec, SpatialModel
-from sm_spatial.base.results import SpatialResultsWrapper
+from sm_spatial.base.wrapper import SpatialResultsWrapper
 from sm_spatial.continuous.core.estimator import Problem, deviance, estimate
 from sm_spatial.continuous.core.system import InadmissibleError
 from sm_spatial.continuous.results import CTStateSpaceResults

@@ -45,7 +45,9 @@ class TrajectoryResults(ResponseResults):
         given, calendar = list(as_tuple(times)), self._spec.calendar
         if not given:
             raise ValueError("times is empty")
-        labels = parse_times(given, "times")
+        labels = parse_times(given, "times", fiscal=calendar.kind == "number")
+        if (coded := calendar.decode(labels)) is not None:
+            labels = coded
         # Dates and decimal years can fall inside a Period, and must not be rounded to it.
         if calendar.kind != "period" or isinstance(labels, pd.PeriodIndex):
             labels = calendar.read(given, "times")

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from sm_spatial.base.hypothesis import HypothesisTest, normal_test
-from sm_spatial.base.results import SpatialResultsWrapper
+from sm_spatial.base.wrapper import SpatialResultsWrapper
 from sm_spatial.inputs.panel import PanelIndex
 from sm_spatial.inputs.source import Source
 from sm_spatial.linalg.moran import moran_moments

@@ -14,18 +14,25 @@ from sm_spatial.tools.validation import list_some
 _QUARTER = re.compile(r"(\d{4})[- ]?[Qq]([1-4])")
 _MONTH = re.compile(r"(\d{4})(?:-|[- ]?[Mm])(0?[1-9]|1[0-2])")
 _DAY_FIRST_OR_LAST = re.compile(r"\d{1,2}([/.-])\d{1,2}\1\d{4}")
+_FISCAL_YEAR = re.compile(r"(\d{4}) ?[-/\u2013] ?(\d{2}|\d{4})")
+# Numbers that code a year and its part, as (frequency, base, divisor): the number is
+# (year * base + part) / divisor. So 20011, 2001.1, 200101 and 2001.01.
+_CODES = (("Q", 10, 1), ("Q", 10, 10), ("M", 100, 1), ("M", 100, 100))
 _EPOCH = pd.Timestamp("1970-01-01")
 # Decimal years are often rounded (2000.083), so the grid needs some slack.
 _GRID_SLACK = 0.02
 
 
-def parse_times(values: Any, name: str = "time") -> pd.Index:
-    """Read labels as numbers, Periods or dates. Whole numbers become integers."""
+def parse_times(values: Any, name: str = "time", *, fiscal: bool = True) -> pd.Index:
+    """Read labels as numbers, Periods or dates. Whole numbers become integers.
+
+    With ``fiscal``, labels that all join a year to the next, as 2001-02 does, are years.
+    """
     labels = pd.Index(np.asarray(pd.Index(values), dtype=object).tolist())
     if labels.hasnans:
         raise ValueError(f"{name} has missing values")
     if labels.inferred_type in ("string", "mixed-integer"):
-        labels = _parse_text([str(label).strip() for label in labels], name)
+        labels = _parse_text([str(label).strip() for label in labels], name, fiscal)
     elif labels.inferred_type in ("date", "datetime"):
         labels = pd.DatetimeIndex(labels)
     elif labels.inferred_type in ("decimal", "empty"):
@@ -42,10 +49,58 @@ def parse_times(values: Any, name: str = "time") -> pd.Index:
     return labels.astype(np.int64) if (labels == np.round(labels)).all() else labels
 
 
-def _parse_text(texts: list[str], name: str) -> pd.Index:
+def _decode(numbers: pd.Index, freq: str, base: int, divisor: int) -> pd.Index | None:
+    """The Periods that numbers stand for under one code, if all of them fit it."""
+    scaled, per_year = np.asarray(numbers, float) * divisor, 4 if freq == "Q" else 12
+    year, part = np.divmod(np.round(scaled), base)
+    # The slack admits single precision, in which Stata keeps 2001.1.
+    fits = (np.abs(scaled - np.round(scaled)) < 0.01) & (part >= 1) & (part <= per_year)
+    if not (fits & (year >= 1500) & (year <= 2200)).all():
+        return None
+    ordinals = (year - 1970) * per_year + part - 1
+    return pd.PeriodIndex.from_ordinals(ordinals.astype(np.int64), freq=freq)
+
+
+def _coded_periods(times: pd.Index, freq: str = "") -> pd.Index | None:
+    if times.dtype.kind not in "if":
+        return None
+    readings = (_decode(times, *code) for code in _CODES if freq[:1] in ("", code[0]))
+    return next((periods for periods in readings if periods is not None), None)
+
+
+def parse_panel_times(values: Any, name: str) -> pd.Index:
+    """As :func:`parse_times`; numbers that code quarters or months become Periods.
+
+    Within one year such codes are evenly spaced as they are, and may be anything else.
+    """
+    times = parse_times(values, name)
+    periods = _coded_periods(times)
+    return periods if periods is not None and periods.year.nunique() > 1 else times
+
+
+def spell_like(periods: pd.Index, examples: pd.Series) -> pd.Index:
+    """Periods as the numbers that coded them in ``examples``, if numbers did."""
+    if isinstance(periods, pd.PeriodIndex) and examples.dtype.kind in "if":
+        for freq, base, divisor in _CODES:
+            if _decode(pd.Index(examples), freq, base, divisor) is not None:
+                codes = periods.year * base + (
+                    periods.quarter if freq == "Q" else periods.month
+                )
+                return codes if divisor == 1 else codes / divisor
+    return periods
+
+
+def _parse_text(texts: list[str], name: str, fiscal: bool) -> pd.Index:
     numbers = pd.to_numeric(pd.Index(texts), errors="coerce")
     if not numbers.hasnans:
         return numbers
+    spans = [m for text in texts if (m := _FISCAL_YEAR.fullmatch(text))]
+    if (
+        fiscal
+        and len(spans) == len(texts)
+        and all(str(int(m[1]) + 1).endswith(m[2]) for m in spans)
+    ):
+        return pd.Index([int(m[1]) for m in spans])
     for pattern, freq, months in ((_QUARTER, "Q", 3), (_MONTH, "M", 1)):
         found = [m for text in texts if (m := pattern.fullmatch(text))]
         if len(found) == len(texts):
@@ -127,9 +182,15 @@ class Calendar:
         )
         return cls(blank.kind, float(counts[0]), step, blank.freq, blank.day)
 
+    def decode(self, times: pd.Index) -> pd.Index | None:
+        """The quarters or months of this calendar that numbers code, if they do."""
+        return _coded_periods(times, self.freq) if self.kind == "period" else None
+
     def read(self, values: Any, name: str = "time") -> pd.Index:
         """Parse further labels as the same kind of time as the panel's own."""
-        times = parse_times(values, name)
+        times = parse_times(values, name, fiscal=self.kind == "number")
+        if (coded := self.decode(times)) is not None:
+            times = coded
         dated = isinstance(times, pd.DatetimeIndex | pd.PeriodIndex)
         if self.kind == "number" and not dated:
             return times
@@ -147,6 +208,12 @@ class Calendar:
             f"{name} must hold {wanted.get(self.kind, 'dates')}, as the fitted data do; "
             f"got {list_some(times, 3)}"
         )
+
+    @property
+    def spacing(self) -> str:
+        """The step, in words for a message."""
+        units = {"number": "", "period": f" period(s) of frequency {self.freq}"}
+        return f"{self.step:.6g}{units.get(self.kind, f' {self.kind}(s)')}"
 
     def _count(self, times: pd.Index) -> FloatArray:
         if self.kind == "period":

@@ -5,6 +5,7 @@ cannot be saved, so the coding is copied out of them as plain arrays.
 """
 
 import ast
+import math
 import unicodedata
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -16,7 +17,9 @@ import pandas as pd
 import patsy
 
 from sm_spatial.inputs.evaluate import Categories, Evaluator, Operators, recode
+from sm_spatial.inputs.formula import parse_formula  # noqa: F401
 from sm_spatial.inputs.scope import Scope
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import BoolArray, FloatArray
 from sm_spatial.tools.validation import list_some, show
@@ -163,24 +166,6 @@ class Design:
         return np.vstack([contrast, np.full(contrast.shape[1], np.nan)])[codes]
 
 
-def parse_formula(formula: str) -> tuple[list[str], list[list[str]]]:
-    """The code of each response, and of each factor of each term; [] is the intercept."""
-    if not isinstance(formula, str):
-        raise TypeError(f"formula must be text such as 'y ~ x'; got {formula!r}")
-    try:
-        parsed = patsy.ModelDesc.from_formula(formula)
-    except patsy.PatsyError as error:
-        raise ValueError(f"cannot read the formula: {error}") from error
-    if not parsed.lhs_termlist or any(len(t.factors) != 1 for t in parsed.lhs_termlist):
-        raise ValueError(
-            f"the formula needs a response, as in 'y ~ x'; got {formula!r}"
-        )
-    return (
-        [term.factors[0].code for term in parsed.lhs_termlist],
-        [[factor.code for factor in term.factors] for term in parsed.rhs_termlist],
-    )
-
-
 def is_observed(value: FloatArray | Categories) -> BoolArray:
     """Which rows of an evaluated factor are not missing."""
     if isinstance(value, Categories):
@@ -233,6 +218,7 @@ def code_terms(
             )
         else:
             factors[name], example[name] = factor, np.zeros((1, value.shape[1]))
+    _refuse_wide(terms, factors, example, rows)
     termlist = [
         patsy.Term([patsy.LookupFactor(f.name) for f in term]) for term in terms
     ]
@@ -253,6 +239,33 @@ def code_terms(
         for term, subterms in info.term_codings.items()
     ]
     return factors, coded
+
+
+def _refuse_wide(
+    terms: list[list[Factor]],
+    factors: dict[str, Factor],
+    example: dict[str, Any],
+    rows: BoolArray,
+) -> None:
+    """Refuse categories with too many levels, before their contrasts are formed."""
+    for term in terms:
+        counts = [len(factors[f.name].levels or ()) for f in term]
+        if not any(counts):
+            continue
+        name = show(":".join(factor.name for factor in term))
+        advice = "leave out C() for a number, and let the model hold the units' effects"
+        if max(counts) > max(1000, 0.9 * rows.sum()):
+            raise ValueError(
+                f"{name} has {max(counts):,} levels in {rows.sum():,} rows; {advice}"
+            )
+        width = math.prod(
+            n or example[f.name].shape[1] for n, f in zip(counts, term, strict=True)
+        )
+        require_memory(
+            8.0 * (3 * len(rows) * width + 2 * max(counts) ** 2),
+            f"coding {name}, with {width:,} levels,",
+            advice,
+        )
 
 
 def _block(subterm: Any) -> dict[str, FloatArray | None]:

@@ -5,6 +5,7 @@ import builtins
 import unicodedata
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,25 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
+from sm_spatial.inputs.formula import hints, with_hints
 from sm_spatial.inputs.frames import find_column, plain_column, refuse_numbers_as_text
 from sm_spatial.inputs.panel import PanelIndex
 from sm_spatial.inputs.scope import Scope
+from sm_spatial.tools.exceptions import (
+    SpecificationWarning,
+    TooLargeError,
+    units_error,
+    warn,
+)
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import FloatArray, IntArray
-from sm_spatial.tools.validation import check_int, list_some, show
+from sm_spatial.tools.validation import LARGEST, check_int, list_some
 
 _OPERATORS = ("L", "D", "W")
+_FAILURES = (
+    *(ArithmeticError, AttributeError, LookupError, NameError, NotImplementedError),
+    *(TypeError, ValueError, patsy.PatsyError),
+)
 _PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 
 
@@ -51,7 +63,11 @@ class Categories:
 def _categories(data: Any, contrast: Any = None, levels: Any = None) -> Categories:
     """Stand in for patsy's ``C``, which cannot tell a missing value from a level."""
     if not isinstance(data, Categories):
+        if np.ndim(data) != 1:
+            raise ValueError(f"C() takes one column; got the shape {np.shape(data)}")
         column = pd.Series(data)
+        if column.dtype == np.float16:  # What NumPy's functions make of True and False.
+            column = column.astype(float)
         if column.dtype == bool:
             data = Categories(column.to_numpy(np.int64), [False, True])
         else:
@@ -87,6 +103,38 @@ def _is_operator(node: ast.AST) -> bool:
         and isinstance(node.func, ast.Name)
         and node.func.id in _OPERATORS
     )
+
+
+def _free_names(tree: ast.AST) -> set[str]:
+    found = [n for n in ast.walk(tree) if isinstance(n, ast.Name)]
+    bound = {n.arg for n in ast.walk(tree) if isinstance(n, ast.arg)}
+    bound |= {n.id for n in found if isinstance(n.ctx, ast.Store)}
+    return {n.id for n in found} - bound
+
+
+class _WatchCarets(ast.NodeTransformer):
+    """Sends each ``a ^ b`` through :func:`_exclusive_or`."""
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if not isinstance(node.op, ast.BitXor):
+            return node
+        return ast.Call(ast.Name("_caret", ast.Load()), [node.left, node.right], [])
+
+
+def _exclusive_or(code: str, left: Any, right: Any) -> Any:
+    result = left ^ right
+    # Between two flags it is meant; 0/1 columns are flags too.
+    flags = np.ndim(right) and all(
+        np.isin(side, (0, 1)).all() for side in (left, right)
+    )
+    if np.asarray(left).dtype.kind in "iu" and not flags:
+        warn(
+            SpecificationWarning,
+            f"^ in {code!r} is Python's exclusive or, not a power; write ** for a power, as "
+            "in I(x ** 2)",
+        )
+    return result
 
 
 class Evaluator:
@@ -199,10 +247,11 @@ class Evaluator:
         try:
             return ast.parse(code, mode="eval").body
         except SyntaxError:
-            raise ValueError(
-                f"cannot read {code!r} in the formula; write a column whose name is not "
-                f"a Python identifier as Q({code!r})"
-            ) from None
+            quote = (
+                f"write a column whose name is not a Python identifier as Q({code!r})"
+            )
+            message = f"cannot read {code!r} in the formula"
+            raise ValueError(with_hints(message, hints(code) or [quote])) from None
 
     def _run(self, code: str) -> Any:
         # Calls are rewritten, so a column or variable named L, D, W or C hides nothing.
@@ -214,25 +263,52 @@ class Evaluator:
                 if function is not None:
                     node.func.id = f"_call_{len(names)}"
                     names[node.func.id] = function
-        bound = {n.arg for n in ast.walk(tree) if isinstance(n, ast.arg)}
-        found = [n for n in ast.walk(tree) if isinstance(n, ast.Name)]
-        bound |= {n.id for n in found if isinstance(n.ctx, ast.Store)}
-        used = {n.id for n in found} - bound - names.keys()
+        if "^" in code and self.namespace is not None:
+            tree = ast.fix_missing_locations(_WatchCarets().visit(tree))
+            names["_caret"] = partial(_exclusive_or, code)
+        used = _free_names(tree) - names.keys()
         names.update({name: self._look_up(name) for name in sorted(used)})
         try:
             return eval(compile(tree, "<formula>", "eval"), names)
-        except (
-            TypeError,
-            AttributeError,
-            KeyError,
-            NameError,
-            patsy.PatsyError,
-        ) as error:
+        except TooLargeError:
+            raise
+        except _FAILURES as error:
             for name in sorted(used & self.columns.keys()):
                 refuse_numbers_as_text(self.columns[name], name)
-            raise ValueError(
-                f"cannot evaluate {code!r} in the formula: {error}"
-            ) from error
+            message = f"cannot evaluate {code!r} in the formula: {error}"
+            raise ValueError(with_hints(message, hints(code))) from error
+
+    def refuse_unknown_names(self, codes: list[str]) -> None:
+        """Name at once all that the formula uses and nothing defines."""
+        unknown, advice = [], []
+        for code in dict.fromkeys(codes):
+            tree = self._parse(code)
+            ours = {
+                node.func.id
+                for node in ast.walk(tree)
+                if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
+            } & {*_OPERATORS}
+            names = [n for n in sorted(_free_names(tree) - ours) if not self._knows(n)]
+            unknown += names
+            advice += hints(code, names) if names else []
+        if unknown:
+            raise ValueError(with_hints(self._unknown(unknown), advice))
+
+    def _knows(self, name: str) -> bool:
+        places = (
+            self._spellings,
+            self.frame.index.names,
+            self.scope,
+            self.namespace or {},
+        )
+        return any(name in place for place in (*places, _PATSY_NAMES, vars(builtins)))
+
+    def _unknown(self, names: list[str]) -> str:
+        names = list(dict.fromkeys(names))
+        return (
+            f"the formula uses {list_some(names)}, which {'is' if len(names) == 1 else 'are'} "
+            f"neither a variable in scope nor a column; the data have {list_some(self.frame, 20)}"
+        )
 
     def _function(self, call: ast.Call, name: str) -> Callable[..., Any] | None:
         if name in _OPERATORS:
@@ -299,10 +375,7 @@ class Evaluator:
             if column is None:
                 value = self._outside_data(name)
                 if value is None and name not in self.scope:
-                    raise ValueError(
-                        f"the formula uses {show(name)}, which is neither a variable in "
-                        f"scope nor a column; the data have {list_some(self.frame, 20)}"
-                    )
+                    raise ValueError(self._unknown([name]))
                 return value
             self.columns[name] = self._read_column(column)
         return self.columns[name]
@@ -313,7 +386,13 @@ class Evaluator:
             # Years that arrived as text or floats enter a formula as plain years.
             years = panel.unsort(panel.periods.to_numpy()[panel.period])
             return pd.Series(years, column.index, name=column.name)
-        return plain_column(column)
+        column = plain_column(column)
+        if column.name == panel.periods.name and column.dtype == object:
+            # So do coded quarters that arrived as text.
+            numbers = pd.to_numeric(column, errors="coerce")
+            coded = isinstance(panel.periods, pd.PeriodIndex) and not numbers.hasnans
+            return numbers if coded else column
+        return column
 
     def _outside_data(self, name: str) -> Any:
         if (
@@ -358,8 +437,24 @@ class Evaluator:
         numbers = np.asarray(value, dtype=float).reshape(len(index), -1)[
             self.panel.order
         ]
-        infinite = np.isinf(numbers).any(axis=1)
-        if infinite.any():
-            where = self.panel.describe(int(infinite.argmax()))
-            raise ValueError(f"{code!r} is infinite for {where}")
+        self._refuse_extremes(numbers, code)
         return numbers
+
+    def _refuse_extremes(self, numbers: FloatArray, code: str) -> None:
+        largest = np.fmax.reduce(np.abs(numbers), axis=1, initial=0)
+        if (huge := largest > LARGEST).any():
+            row = int(huge.argmax())
+            units = self.panel.entities[np.unique(self.panel.unit[huge])]
+            where = self.panel.describe(row)
+            where += f", and in {huge.sum() - 1} more row(s)" * int(huge.sum() > 1)
+            raise units_error(
+                f"{code!r} is infinite for {where}"
+                if np.isinf(largest[row])
+                else f"{code!r} is of the size {largest[row]:.3g} for {where}, too large to "
+                "square; if that is a code for no data, make it NaN, or else rescale the column",
+                units,
+            )
+        if self.namespace is not None and 0 < largest.max() < 1 / LARGEST:
+            raise ValueError(
+                f"{code!r} is at most {largest.max():.3g}, too small to square; rescale it"
+            )

@@ -17,15 +17,23 @@ _NUMBER_AS_TEXT = (
 _MISSING_AS_TEXT = r"(?i)|[:.\-]+(?: [a-z]{1,3})?|#?n/?a|n\.a\.|nan|null"
 
 
+def to_pandas(data: Any) -> Any:
+    """Convert a table or column of polars, Arrow or the like; leave all else as it is."""
+    return data.to_pandas() if hasattr(type(data), "to_pandas") else data
+
+
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     """View a DataFrame, GeoDataFrame, PanelData or dict of columns as a plain frame."""
+    data = to_pandas(data)
     if type(data).__name__ == "PanelData" and hasattr(data, "dataframe"):
         # PanelData pads an unbalanced panel with empty rows.
         data = data.dataframe.dropna(how="all")
     if not isinstance(data, pd.DataFrame | Mapping):
+        lazy = hasattr(data, "collect") or hasattr(data, "compute")
         raise TypeError(
             f"{name} must be a DataFrame, a PanelData or a dict of columns; "
             f"got {type(data).__name__}"
+            + ("; call its collect() or compute()" if lazy else "")
         )
     if isinstance(data, Mapping) and data and not any(map(np.ndim, data.values())):
         raise TypeError(f"{name} must hold columns of rows; got single values")

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sm_spatial.inputs.calendar import spell_like
 from sm_spatial.inputs.design import Design
 from sm_spatial.inputs.frames import as_frame, find_column, plain_column
 from sm_spatial.inputs.panel import Keys, PanelIndex
 from sm_spatial.inputs.source import Sample, Source, replay
-from sm_spatial.tools.exceptions import SpecificationWarning, warn
+from sm_spatial.tools.exceptions import SpecificationWarning, units_error, warn
 from sm_spatial.tools.labels import match_ids
 from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
@@ -128,7 +129,7 @@ class NewRows:
         return cls(
             frame.iloc[new.order],
             new.unit,
-            new.tick + new.first_tick - sample.panel.first_tick,
+            sample.panel.ticks_of(new),
         )
 
     def held(self, ticks: IntArray) -> "NewRows":
@@ -219,9 +220,12 @@ class Future:
             period=tick[order],
             order=order,
             row_labels=self._frame.index,
+            consecutive=True,
         )
         if periods.name in needed:
-            self._frame[periods.name] = periods[tick]
+            self._frame[periods.name] = spell_like(periods, sample.frame[periods.name])[
+                tick
+            ]
 
     def _given_rows(
         self, rows: NewRows, needed: list[str], given: int, panel: PanelIndex
@@ -237,8 +241,9 @@ class Future:
                 if (absent[step] == self._required).all()
                 else f"unit {list_some(panel.entities[absent[step]])} in "
             )
-            raise ValueError(
-                f"the future data have no row for {who}period {show(self.periods[step])}"
+            raise units_error(
+                f"the future data have no row for {who}period {show(self.periods[step])}",
+                panel.entities[absent.any(axis=0)],
             )
         columns = {}
         for name in needed:
@@ -273,8 +278,9 @@ class Future:
             for name, hole in holes.items():
                 grid = self._panel.to_grid(hole)[self._origin + 1 :] == 1
                 for step, unit in np.argwhere(grid & self._required)[:1]:
-                    raise ValueError(
+                    raise units_error(
                         f"the future value of {show(name)} is missing for unit "
-                        f"{show(self._panel.entities[unit])} in period {show(self.periods[step])}"
+                        f"{show(self._panel.entities[unit])} in period {show(self.periods[step])}",
+                        self._panel.entities[(grid & self._required).any(axis=0)],
                     )
         return endog, exog

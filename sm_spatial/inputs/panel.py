@@ -7,12 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_spatial.inputs.calendar import Calendar, parse_times
+from sm_spatial.inputs.calendar import Calendar, parse_panel_times
+from sm_spatial.tools.exceptions import (
+    MissingDataWarning,
+    SpecificationWarning,
+    units_error,
+    warn,
+)
 from sm_spatial.tools.labels import plain_labels
 from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import AnyArray, BoolArray, FloatArray, IntArray
-from sm_spatial.tools.validation import show
+from sm_spatial.tools.validation import list_some, show
 
 
 def _factorize(key: pd.Series | pd.Index, name: str) -> tuple[IntArray, Any]:
@@ -60,6 +66,8 @@ class PanelIndex:
         The caller's own index, in the caller's order.
     calendar : Calendar or None
         The spacing of the periods.
+    consecutive : bool
+        Whether ``periods`` names every tick, so that none is left out.
     """
 
     entities: pd.Index
@@ -69,6 +77,7 @@ class PanelIndex:
     order: IntArray
     row_labels: pd.Index
     calendar: Calendar | None
+    consecutive: bool = False
 
     @classmethod
     def build(
@@ -90,7 +99,7 @@ class PanelIndex:
         else:
             name = f"time {show(time.name)}"
             codes, distinct = _factorize(time, name)
-            parse = parse_times if calendar is None else calendar.read
+            parse = parse_panel_times if calendar is None else calendar.read
             merged, periods = pd.factorize(parse(distinct, name), sort=True)
             if periods.dtype.kind == "f":
                 # 0.1 * 3 and 0.3 are one period.
@@ -115,7 +124,11 @@ class PanelIndex:
             advice = (
                 "" if calendar else "; if the data are a panel, name its time column"
             )
-            raise ValueError(f"duplicate rows for {panel.describe(row)}{advice}")
+            units = panel.entities[np.unique(panel.unit[1:][panel._repeats])]
+            others = f" and for {len(units) - 1} other unit(s)" * (len(units) > 1)
+            raise units_error(
+                f"duplicate rows for {panel.describe(row)}{others}{advice}", units
+            )
         return panel
 
     def __len__(self) -> int:
@@ -151,23 +164,79 @@ class PanelIndex:
         return self._require_calendar().ticks(self.periods)
 
     @cached_property
-    def tick(self) -> IntArray:
-        """For each row, the calendar steps since the first period; gaps count."""
-        return (self._period_ticks - self._period_ticks[0])[self.period]
+    def _skipped(self) -> IntArray:
+        """For each period, the steps before it that ``tick`` leaves out.
 
-    @property
-    def first_tick(self) -> int:
-        """Steps from the calendar's origin to the first period; 0 for fitted data."""
-        return int(self._period_ticks[0])
+        A mistyped year opens a stretch of thousands of empty periods. It is cut to a
+        length that no lag within the data can bridge.
+        """
+        gaps, count = np.diff(self._period_ticks), len(self.periods)
+        if count < 3 or self.consecutive:
+            return np.zeros(count, np.int64)
+        usual = np.sort(gaps)[(count - 2) // 2]
+        stray = gaps > max(50, 3 * count) * usual
+        return np.r_[0, np.cumsum(np.where(stray, gaps - (count + 1) * usual, 0))]
+
+    @cached_property
+    def period_ticks(self) -> IntArray:
+        """For each period, the calendar steps since the first; gaps count."""
+        if self.consecutive:
+            return np.arange(len(self.periods))
+        return self._period_ticks - self._period_ticks[0] - self._skipped
+
+    @cached_property
+    def tick(self) -> IntArray:
+        """For each row, its period's tick."""
+        return self.period_ticks[self.period]
+
+    def ticks_of(self, other: "PanelIndex") -> IntArray:
+        """The tick, in this panel, of each row of another on the same calendar."""
+        own, steps = self._period_ticks, other._period_ticks
+        before = np.maximum(own.searchsorted(steps, "right") - 1, 0)
+        ticks = self.period_ticks[before] + steps - own[before]
+        following = np.append(self.period_ticks[1:], np.iinfo(np.int64).max)[before]
+        return np.minimum(ticks, following - 1)[other.period]
 
     @property
     def n_ticks(self) -> int:
         """Length of the calendar from the first period to the last, gaps included."""
-        return int(self._period_ticks[-1] - self._period_ticks[0]) + 1
+        return int(self.period_ticks[-1]) + 1
+
+    def describe_spacing(self) -> str:
+        """The spacing that was taken and the gaps that were found, for a message."""
+        calendar = self._require_calendar()
+        gaps = np.unique(np.diff(self._period_ticks)) * calendar.step
+        found = ", ".join(f"{gap:.10g}" for gap in gaps[:8]) + ", ..." * (len(gaps) > 8)
+        return f"a lag steps by {calendar.spacing}, and the periods are {found} apart"
+
+    def warn_of_strays(self) -> None:
+        """Warn of periods that lie far from all others, as mistyped ones do."""
+        if self.calendar is None or self.calendar.step == 0 or not self._skipped.any():
+            return
+        stretch = np.unique(self._skipped, return_inverse=True)[1][self.period]
+        stray = stretch != np.bincount(stretch).argmax()
+        warn(
+            SpecificationWarning,
+            f"period {list_some(self.periods[np.unique(self.period[stray])], 3)}, in unit "
+            f"{list_some(self.entities[np.unique(self.unit[stray])], 3)}, lies far from the "
+            "other periods; check the time column for a mistyped value",
+        )
+
+    def warn_of_empty_periods(self) -> None:
+        """Warn that lags reach into periods that no unit has."""
+        after = (np.diff(self._period_ticks) > 1) & (np.diff(self._skipped) == 0)
+        if after.any():
+            warn(
+                MissingDataWarning,
+                f"no unit has the period before {list_some(self.periods[1:][after], 5)}, so "
+                f"the rows that need it are lost: {self.describe_spacing()}. If that is not "
+                "the spacing that you mean, number the periods yourself",
+            )
 
     def labels_at(self, ticks: IntArray) -> pd.Index:
         """The period at each tick, inside the sample or beyond it."""
-        wanted = np.asarray(ticks) + self._period_ticks[0]
+        before = np.maximum(self.period_ticks.searchsorted(ticks, "right") - 1, 0)
+        wanted = self._period_ticks[before] + ticks - self.period_ticks[before]
         found = pd.Index(self._period_ticks).get_indexer(wanted)
         labels = self._require_calendar().labels(wanted)
         # Observed periods keep their own label, which may be rounded or a trading day.
@@ -189,7 +258,10 @@ class PanelIndex:
             raise ValueError(
                 f"a lag is ambiguous: {self.describe(row)} has several rows"
             )
-        keys = self.unit * (self.n_ticks + steps) + self.tick
+        tick = (self._period_ticks - self._period_ticks[0])[self.period]
+        if steps > (last := int(tick.max())):
+            return np.full(len(self), -1)
+        keys = self.unit * (last + 1 + steps) + tick
         found = np.searchsorted(keys, keys - steps)
         return np.where(keys[found] == keys - steps, found, -1)
 

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any, Literal
 
 import numpy as np
@@ -12,10 +13,12 @@ from sm_spatial.inputs import design as coding
 from sm_spatial.inputs.calendar import Calendar
 from sm_spatial.inputs.design import Design, Factor
 from sm_spatial.inputs.evaluate import Categories, Evaluator, Operators
-from sm_spatial.inputs.frames import as_frame, find_column
+from sm_spatial.inputs.formula import dropped_powers, parse_formula
+from sm_spatial.inputs.frames import as_frame, find_column, to_pandas
 from sm_spatial.inputs.panel import PanelIndex
 from sm_spatial.inputs.scope import Scope, capture_namespace
-from sm_spatial.inputs.trials import whole_column_terms
+from sm_spatial.inputs.trials import order_dependent_terms, whole_column_terms
+from sm_spatial.tools.exceptions import SpecificationWarning, units_error, warn
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import BoolArray, EvalEnv, FloatArray, Missing
 from sm_spatial.tools.validation import check_choice, list_some, show
@@ -83,10 +86,10 @@ class Source:
         cls, formula: str, data: Any, subset: Any, eval_env: EvalEnv, depth: int = 2
     ) -> "Source":
         """Read a formula's arguments; the user's frame is ``depth`` calls up."""
-        responses, terms = coding.parse_formula(formula)
+        responses, terms = parse_formula(formula)
         frame = as_frame(data)
         namespace = capture_namespace(eval_env, depth)
-        rows = None if subset is None else _subset_rows(frame, subset)
+        rows = None if subset is None else _subset_rows(frame, to_pandas(subset))
         if rows is not None:
             frame = frame[rows]
         return cls(frame, responses, terms, formula, namespace, subset=rows)
@@ -96,6 +99,7 @@ class Source:
         """Read a constructor's arguments. A column of ones is the intercept."""
         if isinstance(endog, Source):
             return endog
+        endog, exog = to_pandas(endog), to_pandas(exog)
         left = _named_columns(endog, "endog")
         right = left.iloc[:, :0] if exog is None else _named_columns(exog, "exog")
         if len(left) != len(right):
@@ -155,7 +159,7 @@ class Source:
         )
 
     def _key(self, key: Any, role: str) -> pd.Series | None:
-        if key is None:
+        if (key := to_pandas(key)) is None:
             return None
         if isinstance(key, Hashable) and not isinstance(key, range):
             column = find_column(self.frame, key)
@@ -217,6 +221,8 @@ class Source:
                 f"the model takes one response; got {list_some(self.responses)}"
             )
         evaluator = Evaluator(self.frame, panel, matrix, Scope(), self.namespace)
+        if self.formula is not None:
+            evaluator.refuse_unknown_names([*self.responses, *chain(*self.terms)])
         responses = [self._factor(code, evaluator) for code in self.responses]
         terms = [
             [self._factor(code, evaluator) for code in term] for term in self.terms
@@ -229,18 +235,28 @@ class Source:
         usable = np.ones(len(panel), dtype=bool)
         for factor in right:
             usable &= coding.is_observed(values[factor.name])
-        for lag in range(0 if response_lags is None else response_lags + 1):
+        depth = -1 if response_lags is None else min(response_lags, len(panel.periods))
+        for lag in range(depth + 1):
             usable &= coding.is_observed(panel.lag(endog, lag) if lag else endog)
+        lagged = (depth > 0 or evaluator.uses_time) and len(panel.periods) > 1
         if not usable.any():
             empty = [
                 name for name, v in values.items() if not coding.is_observed(v).any()
             ]
             raise ValueError(
-                f"no row is complete: {list_some(empty)} is missing in every row"
-                if empty
-                else "no row has the response, its lags and every regressor; there are "
-                "too few consecutive periods or too many missing values"
+                (
+                    f"no row is complete: {list_some(empty)} is missing in every row"
+                    if empty
+                    else "no row has the response, its lags and every regressor; there are "
+                    "too few consecutive periods or too many missing values"
+                )
+                + (f"; {panel.describe_spacing()}" if lagged else "")
             )
+        panel.warn_of_strays()
+        if lagged:
+            panel.warn_of_empty_periods()
+        if self.formula is not None:
+            _warn_of_meaning(self.formula, evaluator, responses + right, variables)
         has_intercept = [] in terms
         if drop_intercept and not has_intercept and self.formula is None:
             terms = [[], *terms]
@@ -272,6 +288,25 @@ class Source:
         if self.formula is None:
             return Factor(Operators(), f"Q({code!r})", code)
         return Factor(*evaluator.split(code))
+
+
+def _warn_of_meaning(
+    formula: str, evaluator: Evaluator, factors: list[Factor], variables: coding.Values
+) -> None:
+    """Warn of terms that run, and are not what they seem."""
+    for base, power in dropped_powers(formula):
+        warn(
+            SpecificationWarning,
+            f"{base} ** {power} in a formula is only {base}, since ** there forms "
+            f"interactions; for the power write I({base.replace(':', ' * ')} ** {power})",
+        )
+    if names := order_dependent_terms(evaluator, factors, variables):
+        warn(
+            SpecificationWarning,
+            f"{list_some(names)} depends on the order of the rows, so it may reach into "
+            "another unit or across a gap; write L(x) for a lag and D(x) for a difference, "
+            "or compute the column beforehand",
+        )
 
 
 def replay(
@@ -332,9 +367,12 @@ def _missing_rows(
     rows = np.zeros(len(panel), dtype=bool)
     for name, mask in absent.items():
         if missing != "drop" and mask.any():
-            raise ValueError(
+            raise units_error(
                 f"{show(name)} is missing for {panel.describe(int(mask.argmax()))}, and "
-                f"missing={missing!r}; pass missing='drop' to go on without it"
+                f"missing={missing!r}; pass missing='drop' to go on without it",
+                panel.entities[
+                    np.unique(panel.unit[np.any(list(absent.values()), axis=0)])
+                ],
             )
         rows |= mask
     return rows

@@ -1,14 +1,18 @@
 """Terms that a formula allows and a model must not take at face value."""
 
 import warnings
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sm_spatial.inputs.design import Design
+from sm_spatial.inputs.design import Design, Factor, Values
 from sm_spatial.inputs.evaluate import Categories, Evaluator, Operators
 from sm_spatial.inputs.panel import PanelIndex
+from sm_spatial.inputs.scope import Scope
+from sm_spatial.tools.typing import FloatArray, IntArray
 
 
 class _WithoutOperators(Evaluator):
@@ -25,14 +29,26 @@ def _values(
     frame = frame.iloc[rows]
     panel = PanelIndex.build(pd.RangeIndex(len(frame)), None, frame.index)
     evaluator = _WithoutOperators(frame, panel, None, design.scope, None)
+    value = _attempt(evaluator, code)
+    return None if value is None else _as_frame(value)
+
+
+def _attempt(evaluator: Evaluator, code: str) -> FloatArray | Categories | None:
     try:
         with warnings.catch_warnings(action="ignore"):
-            value = evaluator.evaluate(code)
+            return evaluator.evaluate(code)
     except Exception:
         return None
-    if isinstance(value, Categories):
-        return pd.DataFrame(pd.Series(value.levels, dtype=object).reindex(value.codes))
-    return pd.DataFrame(value)
+
+
+def _as_frame(
+    value: FloatArray | Categories, groups_only: bool = False
+) -> pd.DataFrame:
+    if not isinstance(value, Categories):
+        return pd.DataFrame(value)
+    if groups_only:
+        return pd.DataFrame(pd.factorize(value.codes)[0])
+    return pd.DataFrame(pd.Series(value.levels, dtype=object).reindex(value.codes))
 
 
 def _reads_other_rows(frame: pd.DataFrame, design: Design, code: str) -> bool:
@@ -69,3 +85,49 @@ def _agree(left: pd.DataFrame, right: pd.DataFrame) -> bool:
     if (left.dtypes == "object").any() or (right.dtypes == "object").any():
         return left.to_numpy(str).tolist() == right.to_numpy(str).tolist()
     return bool(np.allclose(left, right, rtol=1e-9, atol=1e-12, equal_nan=True))
+
+
+def order_dependent_terms(
+    evaluator: Evaluator, factors: list[Factor], variables: Values
+) -> list[str]:
+    """Variables such as ``x.shift(1)``, whose values change when the rows are shuffled."""
+    codes = {f.code: f.variable for f in factors if not f.code.isidentifier()}
+    if not codes:
+        return []
+    frame, panel = evaluator.frame, evaluator.panel
+    shuffle = np.random.default_rng(0).permutation(len(frame))
+    scope = Scope()
+    scope.values = {k: _shuffled(v, shuffle) for k, v in evaluator.scope.values.items()}
+    moved = [k for k, v in evaluator.scope.values.items() if scope.values[k] is not v]
+    columns = {name: column.array for name, column in evaluator.columns.items()}
+    trial = Evaluator(
+        pd.DataFrame(columns, frame.index).iloc[shuffle],
+        replace(panel, order=np.argsort(shuffle)[panel.order]),
+        evaluator.matrix,
+        scope,
+        None,
+    )
+    reading = {f.code for f in factors if f.columns_among([*columns, *moved])}
+    return [
+        variable
+        for code, variable in codes.items()
+        if code in reading
+        and (value := _attempt(trial, code)) is not None
+        and not _agree(_as_frame(variables[variable], True), _as_frame(value, True))
+    ]
+
+
+def _shuffled(value: Any, order: IntArray) -> Any:
+    """The caller's own arrays of rows move with the rows."""
+    if isinstance(value, dict):
+        items = {key: _shuffled(item, order) for key, item in value.items()}
+        return value if all(items[key] is value[key] for key in value) else items
+    if isinstance(value, list) and len(value) == len(order):
+        return [value[i] for i in order]
+    if (
+        isinstance(shape := getattr(value, "shape", 0), tuple)
+        and shape[:1] == order.shape
+    ):
+        with suppress(Exception):
+            return value.iloc[order] if hasattr(value, "iloc") else value[order]
+    return value

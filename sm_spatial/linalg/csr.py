@@ -61,3 +61,23 @@ def is_symmetric(matrix: sparse.csr_array) -> bool:
     """Whether a matrix equals its transpose, to rounding."""
     gap = abs(matrix - matrix.T)
     return gap.nnz == 0 or bool(gap.max() <= 1e-12 * abs(matrix).max())
+
+
+def rows_sum_to_one(matrix: sparse.csr_array) -> bool:
+    """Whether each row with a link sums to 1, within the rounding that its values show."""
+    counts, values = np.diff(matrix.indptr), matrix.data
+    gaps = np.abs(row_sums(matrix) - 1)[counts > 0]
+    if not gaps.size or gaps.max() > 0.1:
+        return False
+    # Files hold a third as 0.333333, or as 0.33.
+    if gaps.max() < 1e-5:
+        return True
+    leading = np.floor(np.log10(np.abs(values)))
+    decimals = [np.full(len(values), 10.0**-places) for places in range(2, 9)]
+    digits = [10.0 ** np.maximum(leading - places, -300) for places in range(2, 6)]
+    for unit in decimals + digits:
+        if np.allclose(values, np.round(values / unit) * unit, rtol=2e-7, atol=0):
+            slack = np.bincount(entry_rows(matrix), unit / 2, len(counts))[counts > 0]
+            if (gaps <= slack + 1e-6).all():
+                return True
+    return False

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sm_spatial.tools.exceptions import units_error
 from sm_spatial.tools.typing import IntArray
 from sm_spatial.tools.validation import list_some
 
@@ -27,9 +28,8 @@ def check_ids(ids: Any, size: int | None = None) -> pd.Index:
             "keep_default_na=False)"
         )
     if labels.has_duplicates:
-        raise ValueError(
-            f"ids are repeated: {list_some(labels[labels.duplicated()].unique())}"
-        )
+        repeated = labels[labels.duplicated()].unique()
+        raise units_error(f"ids are repeated: {list_some(repeated)}", repeated)
     return labels
 
 
@@ -68,8 +68,9 @@ def find_ids(wanted: pd.Index, known: pd.Index) -> IntArray:
                     if len(found) > 1
                     else [*wanted[places == found[0]], label]
                 )
-                raise ValueError(
-                    f"the ids {list_some(rivals)} are ambiguous; spell them alike on both sides"
+                raise units_error(
+                    f"the ids {list_some(rivals)} are ambiguous; spell them alike on both sides",
+                    rivals,
                 )
             if found:
                 places[i] = found[0]
@@ -78,15 +79,16 @@ def find_ids(wanted: pd.Index, known: pd.Index) -> IntArray:
 
 
 def match_ids(
-    wanted: pd.Index, known: pd.Index, wanted_in: str, known_in: str
+    wanted: pd.Index, known: pd.Index, wanted_in: str, known_in: str, advice: str = ""
 ) -> IntArray:
     """As :func:`find_ids`, but ids without a partner are an error that lists them."""
     places = find_ids(wanted, known)
     if (places < 0).any():
-        raise ValueError(
+        raise units_error(
             f"{(places < 0).sum()} id(s) in {wanted_in} are not in {known_in}: "
             f"{list_some(wanted[places < 0], 20)} (ids in {known_in} look like "
-            f"{list_some(known[:3])})"
+            f"{list_some(known[:3])}){advice}",
+            wanted[places < 0],
         )
     return places
 

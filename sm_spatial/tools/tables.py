@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary as sm_summary
+from statsmodels.iolib import summary2
 from statsmodels.iolib.table import SimpleTable
 
 _MIN_WIDTH = 78
@@ -183,7 +184,10 @@ class Table(SimpleTable):
 
     def as_html(self) -> str:
         """An HTML table."""
-        lines = ['<table class="simpletable">']
+        lines = [
+            '<table class="simpletable" style="border-collapse: collapse; margin-bottom: 1em; '
+            'border-top: 2px solid; border-bottom: 2px solid">'
+        ]
         if self.title:
             lines.append(f"<caption>{html.escape(self.title)}</caption>")
         n_head = len(self.head)
@@ -192,7 +196,9 @@ class Table(SimpleTable):
             for j, cell in enumerate(row):
                 left = j in self.text_columns
                 tag = "th" if left or i < n_head else "td"
-                style = f'style="text-align: {"left" if left else "right"}"'
+                rule = "; border-bottom: 1px solid" * (i < n_head)
+                side = "left" if left else "right"
+                style = f'style="text-align: {side}; padding: 0.15em 0.6em{rule}"'
                 cells.append(f"<{tag} {style}>{html.escape(cell)}</{tag}>")
             lines.append(f"<tr>{''.join(cells)}</tr>")
         return "\n".join([*lines, "</table>"])
@@ -280,3 +286,54 @@ class Summary(sm_summary.Summary):
 
     def __repr__(self) -> str:
         return self.as_text()
+
+
+class FrameSummary(summary2.Summary):
+    """statsmodels' second kind of summary, whose tables are frames; it prints as ours."""
+
+    @classmethod
+    def of(
+        cls, summary: Summary, estimates: pd.DataFrame, float_format: str
+    ) -> "FrameSummary":
+        """Convert a summary, with the estimates as numbers in the second table."""
+        top, *others = summary.tables
+        new = cls()
+        new.add_title(top.title)
+        new.add_df(pd.DataFrame(top.body), index=False, header=False)
+        new.add_df(estimates, float_format=float_format)
+        for table in others:
+            # A table of estimates has no title, or has the same rows.
+            if table.title and [row[0] for row in table.body] != list(estimates.index):
+                new.add_df(pd.DataFrame(table.body, columns=table.head[0]), index=False)
+                new.settings[-1]["title"] = table.title
+        for note in summary._notes():
+            new.add_text(note)
+        return new
+
+    def _printable(self) -> Summary:
+        tables: list[Table] = []
+        for frame, shown in zip(self.tables, self.settings, strict=True):
+            cells = frame.map(
+                lambda v, f=shown["float_format"]: f % v if isinstance(v, float) else v
+            )
+            title = shown.get("title", "" if tables else self.title or "")
+            if shown["index"]:
+                tables.append(Table.from_frame(cells, title))
+            else:
+                header = list(frame.columns) if shown["header"] else None
+                tables.append(
+                    Table(cells.to_numpy(), header, title, (0,) if header else (0, 2))
+                )
+        return Summary(tables, self.extra_txt)
+
+    def as_text(self) -> str:
+        """Plain text."""
+        return self._printable().as_text()
+
+    def as_html(self) -> str:
+        """HTML, as a notebook shows it."""
+        return self._printable().as_html()
+
+    def as_latex(self, label: str = "") -> str:
+        """LaTeX; it needs the booktabs package."""
+        return self._printable().as_latex() + f"\n\\label{{{label}}}" * bool(label)

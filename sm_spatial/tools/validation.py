@@ -11,6 +11,8 @@ import numpy as np
 from sm_spatial.tools.typing import FloatArray
 
 T = TypeVar("T")
+# Beyond this size, or below its reciprocal, sums of squares cannot be computed.
+LARGEST = 1e150
 
 
 def list_some(items: Iterable[Any], limit: int = 10) -> str:
@@ -23,7 +25,7 @@ def list_some(items: Iterable[Any], limit: int = 10) -> str:
 def show(label: Any) -> str:
     """Spell a label for a message: text in quotes, anything else as it prints."""
     if isinstance(label, str):
-        return repr(str(label))
+        return repr(str(label) if len(label) < 200 else f"{label[:60]}...")
     return str(label).removesuffix(" 00:00:00")
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from sm_spatial.inputs.panel import PanelIndex
-from sm_spatial.tools.exceptions import WeightsWarning, warn
-from sm_spatial.tools.labels import match_ids, plain_labels
+from sm_spatial.tools.exceptions import WeightsWarning, note, units_error, warn
+from sm_spatial.tools.labels import find_ids, loose_key, match_ids, plain_labels
 from sm_spatial.tools.validation import list_some
 from sm_spatial.weights.core import SpatialWeights
 
@@ -23,19 +23,37 @@ def align_weights(
 
     With ``allow_unobserved``, units that only the weights have come last, sorted.
     """
-    weights = SpatialWeights(weights)
+    units = panel.entities
+    weights = _without_stray_ids(SpatialWeights(weights), units)
     appearance = panel.units_in_order_of_appearance()
     in_order = bool((np.diff(appearance) > 0).all())
+    advice = ""
     if weights._ids is None:
-        _check_count(weights, panel.n_entities, name)
+        _check_count(weights, len(units), name)
         if panel.calendar is not None and not in_order:
             raise ValueError(
                 f"the {name} have no ids, and the panel's units do not appear in sorted "
                 "order, so the order of the matrix is unknown; pass "
                 "SpatialWeights(matrix, ids=...)"
             )
-        weights = SpatialWeights(weights, panel.entities[appearance])
-    aligned = order_weights(weights, panel.entities, name, allow_unobserved)
+        shuffled = not in_order and units[appearance].equals(panel.row_labels)
+        if shuffled and units.equals(pd.RangeIndex(len(units))):
+            warn(
+                WeightsWarning,
+                f"the {name} have no ids and were matched to the rows by position, but the "
+                "data's index shows that the rows were reordered; pass "
+                "SpatialWeights(matrix, ids=...) to say which row is which unit",
+            )
+        named = panel.calendar is not None or _are_names(units)
+        weights = _by_position(weights, units[appearance], name, named)
+    elif panel.calendar is None and _may_be_off_by_one(units, weights.ids):
+        advice = (
+            f"; the data's index may count rows from 0 while the {name} count from 1, so "
+            "name the column of ids with entity="
+        )
+    aligned = order_weights(weights, units, name, allow_unobserved, advice)
+    if advice:
+        warn(WeightsWarning, f"the index was matched to the ids 1..{weights.n}{advice}")
     if weights._ids_may_be_positions and not in_order:
         warn(
             WeightsWarning,
@@ -46,31 +64,68 @@ def align_weights(
     return aligned
 
 
+def _are_names(units: pd.Index) -> bool:
+    """Whether ids are more than what is left of a frame's row numbers."""
+    return units.name is not None or units.dtype.kind not in "iu"
+
+
+def _may_be_off_by_one(units: pd.Index, ids: pd.Index) -> bool:
+    if _are_names(units) or units[0] < 0 or units[-1] >= len(ids):
+        return False
+    return set(map(loose_key, ids)) == set(range(1, len(ids) + 1))
+
+
+def _without_stray_ids(weights: SpatialWeights, units: pd.Index) -> SpatialWeights:
+    """Column names such as m1, m2, ... are no ids, unless the data use them too."""
+    if weights._origin == "columns" and (find_ids(units, weights.ids) < 0).all():
+        return SpatialWeights(weights._matrix)
+    return weights
+
+
+def _by_position(
+    weights: SpatialWeights, units: pd.Index, name: str, named: bool
+) -> SpatialWeights:
+    note(f"The {name} have no ids, and were matched by position.")
+    if named and weights._origin == "frame":
+        warn(
+            WeightsWarning,
+            f"the {name} were built from a frame without ids, and were matched by position "
+            f"to {list_some(units, 3)}; that is right only if the frame has this order, "
+            "so build them with ids=",
+        )
+    return SpatialWeights(weights, units)
+
+
 def order_weights(
     weights: SpatialWeights,
     units: pd.Index,
     name: str = "weights",
     allow_unobserved: bool = False,
+    advice: str = "",
 ) -> SpatialWeights:
     """Order weights as ``units``. Weights without ids are taken to be in that order."""
+    weights = _without_stray_ids(weights, units)
     if weights._ids is None:
         _check_count(weights, len(units), name)
-        weights = SpatialWeights(weights, units)
+        counted = units.name is None and units.equals(pd.RangeIndex(len(units)))
+        weights = _by_position(weights, units, name, not counted)
     ids = weights.ids
     own = ids[weights._matrix.diagonal() != 0]
     if len(own):
-        raise ValueError(
+        raise units_error(
             f"the {name} link {list_some(own, 5)} to themselves; the diagonal must be "
-            "zero, so pass weights.without_self_links()"
+            "zero, so pass weights.without_self_links()",
+            own,
         )
-    rows = match_ids(units, ids, "the data", f"the {name}")
+    rows = match_ids(units, ids, "the data", f"the {name}", advice)
     unobserved = np.setdiff1d(np.arange(weights.n), rows)
     if unobserved.size:
         if not allow_unobserved:
-            raise ValueError(
+            raise units_error(
                 f"{unobserved.size} id(s) in the {name} are not in the data: "
                 f"{list_some(ids[unobserved], 20)}; cut the weights with "
-                "weights.subset(ids), and normalise them again if you need to"
+                f"weights.subset(ids), and normalise them again if you need to{advice}",
+                ids[unobserved],
             )
         unobserved = unobserved[ids[unobserved].map(str).argsort()]
         rows, units = np.r_[rows, unobserved], plain_labels([*units, *ids[unobserved]])
@@ -89,7 +144,8 @@ def _check_count(weights: SpatialWeights, count: int, name: str) -> None:
 
 def scaling_doubt(weights: SpatialWeights, name: str = "weights") -> str | None:
     """The text of a WeightsWarning when the spectral radius is not 1."""
-    if abs(weights.spectral_radius - 1) < 1e-4:
+    rounded = weights._is_row_standardized and not weights.islands
+    if rounded or abs(weights.spectral_radius - 1) < 1e-4:
         return None
     return (
         f"the {name} have spectral radius {weights.spectral_radius:.4g}, not 1, and are used "

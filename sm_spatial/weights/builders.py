@@ -1,6 +1,6 @@
-"""Weights matrices from coordinates and shapes."""
+"""Weights matrices from coordinates."""
 
-import warnings
+import re
 from typing import Any
 
 import numpy as np
@@ -9,23 +9,24 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from sm_spatial.inputs.frames import find_column
-from sm_spatial.tools.exceptions import WeightsWarning, warn
+from sm_spatial.inputs.frames import find_column, to_pandas
+from sm_spatial.tools.exceptions import WeightsWarning, units_error, warn
 from sm_spatial.tools.labels import check_ids
 from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.typing import FloatArray
 from sm_spatial.tools.validation import (
+    LARGEST,
     check_bool,
-    check_choice,
     check_float,
     check_int,
-    import_optional,
     list_some,
     show,
 )
 from sm_spatial.weights.convert import comes_from
 
 EARTH_RADIUS_KM = 6371.0088
+_LONGITUDE = re.compile(r"(?i)(.*[\W_])?(lon|long|lng|longitude)([\W_].*)?")
+_LATITUDE = re.compile(r"(?i)(.*[\W_])?(lat|latitude)([\W_].*)?")
 
 
 def frame_ids(data: Any, ids: Any) -> pd.Index | None:
@@ -48,11 +49,14 @@ class Points:
 
     def __init__(self, coords: Any, ids: Any, lonlat: bool) -> None:
         self.lonlat = check_bool(lonlat, "lonlat")
+        coords = to_pandas(coords)
         self.ids = frame_ids(coords, ids)
         if comes_from(coords, "geopandas"):
             coords = self._from_geometry(coords.geometry)
         elif isinstance(ids, str):
             coords = coords.drop(columns=ids, errors="ignore")
+        if isinstance(coords, pd.DataFrame):
+            coords = self._by_name(coords)
         try:
             points = np.array(coords, dtype=float)
         except (TypeError, ValueError) as error:
@@ -63,12 +67,34 @@ class Points:
             )
         self.size = len(points)
         self.labels = pd.RangeIndex(self.size) if self.ids is None else self.ids
-        bad = ~np.isfinite(points).all(axis=1)
+        bad = ~(np.abs(points) < LARGEST).all(axis=1)
         if bad.any():
-            raise ValueError(
-                f"coordinates are missing for {list_some(self.labels[bad])}"
+            raise units_error(
+                "coordinates are missing, or are a no-data code, for "
+                f"{list_some(self.labels[bad])}",
+                self.labels[bad],
             )
         self.points = self._on_sphere(points) if lonlat else points
+
+    def _by_name(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Put longitude before latitude, where the columns' names tell them apart."""
+        lon, lat = (
+            [j for j, name in enumerate(frame) if pattern.fullmatch(str(name).strip())]
+            for pattern in (_LONGITUDE, _LATITUDE)
+        )
+        if len(lon) > 1 or len(lat) > 1 or not lon + lat:
+            return frame
+        if not self.lonlat:
+            warn(
+                WeightsWarning,
+                f"{list_some(frame.columns[lon + lat])} look like degrees, and distances "
+                "were taken in a plane; pass lonlat=True for great-circle km, or rename "
+                "the columns if they are projected",
+            )
+        if frame.shape[1] != 2:
+            return frame.iloc[:, lon + lat] if lon and lat else frame
+        swapped = self.lonlat and (lat == [0] or lon == [1])
+        return frame.iloc[:, ::-1] if swapped else frame
 
     def _from_geometry(self, shapes: Any) -> FloatArray:
         if not (shapes.geom_type == "Point").all():
@@ -181,25 +207,3 @@ class Points:
                 f"{show(first)} and {show(second)} are at the same place, so their "
                 "weight is infinite"
             )
-
-
-def touching(geodataframe: Any, kind: str) -> sparse.csr_array:
-    """Link shapes that share a vertex (queen) or an edge (rook), in row order."""
-    check_choice(kind, "kind", ("queen", "rook"))
-    if not comes_from(geodataframe, "geopandas"):
-        raise TypeError(
-            f"contiguity needs a GeoDataFrame; got {type(geodataframe).__name__}"
-        )
-    shapes = geodataframe.geometry
-    bad = ~shapes.geom_type.isin(["Polygon", "MultiPolygon"]) | shapes.is_empty
-    if bad.any():
-        raise ValueError(
-            f"contiguity needs polygons; see the rows {list_some(shapes.index[bad])}"
-        )
-    graph = import_optional("libpysal.graph", "geo").Graph
-    with warnings.catch_warnings():
-        # Islands show in our own repr, and in the models that they affect.
-        warnings.filterwarnings("ignore", "The weights matrix is not fully connected")
-        return graph.build_contiguity(
-            shapes.reset_index(drop=True), rook=kind == "rook"
-        ).sparse

@@ -1,16 +1,20 @@
 """Take a matrix and its ids out of other libraries' objects, without importing them."""
 
 import os
+from collections.abc import Collection, Mapping, Sized
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from sm_spatial.inputs.frames import plain_column
+from sm_spatial.inputs.frames import plain_column, to_pandas
+from sm_spatial.tools.exceptions import units_error
 from sm_spatial.tools.labels import check_ids, find_ids, match_ids, plain_labels
 from sm_spatial.tools.typing import FloatArray, IntArray
 from sm_spatial.tools.validation import list_some, show
+
+_NUMBERED = r"^([A-Za-z_.]+ ?)(\d+)$"
 
 
 def comes_from(obj: Any, package: str) -> bool:
@@ -36,11 +40,56 @@ def unpack(obj: Any) -> tuple[Any, Any]:
         import networkx
 
         return networkx.to_scipy_sparse_array(obj, dtype=float), list(obj)
+    if isinstance(obj, Mapping):
+        return _unpack_neighbours(obj)
+    if isinstance(obj, list | tuple) and any(
+        isinstance(row, Sized) and len(row) != len(obj) for row in obj
+    ):
+        raise ValueError(
+            "the weights matrix must be square; if these are lists of neighbours, pass a "
+            "dict of them by id, such as dict(enumerate(lists))"
+        )
     if sparse.issparse(obj) or isinstance(obj, np.ndarray | list | tuple):
         return obj, None
     raise TypeError(
         "weights must be a sparse matrix, an array, a labelled DataFrame, a libpysal W or "
-        f"Graph, or a networkx graph; got {type(obj).__name__}"
+        f"Graph, a networkx graph, or a dict of neighbours; got {type(obj).__name__}"
+    )
+
+
+def _unpack_neighbours(lists: Mapping[Any, Any]) -> tuple[Any, pd.Index]:
+    """Each unit's neighbours, as a collection of ids or a dict of weights by id."""
+    links: list[tuple[Any, Any, Any]] = []
+    for unit, others in lists.items():
+        flat = isinstance(others, Collection) and getattr(others, "ndim", 1) == 1
+        if isinstance(others, str | pd.Series) or not flat:
+            raise TypeError(
+                f"the neighbours of {show(unit)} must be a list of ids; got "
+                f"{type(others).__name__}"
+            )
+        weights = others if isinstance(others, Mapping) else dict.fromkeys(others, 1)
+        links += [(unit, other, weight) for other, weight in weights.items()]
+    edges = pd.DataFrame(links, columns=["source", "target", "weight"], dtype=object)
+    return edges_to_matrix(edges, "source", "target", "weight", list(lists), False)
+
+
+def are_numbered(columns: pd.Index) -> bool:
+    """Whether names only count, as V1, V2, ... of R and m1, m2, ... of Stata do."""
+    parts = columns.map(str).str.extract(_NUMBERED)
+    if parts[0].isna().any() or parts[0].nunique() != 1:
+        return False
+    numbers = parts[1].map(int).tolist()
+    return numbers[0] <= 1 and numbers == list(
+        range(numbers[0], numbers[0] + len(numbers))
+    )
+
+
+def has_only_numbered_columns(obj: Any) -> bool:
+    """Whether a frame's only labels are names that count its columns."""
+    return (
+        isinstance(obj, pd.DataFrame)
+        and obj.index.equals(pd.RangeIndex(len(obj)))
+        and are_numbered(obj.columns)
     )
 
 
@@ -71,19 +120,20 @@ def column_order(rows: pd.Index, columns: pd.Index) -> IntArray:
     if (places >= 0).all():
         return places
     # R and Stata put a letter before a numeric name, or just number the columns.
-    stems = columns.map(str).str.extract(r"^([A-Za-z_.]+ ?)(\d+)$")
+    stems = columns.map(str).str.extract(_NUMBERED)
     if stems[0].notna().all() and stems[0].nunique() == 1:
         by_number = find_ids(rows, pd.Index(stems[1]))
-        counted = (np.diff(stems[1].astype(int)) == 1).all() and int(stems[1][0]) <= 1
+        counted = are_numbered(columns)
         if counted and stems[0][0] != "X" and (places < 0).all():
             return np.arange(len(rows))
         if (by_number >= 0).all():
             return by_number
         if counted and (places < 0).all():
             return np.arange(len(rows))
-    raise ValueError(
+    raise units_error(
         f"the rows {list_some(rows[places < 0], 5)} of the weights have no column of the "
-        f"same name; the columns begin {list_some(columns[:3])}"
+        f"same name; the columns begin {list_some(columns[:3])}",
+        rows[places < 0],
     )
 
 
@@ -106,6 +156,7 @@ def edges_to_matrix(
     symmetric: bool,
 ) -> tuple[sparse.coo_array, pd.Index]:
     """The matrix and ids of an edge list. A row without a target names an island."""
+    frame = to_pandas(frame)
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(
             f"the edge list must be a DataFrame; got {type(frame).__name__}"

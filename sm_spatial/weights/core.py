@@ -3,14 +3,22 @@
 import os
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar, Literal
+from typing import IO, Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from sm_spatial.linalg.csr import checked_csr, entry_rows, is_symmetric, row_sums
+from sm_spatial.inputs.frames import to_pandas
+from sm_spatial.linalg.csr import (
+    checked_csr,
+    entry_rows,
+    is_symmetric,
+    row_sums,
+    rows_sum_to_one,
+)
 from sm_spatial.linalg.spectrum import Spectrum
+from sm_spatial.tools.exceptions import units_error
 from sm_spatial.tools.labels import check_ids, match_ids, plain_labels
 from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.records import saveable
@@ -22,13 +30,12 @@ from sm_spatial.tools.validation import (
     check_choice,
     check_float,
     check_int,
+    list_some,
     show,
 )
-from sm_spatial.weights import builders, convert
-from sm_spatial.weights.files.read import read_file
+from sm_spatial.weights import builders, convert, shapes
+from sm_spatial.weights.files.read import FileFormat, Options, read_file
 from sm_spatial.weights.files.write import write_file
-
-FileFormat = Literal["gal", "gwt", "stata", "matrix", "edges"]
 
 
 @saveable("SpatialWeights")
@@ -42,7 +49,8 @@ class SpatialWeights(Versioned):
     ----------
     obj : matrix-like
         A SciPy sparse matrix, an array, a square DataFrame labelled by id, a libpysal
-        ``W`` or ``Graph``, or a networkx graph. It is copied.
+        ``W`` or ``Graph``, a networkx graph, or a dict of each unit's neighbours. It is
+        copied.
     ids : sequence, optional
         One label for each row, in order; these replace any that ``obj`` has.
 
@@ -58,23 +66,31 @@ class SpatialWeights(Versioned):
         "matrix": "_matrix",
         "ids": "_ids",
         "ids_may_be_positions": "_ids_may_be_positions",
+        "origin": "_origin",
     }
     _matrix: sp.csr_array
     _ids: pd.Index | None
     # libpysal numbers the units 0..n-1 when it is given no ids.
     _ids_may_be_positions: bool
+    # Without ids, rows that follow a "frame" are in an order that nobody chose; and ids
+    # from numbered "columns" may be no ids at all.
+    _origin: Literal["", "frame", "columns"] = ""
 
     def __init__(self, obj: Any, ids: Any = None) -> None:
         if isinstance(obj, SpatialWeights):
             vars(self).update(_matrix=obj._matrix, _spectrum=obj._spectrum)
             own_ids, counted = obj._ids, obj._ids_may_be_positions
+            origin = obj._origin
         else:
+            obj = to_pandas(obj)
             matrix, own_ids = convert.unpack(obj)
+            origin = "columns" if convert.has_only_numbered_columns(obj) else ""
             self._matrix = checked_csr(matrix, "the weights matrix")
             counted = convert.comes_from(obj, "libpysal") and (
                 own_ids is not None and list(own_ids) == list(range(self.n))
             )
         self._ids_may_be_positions = counted and ids is None
+        self._origin = origin if ids is None else ""
         ids = own_ids if ids is None else ids
         self._ids = None if ids is None else check_ids(ids, self.n)
         bad = np.flatnonzero(~np.isfinite(self._matrix.data))
@@ -84,6 +100,22 @@ class SpatialWeights(Versioned):
                 f"the weight from {show(self.ids[row])} to {show(self.ids[col])} is "
                 f"{self._matrix.data[bad[0]]}; write 0 where there is no link"
             )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_"):
+            advice = {
+                "transform": "to standardise the rows use weights.normalize('row')",
+                "ids": "to rename the units use SpatialWeights(weights, ids=...)",
+            }.get(name, "methods such as normalize return new weights")
+            raise AttributeError(f"cannot set {name!r}: weights never change; {advice}")
+        super().__setattr__(name, value)
+
+    @classmethod
+    def _built(cls, matrix: Any, ids: pd.Index | None, source: Any) -> "SpatialWeights":
+        weights = cls(matrix, ids)
+        if ids is None and isinstance(to_pandas(source), pd.DataFrame | pd.Series):
+            weights._origin = "frame"
+        return weights
 
     @classmethod
     def from_edges(
@@ -124,7 +156,7 @@ class SpatialWeights(Versioned):
     @classmethod
     def read(
         cls,
-        path: str | os.PathLike[str],
+        path: str | os.PathLike[str] | IO[Any],
         format: FileFormat | None = None,
         *,
         ids: Any = None,
@@ -137,25 +169,30 @@ class SpatialWeights(Versioned):
         encoding: str | None = None,
         sheet: str | int | None = None,
     ) -> "SpatialWeights":
-        """Read GAL, GWT, KWT, Stata's text, or a CSV or xlsx matrix or edge list.
+        """Read weights from a file of GeoDa, Stata, MATLAB, R, ArcGIS or a spreadsheet.
 
         Ids stay text, with their leading zeros. Nothing is rescaled or made symmetric.
         What a file leaves open is an error that names the option to settle it.
 
         Parameters
         ----------
-        path : str or Path
+        path : str, Path or open file
+            GAL, GWT, KWT, INLA, Matrix Market, Stata's text or .dta, .mat, .npy, .npz,
+            .swm, .dbf, Parquet, or a matrix or edge list as CSV, .xlsx or .xls. It may be
+            packed by gzip or zip.
         format : {"gal", "gwt", "stata", "matrix", "edges"}, optional
-            By default told from the name and the content. "gwt" covers KWT.
+            By default told from the name and the content. "gal" covers INLA, and "gwt"
+            covers KWT.
         ids : sequence, optional
             All units, in the order wanted: this adds the islands that a list of links
             omits, and labels a matrix that has no ids.
         symmetric : bool
             For a list of links, add each in the other direction too.
         source, target, weight : str or int, optional
-            An edge list's columns, by name or position; ``weight=False`` ignores weights.
+            An edge list's columns, by name or position. In any format ``weight=False`` gives
+            binary links. ``weight=2`` says that a GWT file's values are meant as weights.
         header : bool, optional
-            Whether an edge list's first row holds names.
+            Whether a table's first row holds names.
         decimal : {".", ","}, optional
             The decimal mark.
         encoding : str, optional
@@ -167,13 +204,19 @@ class SpatialWeights(Versioned):
         -------
         SpatialWeights
         """
-        options = check_bool(symmetric, "symmetric"), (source, target, weight), header
-        try:
-            return cls(
-                *read_file(Path(path), format, ids, *options, decimal, encoding, sheet)
-            )
-        except ValueError as error:
-            raise ValueError(f"cannot read {Path(path).name}: {error}") from error
+        options = Options(
+            format,
+            ids,
+            symmetric,
+            source,
+            target,
+            weight,
+            header,
+            decimal,
+            encoding,
+            sheet,
+        )
+        return read_file(path, options, cls)
 
     def write(
         self, path: str | os.PathLike[str], format: FileFormat | None = None
@@ -198,7 +241,8 @@ class SpatialWeights(Versioned):
         Parameters
         ----------
         coords : array, DataFrame or GeoSeries of points
-            Two columns: x and y, or longitude and latitude.
+            Two columns: x and y, or longitude and latitude. Columns called lat or
+            latitude, and lon, long, lng or longitude, are taken by name.
         k : int
             Neighbours for each unit. A tie for the last place warns.
         ids : sequence or str, optional
@@ -212,7 +256,7 @@ class SpatialWeights(Versioned):
             Asymmetric in general.
         """
         points = builders.Points(coords, ids, lonlat)
-        return cls(points.nearest(k), points.ids)
+        return cls._built(points.nearest(k), points.ids, coords)
 
     @classmethod
     def distance_band(
@@ -234,7 +278,7 @@ class SpatialWeights(Versioned):
         SpatialWeights
         """
         points = builders.Points(coords, ids, lonlat)
-        return cls(points.within(threshold), points.ids)
+        return cls._built(points.within(threshold), points.ids, coords)
 
     @classmethod
     def distance_decay(
@@ -264,7 +308,7 @@ class SpatialWeights(Versioned):
         SpatialWeights
         """
         points = builders.Points(coords, ids, lonlat)
-        return cls(points.decaying(power, threshold), points.ids)
+        return cls._built(points.decaying(power, threshold), points.ids, coords)
 
     @classmethod
     def contiguity(
@@ -273,6 +317,7 @@ class SpatialWeights(Versioned):
         kind: Literal["queen", "rook"] = "queen",
         *,
         ids: Any = None,
+        snap: float | None = None,
     ) -> "SpatialWeights":
         """Link polygons that touch, with weight 1. Needs the ``geo`` extra.
 
@@ -284,14 +329,17 @@ class SpatialWeights(Versioned):
             Whether a shared vertex is enough, or a shared edge is needed.
         ids : sequence or str, optional
             Labels, or the name of their column; by default the frame's index.
+        snap : float, optional
+            Also link shapes that share no vertex but lie within this distance, in the
+            shapes' units; 0 links all that touch or overlap. For rook contiguity they
+            must run that close for over three times the distance.
 
         Returns
         -------
         SpatialWeights
         """
-        return cls(
-            builders.touching(geodataframe, kind), builders.frame_ids(geodataframe, ids)
-        )
+        matrix, labels = shapes.touching(geodataframe, kind, ids, snap)
+        return cls._built(matrix, labels, geodataframe)
 
     @property
     def n(self) -> int:
@@ -337,9 +385,7 @@ class SpatialWeights(Versioned):
 
     @property
     def _is_row_standardized(self) -> bool:
-        # Files hold a third as 0.333333.
-        sums = row_sums(self._matrix)[np.diff(self._matrix.indptr) > 0]
-        return bool(sums.size and np.abs(sums - 1).max() < 1e-5)
+        return rows_sum_to_one(self._matrix)
 
     @property
     def scaling(self) -> str:
@@ -353,6 +399,7 @@ class SpatialWeights(Versioned):
     def _derive(self, matrix: Any, rows: IntArray | None = None) -> "SpatialWeights":
         derived = SpatialWeights(matrix, self._ids if rows is None else self.ids[rows])
         derived._ids_may_be_positions = self._ids_may_be_positions and rows is None
+        derived._origin = self._origin if rows is None else ""
         return derived
 
     def normalize(self, method: Literal["row", "spectral"] = "row") -> "SpatialWeights":
@@ -379,8 +426,10 @@ class SpatialWeights(Versioned):
         rows = entry_rows(matrix)
         sums = row_sums(matrix)[rows]
         if (sums <= 0).any():
-            unit = show(self.ids[rows[sums <= 0][0]])
-            raise ValueError(f"the weights of {unit} do not have a positive sum")
+            units = self.ids[np.unique(rows[sums <= 0])]
+            raise units_error(
+                f"the weights of {list_some(units)} do not have a positive sum", units
+            )
         matrix.data /= sums
         return self._derive(matrix)
 
@@ -406,6 +455,8 @@ class SpatialWeights(Versioned):
             require_memory(40.0 * most, f"finding neighbours of order {k}")
             ring = ((ring @ step != 0) > (reached != 0)).astype(float)
             reached = reached + ring
+            if ring.nnz == 0:
+                break
         return self._derive(
             reached - identity if check_bool(cumulative, "cumulative") else ring
         )

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +14,8 @@ FILES = reference_values("weights")["files"]
 
 @pytest.mark.parametrize("name", FILES)
 def test_real_files(name):
-    w, expected = read(extra_data(f"weights/do-not-copy/{name}")), FILES[name]
+    with pytest.warns(sms.WeightsWarning) if name == "baltk4.GWT" else nullcontext():
+        w, expected = read(extra_data(f"weights/do-not-copy/{name}")), FILES[name]
     assert (w.n, w.n_links, w.is_symmetric) == (
         expected["n"],
         expected["links"],

@@ -1,4 +1,4 @@
-"""Formats that start with a count of units: GAL, GWT and KWT, and Stata's text."""
+"""Formats that start with a count of units: GAL, INLA, GWT, Stata, Matrix Market."""
 
 import re
 from collections.abc import Callable
@@ -8,12 +8,18 @@ import numpy as np
 import pandas as pd
 
 from sm_spatial.tools.exceptions import WeightsWarning, warn
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.validation import list_some
+from sm_spatial.weights.convert import links_to_matrix
 from sm_spatial.weights.files.text import parse_numbers
 
 # A line's number in the file, and its words.
 Line = tuple[int, list[str]]
-_HEADER = re.compile(r"(?:0\s+(\d+)(?:\s+\D.*|\s+\S+\s+\S+)?|(\d+))")
+_HEADER = re.compile(
+    r"0 (\d{1,18})(?: \D.*| \S+ \S+)?|1 (\d{1,18}) (?:\D\S* \S+|\S+ \D\S*)|(\d{1,18})"
+)
+# The map's name in the headers that we write.
+OUR_MARK = "sm_spatial"
 _TITLE_LINES = 10
 
 
@@ -23,7 +29,7 @@ def _words(lines: list[str]) -> list[Line]:
 
 def _count(words: list[str]) -> int | None:
     found = _HEADER.fullmatch(" ".join(words))
-    return int(found[1] or found[2]) if found else None
+    return int(found[1] or found[2] or found[3]) if found else None
 
 
 def split_header(lines: list[str]) -> tuple[int, list[Line]]:
@@ -39,6 +45,19 @@ def split_header(lines: list[str]) -> tuple[int, list[Line]]:
     )
 
 
+def is_ours(lines: list[str]) -> bool:
+    """Whether this package wrote the file, so that its values are weights."""
+    return lines[0].split()[2:3] == [OUR_MARK]
+
+
+def _is_inla(body: list[Line]) -> bool:
+    """Whether each line is an id, a count and the neighbours, with ids from 0 or 1."""
+    ids = {words[0] for _, words in body}
+    return all(words[1:2] == [str(len(words) - 2)] for _, words in body) and any(
+        ids == set(map(str, range(first, first + len(body)))) for first in (0, 1)
+    )
+
+
 def guess_format(lines: list[str]) -> str:
     """Tell the formats apart by their first lines; anything else is a table."""
     top = _words(lines[:200])
@@ -49,7 +68,7 @@ def guess_format(lines: list[str]) -> str:
         return "csv"
     count, body = split_header(lines)
     if len(body) == count and len(top[0][1]) == 1:
-        return "stata"
+        return "gal" if _is_inla(body) else "stata"
     return "gal" if len(body[0][1]) == 2 else "gwt" if len(body[0][1]) == 3 else "stata"
 
 
@@ -75,15 +94,15 @@ def _neighbour_edges(
 
 
 def read_gal(lines: list[str]) -> pd.DataFrame:
-    """Each unit has a line "id count", and then its neighbours."""
+    """Each unit has "id count", and then its neighbours: in INLA's files on that line."""
     count, body = split_header(lines)
     records, rest = [], iter(body)
     for number, words in rest:
-        if len(words) != 2 or not words[1].isdecimal():
+        if len(words) < 2 or not words[1].isdecimal() or len(words[1]) > 18:
             raise ValueError(
                 f"line {number}: expected an id and a count; got {' '.join(words[:6])!r}"
             )
-        neighbours: list[str] = []
+        neighbours = words[2:]
         while len(neighbours) < int(words[1]) and (line := next(rest, None)):
             neighbours += line[1]
         if len(neighbours) != int(words[1]):
@@ -104,15 +123,10 @@ def read_gwt(
             raise ValueError(
                 f"line {number}: expected two ids and a weight; got {' '.join(words[:6])!r}"
             )
-    edges = pd.DataFrame(
-        [words for _, words in body],
-        columns=["source", "target", "weight"],
-        dtype=object,
-    )
-    edges["weight"] = parse_numbers(
-        edges["weight"].tolist(), _line_of(body, 1), decimal
-    )
-    named = set(edges["source"]) | set(edges["target"])
+    source, target, values = ([words[j] for _, words in body] for j in range(3))
+    edges = pd.DataFrame({"source": source, "target": target}, dtype=object)
+    edges["weight"] = parse_numbers(values, _line_of(body, 1), decimal)
+    named = {*source, *target}
     if ids is not None or len(named) >= count:
         return edges, count
     # The format has no line for an island. Only ids that count from 1 reveal its name.
@@ -161,6 +175,65 @@ def read_stata(
         parse_numbers(cells, _line_of(body, count), decimal), (count, count)
     )
     return matrix, firsts if width > count else None
+
+
+def is_matrix_market(lines: list[str]) -> bool:
+    """Whether the file starts with that format's banner."""
+    first = next((line for line in lines if line.strip()), "")
+    return first.strip().lower().startswith("%%matrixmarket")
+
+
+def read_matrix_market(lines: list[str]) -> tuple[Any, list[str]]:
+    """Entries by coordinates or by columns, of a general or symmetric matrix."""
+    (_, banner), *rest = _words(lines)
+    kinds = " ".join(banner[1:]).lower()
+    found = re.fullmatch(
+        r"matrix (coordinate|array) (real|integer|pattern) (general|symmetric)", kinds
+    )
+    if not found:
+        raise ValueError(
+            "its matrix must be general or symmetric, and real, integer or pattern; "
+            f"got {kinds[:80]!r}"
+        )
+    body = [line for line in rest if not line[1][0].startswith("%")]
+    sizes = body.pop(0)[1] if body else []
+    dense, mirrored = found[1] == "array", found[3] == "symmetric"
+    if len(sizes) != 3 - dense or not all(re.fullmatch(r"\d{1,18}", s) for s in sizes):
+        raise ValueError("it has no line with the numbers of rows, columns and entries")
+    size, width = int(sizes[0]), 1 if dense else 2 + (found[2] != "pattern")
+    if size != int(sizes[1]):
+        raise ValueError(f"a matrix must be square; this is {size} by {sizes[1]}")
+    full = size * (size + 1) // 2 if mirrored else size**2
+    if len(body) != (count := full if dense else int(sizes[2])):
+        raise ValueError(f"it claims {count:,} entries, but has {len(body):,}")
+    require_memory(200.0 * size, f"a matrix of {size:,} units")
+    for number, words in body:
+        if len(words) != width:
+            raise ValueError(
+                f"line {number}: expected {width} numbers; got {len(words)}"
+            )
+    cells = [cell for _, words in body for cell in words]
+    table = parse_numbers(cells, _line_of(body, width), ".").reshape(-1, width)
+    if dense:
+        cols, rows = (
+            np.triu_indices(size) if mirrored else np.divmod(np.arange(full), size)
+        )
+    else:
+        places = table[:, :2]
+        if (
+            bad := ((places < 1) | (places > size) | (places != np.floor(places))).any(
+                axis=1
+            )
+        ).any():
+            raise ValueError(
+                f"line {body[bad.argmax()][0]}: units count from 1 to {size}"
+            )
+        rows, cols = places.T.astype(np.int64) - 1
+    values = np.ones(len(table)) if width == 2 else table[:, -1]
+    if mirrored:
+        rows, cols, values = np.r_[rows, cols], np.r_[cols, rows], np.r_[values, values]
+    ids = [str(i + 1) for i in range(size)]
+    return links_to_matrix(rows, cols, values, pd.Index(ids)), ids
 
 
 def _line_of(body: list[Line], per_line: int) -> Callable[[int], str]:

@@ -1,89 +1,140 @@
-"""From a path to a matrix and its ids."""
+"""From a file to a matrix and its ids."""
 
+import os
 from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, Literal, TypeVar, get_args
 
+import numpy as np
 import pandas as pd
 
-from sm_spatial.tools.labels import check_ids, loose_key, match_ids
+from sm_spatial.linalg.csr import checked_csr
+from sm_spatial.tools.exceptions import WeightsWarning, units_error, warn
+from sm_spatial.tools.labels import check_ids, loose_key, match_ids, plain_labels
 from sm_spatial.tools.validation import check_bool, check_choice, list_some
-from sm_spatial.weights.convert import edges_to_matrix
-from sm_spatial.weights.files import lists, tables
+from sm_spatial.weights.convert import are_numbered, column_order, edges_to_matrix
+from sm_spatial.weights.files import binary, edges, lists, tables
+from sm_spatial.weights.files.distances import look_like_distances
 from sm_spatial.weights.files.text import decode_lines, refuse_undecoded
 
-FORMATS = ("gal", "gwt", "stata", "matrix", "edges")
+T = TypeVar("T")
+FileFormat = Literal["gal", "gwt", "stata", "matrix", "edges"]
+Content = tuple[Any, Any]
+
+FORMATS = get_args(FileFormat)
 _SUFFIXES = {".gal": "gal", ".gwt": "gwt", ".kwt": "gwt", ".csv": "csv", ".tsv": "csv"}
-_WORKBOOKS = (".xlsx", ".xlsm")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of :meth:`SpatialWeights.read`."""
+
+    format: str | None
+    ids: Any
+    symmetric: bool
+    source: Any
+    target: Any
+    weight: Any
+    header: bool | None
+    decimal: str | None
+    encoding: str | None
+    sheet: str | int | None
+
+    @property
+    def names_columns(self) -> bool:
+        """Whether the caller has described an edge list."""
+        weight = None if self.weight is False else self.weight
+        return any(name is not None for name in (self.source, self.target, weight))
+
+    def refuse(self, what: str, *names: str) -> None:
+        """Refuse the options that a format has no use for."""
+        given = [n for n in names if getattr(self, n) is not None]
+        if given := [n for n in given if not (n == "weight" and self.weight is False)]:
+            raise ValueError(f"{what} has no use for {'=, '.join(given)}=")
+
+
+_COLUMNS = ("source", "target", "weight")
 
 
 def read_file(
-    path: Path,
-    format: str | None,
-    ids: Any,
-    symmetric: bool,
-    columns: tuple[Any, Any, Any],
-    header: bool | None,
-    decimal: str | None,
-    encoding: str | None,
-    sheet: str | int | None,
-) -> tuple[Any, Any]:
-    """See :meth:`SpatialWeights.read`."""
-    check_choice(format, "format", (None, *FORMATS))
-    check_choice(decimal, "decimal", (None, ".", ","))
-    edge_options = any(c is not None for c in columns) or header is not None
-    if header is not None:
-        check_bool(header, "header")
-    if path.suffix.lower() in _WORKBOOKS:
-        if encoding is not None or format in FORMATS[:3]:
-            raise ValueError(
-                "a workbook holds a matrix or an edge list, and has no encoding"
-            )
-        grid, decimal = tables.split_workbook(path, sheet), decimal or "."
+    file: str | os.PathLike[str] | IO[Any], options: Options, build: Callable[..., T]
+) -> T:
+    """Read a path or an open file, and call ``build(matrix, ids)``."""
+    if isinstance(file, str | os.PathLike):
+        name, content = Path(file).name, Path(file).read_bytes()
+    elif hasattr(file, "read"):
+        name, content = Path(str(getattr(file, "name", "the file"))).name, file.read()
     else:
-        if sheet is not None:
-            raise ValueError("sheet= is for .xlsx workbooks")
-        lines = decode_lines(path.read_bytes(), encoding)
-        format = (
-            format or _SUFFIXES.get(path.suffix.lower()) or lists.guess_format(lines)
+        raise TypeError(
+            f"path must be a path or an open file; got {type(file).__name__}"
         )
-        if format in FORMATS[:3]:
-            if edge_options:
-                raise ValueError(
-                    f"source, target, weight and header are for edge lists, not {format}"
-                )
-            return _read_counted(lines, format, ids, symmetric, decimal)
-        grid = tables.split_text(lines)
-    tables.trim(grid)
-    if format == "matrix" or (
-        format != "edges" and not edge_options and tables.is_matrix(grid)
-    ):
-        if edge_options:
-            raise ValueError(
-                "source, target, weight and header are for edge lists, not a matrix"
-            )
-        return _from_matrix(*tables.read_matrix(grid, decimal), ids, symmetric)
-    return _from_edges(
-        tables.read_edges(grid, columns, header, decimal), ids, symmetric
-    )
+    check_bool(options.symmetric, "symmetric")
+    if options.header is not None:
+        check_bool(options.header, "header")
+    try:
+        check_choice(options.format, "format", (None, *FORMATS))
+        check_choice(options.decimal, "decimal", (None, ".", ","))
+        if isinstance(content, str):
+            options.refuse("a file that is open as text", "encoding")
+            content = content.encode("utf-8", "replace")
+        matrix, labels = _read(*binary.unpack(content, name), options)
+        return build(
+            checked_csr(matrix) != 0 if options.weight is False else matrix, labels
+        )
+    except ValueError as error:
+        error.args = (f"cannot read {name}: {error}",)
+        raise
 
 
-def _read_counted(
-    lines: list[str], format: str, ids: Any, symmetric: bool, decimal: str | None
-) -> tuple[Any, Any]:
+def _read(content: bytes, name: str, kind: str | None, options: Options) -> Content:
+    if kind not in ("xls", "xlsx"):
+        options.refuse("a file that is no workbook", "sheet")
+    if kind is None:
+        return _read_text(decode_lines(content, options.encoding), name, options)
+    if options.format in FORMATS[:3] and (options.format, kind) != ("stata", "dta"):
+        raise ValueError(f"it is a {kind} file, and not {options.format}")
+    options.refuse(f"a {kind} file", "encoding")
+    if kind in ("xls", "xlsx"):
+        cells = binary.read_workbook(content, kind, options.sheet).to_numpy()
+        grid = tables.as_grid([list(map(str, row)) for row in cells])
+        return _read_grid(grid, replace(options, decimal=options.decimal or "."))
+    if kind in ("dta", "parquet"):
+        options.refuse(f"a {kind} file", "decimal", "header")
+        return _read_frame(binary.read_frame(content, kind), options)
+    options.refuse(f"a {kind} file", *_COLUMNS, "decimal", "header")
+    if kind in ("swm", "dbf"):
+        return _from_matrix(*binary.read_arcgis(content, kind), options)
+    return _from_matrix(binary.read_array(content, kind), None, options)
+
+
+def _read_text(lines: list[str], name: str, options: Options) -> Content:
+    if lists.is_matrix_market(lines):
+        options.refuse("a Matrix Market file", *_COLUMNS, "decimal", "header")
+        return _from_matrix(*lists.read_matrix_market(lines), options)
+    suffix = Path(name).suffix.lower()
+    format = options.format or _SUFFIXES.get(suffix) or lists.guess_format(lines)
+    if format not in FORMATS[:3]:
+        return _read_grid(tables.split_text(lines), options)
+    meant = format == "gwt" and options.weight == 2
+    options.refuse(f"a {format} file", *_COLUMNS[: 2 if meant else 3], "header")
     if format == "gwt":
-        edges, count = lists.read_gwt(lines, decimal, ids)
-        matrix, labels = _from_edges(edges, ids, symmetric)
+        links, count = lists.read_gwt(lines, options.decimal, options.ids)
+        guessed = not (meant or lists.is_ours(lines))
+        matrix, labels = _from_edges(links, options, guessed)
         if len(labels) != count:
             raise ValueError(
                 f"its header claims {count:,} units, but there are {len(labels):,} ids"
             )
         return matrix, labels
     content = (
-        lists.read_gal(lines) if format == "gal" else lists.read_stata(lines, decimal)
+        lists.read_gal(lines)
+        if format == "gal"
+        else lists.read_stata(lines, options.decimal)
     )
     if isinstance(content, tuple):
-        return _from_matrix(content[0], content[1], ids, symmetric)
+        return _from_matrix(content[0], content[1], options)
     described, neighbours = (
         pd.Index(content[end].dropna().unique()) for end in ("source", "target")
     )
@@ -93,36 +144,103 @@ def _read_counted(
         "the lists of neighbours",
         "the units that the file describes",
     )
-    return _from_edges(content, ids, symmetric)
+    return _from_edges(content, options)
 
 
-def _from_edges(edges: pd.DataFrame, ids: Any, symmetric: bool) -> tuple[Any, pd.Index]:
-    refuse_undecoded(edges[["source", "target"]].stack().dropna().unique())
-    weight = "weight" if "weight" in edges else None
-    matrix, labels = edges_to_matrix(edges, "source", "target", weight, ids, symmetric)
-    if ids is None:
+def _read_grid(grid: tables.Grid, options: Options) -> Content:
+    tables.trim(grid)
+    may_be_matrix = options.format != "edges" and not options.names_columns
+    # On a table this narrow, header= and weight=False show that an edge list is meant.
+    if len(grid.rows[0]) <= 3 and (
+        options.header is not None or options.weight is False
+    ):
+        may_be_matrix &= not grid.rows[0][0]
+    if options.format == "matrix" or (may_be_matrix and tables.is_matrix(grid)):
+        options.refuse("a matrix", *_COLUMNS)
+        return _from_matrix(
+            *tables.read_matrix(grid, options.decimal, options.header), options
+        )
+    columns = options.source, options.target, options.weight
+    links, guessed = edges.read_edges(
+        grid, columns, options.header, options.decimal, options.symmetric
+    )
+    return _from_edges(links, options, guessed)
+
+
+def _read_frame(frame: pd.DataFrame, options: Options) -> Content:
+    """A square of numbers, perhaps after a column of ids; or else an edge list."""
+    size, names = len(frame), [str(name) for name in frame.columns]
+    if size == 0:
+        raise ValueError("it is empty")
+    square = frame.iloc[:, -size:]
+    is_square = frame.shape[1] - size in (0, 1) and all(
+        d.kind in "biuf" for d in square.dtypes
+    )
+    listed = (
+        options.format == "edges" or options.names_columns or tables.named_ends(names)
+    )
+    if listed or not is_square:
+        columns = [_as_text(column) for _, column in frame.items()]
+        grid = tables.as_grid([names, *map(list, zip(*columns, strict=True))])
+        return _read_grid(grid, replace(options, header=True, decimal="."))
+    values, columns = square.to_numpy(float), check_ids(names[-size:])
+    if frame.shape[1] == size:
+        return _from_matrix(values, None if are_numbered(columns) else columns, options)
+    labels = check_ids([label or None for label in _as_text(frame.iloc[:, 0])])
+    return _from_matrix(values[:, column_order(labels, columns)], labels, options)
+
+
+def _as_text(column: pd.Series) -> list[str]:
+    known = column.notna().to_numpy()
+    cells = np.full(len(column), "", dtype=object)
+    cells[known] = plain_labels(column[known]).map(str)
+    return cells.tolist()
+
+
+def _from_edges(
+    links: pd.DataFrame, options: Options, guessed: bool = False
+) -> Content:
+    """``guessed`` says that nothing but their place marks the values as weights."""
+    refuse_undecoded(pd.concat([links["source"], links["target"].dropna()]).unique())
+    weight = "weight" if "weight" in links else None
+    if weight and options.weight is False:
+        # Two units at one place are 0 apart, but an island's own row is no link.
+        linked = (links["source"] != links["target"]) | (links["weight"] != 0)
+        links = links.assign(weight=linked.astype(float))
+    matrix, labels = edges_to_matrix(
+        links, "source", "target", weight, options.ids, options.symmetric
+    )
+    if options.ids is None:
         spellings = defaultdict(list)
         for label in labels:
             spellings[loose_key(label)].append(label)
         for group in spellings.values():
             if len(group) > 1:
-                raise ValueError(
+                raise units_error(
                     f"the ids {list_some(group)} differ only in letter case or leading zeros; "
-                    "spell them alike, or list all units in ids= if they are different units"
+                    "spell them alike, or list all units in ids= if they are different units",
+                    group,
                 )
+    if guessed and look_like_distances(matrix):
+        warn(
+            WeightsWarning,
+            "the file's values look like distances, which would give far neighbours more "
+            "weight than near ones; pass weight=False for binary links, or the values' "
+            "column, such as weight=2, if they are weights",
+        )
     return matrix, labels
 
 
-def _from_matrix(
-    matrix: Any, labels: Any, ids: Any, symmetric: bool
-) -> tuple[Any, Any]:
+def _from_matrix(matrix: Any, labels: Any, options: Options) -> Content:
     refuse_undecoded([] if labels is None else labels)
-    if symmetric:
+    if options.symmetric:
         raise ValueError(
             "symmetric=True completes a list of links, and this is a matrix"
         )
-    if ids is None or labels is None:
-        return matrix, labels if ids is None else ids
-    ids = check_ids(ids, len(matrix))
+    if options.weight is False and not np.isfinite(checked_csr(matrix).data).all():
+        raise ValueError("the matrix has missing values; write 0 for no link")
+    if options.ids is None or labels is None:
+        return matrix, labels if options.ids is None else options.ids
+    ids = check_ids(options.ids, matrix.shape[0])
     order = match_ids(ids, check_ids(labels), "ids", "the file")
-    return matrix[order][:, order], ids
+    return checked_csr(matrix)[order][:, order], ids

@@ -18,7 +18,18 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _SPACERS = str.maketrans({"\u2212": "-"} | dict.fromkeys(" '\u2019\u00a0\u202f"))
+# GeoBUGS, PDF, XML and JSON, and R's own format.
+_NOT_READ = re.compile(r"\s*(list\s*\(|%PDF|<\?xml|\{\s*\"|RD[AX]\d\n)")
+_CONTROL = re.compile(r"[\0-\x08\x0e-\x19\x1b-\x1f]")
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
+
+
+def _unmarked_encoding(start: bytes) -> str | None:
+    """UTF-16 without its mark shows in every other byte being zero."""
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > max(len(start) // 8, 4 * min(even, odd)):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
 
 
 def decode_lines(content: bytes, encoding: str | None) -> list[str]:
@@ -27,27 +38,32 @@ def decode_lines(content: bytes, encoding: str | None) -> list[str]:
     Bytes of another code page become U+FFFD: they matter only inside an id, where
     :func:`refuse_undecoded` reports them.
     """
-    if content.startswith((b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0")):
-        raise ValueError("it is compressed or a workbook; unpack it, or name it .xlsx")
     if encoding is None:
-        encoding = next(
-            (name for mark, name in _MARKS if content.startswith(mark)), None
-        )
-    if encoding is None and b"\0" in content[:64]:
-        encoding = (
-            "utf-16-be"
-            if content[:64:2].count(0) > content[1:64:2].count(0)
-            else "utf-16-le"
-        )
+        marked = (name for mark, name in _MARKS if content.startswith(mark))
+        encoding = next(marked, None) or _unmarked_encoding(content[:1024])
     try:
+        start = content[:4096].decode(encoding or "utf-8", "replace").rstrip("\0\x1a")
+        if _NOT_READ.match(start) or len(_CONTROL.findall(start)) > len(start) // 100:
+            raise ValueError(
+                "it is not a format that is read; those are GAL, GWT, KWT, INLA, Matrix "
+                "Market, CSV, Stata text, .dta, .mat, .npy, .npz, .xls, .xlsx, .swm, .dbf "
+                "and Parquet"
+            )
         text = content.decode(encoding or "utf-8", "strict" if encoding else "replace")
     except (UnicodeError, LookupError) as error:
         raise ValueError(
             f"it is not text in the encoding {encoding}: {error}"
         ) from error
     # Invisible marks, and accents typed apart from their letter, would make two ids of one.
-    text = unicodedata.normalize("NFC", re.sub("[\0\x1a\ufeff\u200b]", "", text))
-    return re.split(r"\r*\n|\r", text)
+    for mark in "\0\x1a\ufeff\u200b":
+        text = text.replace(mark, "")
+    text = unicodedata.normalize("NFC", text)
+    return (
+        text.replace("\r\r\n", "\n")
+        .replace("\r\n", "\n")
+        .replace("\r", "\n")
+        .split("\n")
+    )
 
 
 def refuse_undecoded(ids: Iterable[str]) -> None:
@@ -72,6 +88,26 @@ def _grouped(mark: str) -> re.Pattern[str]:
 _GROUPED = {mark: _grouped(mark) for mark in ".,"}
 
 
+def _plain_numbers(
+    cells: Sequence[str], decimal: str | None, dots_may_group: bool
+) -> FloatArray | None:
+    """Convert in bulk, or give None if any cell leaves room for doubt."""
+    text = "\n".join(cells)
+    mark = "," if "," in text else "."
+    if mark in text and decimal is None and (mark == "," or dots_may_group):
+        marked = next(cell for cell in cells if mark in cell)
+        decimal = "" if _GROUPED[mark].fullmatch(marked) else mark
+    if mark in text and decimal not in (None, mark):
+        return None
+    if text.encode().translate(None, f"0123456789eE+-\n{mark}".encode()):
+        return None
+    try:
+        plain = text.replace(",", ".").split("\n") if mark == "," else cells
+        return np.fromiter(map(float, plain), float, len(cells))
+    except ValueError:
+        return None
+
+
 def parse_numbers(
     cells: Sequence[str],
     where: Callable[[int], str],
@@ -79,6 +115,8 @@ def parse_numbers(
     dots_may_group: bool = False,
 ) -> FloatArray:
     """Read weights under one decimal mark for the whole file; ``where`` names a cell."""
+    if (plain := _plain_numbers(cells, decimal, dots_may_group)) is not None:
+        return plain
     codes, distinct = pd.factorize(np.array(cells, dtype=object))
     texts = [cell.translate(_SPACERS) for cell in distinct]
 

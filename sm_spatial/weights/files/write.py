@@ -10,6 +10,7 @@ from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.saving import replacing
 from sm_spatial.tools.tables import csv_lines
 from sm_spatial.tools.validation import check_choice, list_some
+from sm_spatial.weights.files.lists import OUR_MARK
 from sm_spatial.weights.files.read import FORMATS
 
 _SUFFIXES = {
@@ -43,14 +44,16 @@ def write_file(
         raise ValueError(
             "a GAL file holds no weights; write binary weights, or a .gwt or .csv file"
         )
-    rows = list(_rows(format, matrix, names))
-    text = "".join(" ".join(row) + "\n" for row in rows) if spaced else csv_lines(rows)
+    if not spaced:
+        names = [csv_lines([[name]]).removesuffix("\n") for name in names]
+    rows = _rows(format, matrix, names)
+    text = "".join((" " if spaced else ",").join(row) + "\n" for row in rows)
     with replacing(path) as file:
         file.write(text.encode("utf-8"))
 
 
 def _number(value: float) -> str:
-    return repr(float(value)).removesuffix(".0")
+    return repr(value).removesuffix(".0")
 
 
 def _rows(
@@ -64,12 +67,12 @@ def _rows(
         )
         yield [str(len(names))] if format == "stata" else ["", *names]
         for name, row in zip(names, matrix.toarray(), strict=True):
-            yield [name, *map(_number, row)]
+            yield [name, *map(_number, row.tolist())]
         return
     yield (
         ["source", "target", "weight"]
         if format == "edges"
-        else ["0", str(len(names)), "map", "id"]
+        else ["0", str(len(names)), OUR_MARK, "id"]
     )
     for i, name in enumerate(names):
         span = slice(matrix.indptr[i], matrix.indptr[i + 1])
@@ -77,7 +80,9 @@ def _rows(
         if format == "gal":
             yield from ([name, str(len(neighbours))], neighbours)
         elif neighbours:
-            for other, value in zip(neighbours, matrix.data[span], strict=True):
+            for other, value in zip(
+                neighbours, matrix.data[span].tolist(), strict=True
+            ):
                 yield [name, other, _number(value)]
         else:
             # An island must be named somewhere.
