@@ -6,8 +6,6 @@ A format version that only adds fields with defaults needs no migration.
 from collections.abc import Callable
 from typing import Any
 
-from sm_spatial.tools import _v1_a, _v1_b
-
 Record = dict[str, Any]
 
 # Version 1 kept every attribute of a model and of its results. Each list names those that
@@ -15,11 +13,32 @@ Record = dict[str, Any]
 # and "old>" drops one that is now computed.
 _EVERY_MODEL = "_design param_names nobs _n_missing _rows _warnings"
 _EVERY_RESULT = "params _cov _fitted _resid _warnings nobs> df_model> df_resid>"
+_UNIT_MODEL = (
+    "trend time_effects max_lag autolag _deterministic_names _uses _lengths "
+    "_first_ticks _period_means _complete>"
+)
 _MODELS: dict[str, tuple[str, str]] = {
     "SpatialFilterBMA": (
         "bma.spec",
         "weights _lag_weights always heredity g hyper_a model_prior prior_size exact "
         "tolerance _filter_prior _selections _vectors _loadings _means _lengths _space",
+    ),
+    "DynamicSpatialGMM": (
+        "gmm.spec",
+        "_lag_terms weights errors error_weights time_effects instrument_lags collapse "
+        "transform system _has_intercept _regressors _statuses _sources _instruments "
+        "_level_periods _dummy_periods n_groups _n_periods _dummy_ticks>",
+    ),
+    "BootstrapPanelCointegration": ("cointegration.spec", _UNIT_MODEL),
+    "PooledMeanGroup": ("pmg.spec", f"{_UNIT_MODEL} _pooled _orders"),
+    "CARRandomEffects": (
+        "car.spec",
+        "weights lags structure _lags_in_formula _n_observed_regions _n_periods "
+        "_n_slopes>",
+    ),
+    "CTStateSpace": (
+        "continuous.spec",
+        "weights _spec>form _scaling _fixed>fixed_values _start_times _used",
     ),
     "EigenvectorFilter": ("filter.spec", "weights"),
 }
@@ -28,16 +47,38 @@ _RESULTS: dict[str, tuple[str, str]] = {
         "bma.fit",
         "_posterior _draws_unused draws burn _moran method>",
     ),
+    "DynamicSpatialGMMResults": (
+        "gmm.fit",
+        "steps _cov_type strength constant error_rho sigma2_v sigma2_mu moments "
+        "error_rho_at_bound moment_cov sargan ar_stats cov> cov_type> n_instruments>",
+    ),
+    "BootstrapPanelCointegrationResults": (
+        "cointegration.fit",
+        "_unit_params _unit_bse _adf _lags _z_alpha _z_t _bandwidths _tests _draws "
+        "_fixed_lag_tests scheme block_length fixed_lag _has_fdb reps n_degenerate "
+        "n_degenerate_fdb",
+    ),
+    "PooledMeanGroupResults": (
+        "pmg.fit",
+        "_llf converged _maxima _unit_params _unit_bse _separate_params _separate_bse "
+        "_rss _change_variance _n_own _n_free>",
+    ),
+    "CARRandomEffectsResults": (
+        "car.fit",
+        "_period_signal _region_effects method cov_type converged _llf _point "
+        "_llf_without_layer _n_free>",
+    ),
+    "CARBayesResults": (
+        "car.posterior",
+        "_period_signal _region_effects _draws _mixing sampler _burn _integrated priors "
+        "acceptance_rate dic effective_parameters",
+    ),
+    "CTStateSpaceResults": (
+        "continuous.fit",
+        "_llf _delta_cov _unidentified converged iterations _n_cells _n_periods _n_free>",
+    ),
     "EigenvectorFilterResults": ("filter.fit", "_vectors _selection"),
 }
-# Records that keep their tag. A list here names only the fields that change.
-_OTHERS: dict[str, str] = {
-    "design": "row_arrays>",
-}
-_MODELS |= _v1_a.MODELS | _v1_b.MODELS
-_RESULTS |= _v1_a.RESULTS | _v1_b.RESULTS
-_OTHERS |= _v1_a.OTHERS | _v1_b.OTHERS
-_PREPARE = _v1_a.PREPARE | _v1_b.PREPARE
 _RENAMED = {
     "SpatialWeights": "_matrix _ids _ids_may_be_positions",
     "SpatialResultsWrapper": "_results",
@@ -83,8 +124,8 @@ def _regroup(tag: str, old: dict[str, Any]) -> Record:
     """One record of version 1, whose own fields are already of version 2."""
     if tag == "EigenvectorFilter":
         old |= _filter_attributes(old)
-    if tag in _PREPARE:
-        _PREPARE[tag](old)
+    if tag == "DynamicSpatialGMMResults":
+        old |= old.pop("_estimates")["fields"]
     if tag in _MODELS:
         spec_tag, names = _MODELS[tag]
         sample = old.pop("_stored_sample")
@@ -100,8 +141,9 @@ def _regroup(tag: str, old: dict[str, Any]) -> Record:
     elif tag in _RENAMED:
         new = _record(tag, **_take(old, _RENAMED[tag]))
     else:
-        changed = _take(old, _OTHERS.get(tag, ""))
-        return _record(tag, **old, **changed)
+        if tag == "design":
+            del old["row_arrays"]
+        return _record(tag, **old)
     # What is left, a user had added.
     return new | {"attributes": old}
 

@@ -141,7 +141,9 @@ def test_arrays_and_frames():
         check(read(written(write)), ids=None)
     table = pd.DataFrame(GRID).add_prefix("w_").assign(id=range(1, 13)).set_index("id")
     edges = LINKS.set_axis(["source", "target"], axis=1).astype(float)
-    graph = libpysal.graph.Graph.from_sparse(sparse.csr_array(GRID), ids=list(range(1, 13)))
+    graph = libpysal.graph.Graph.from_sparse(
+        sparse.csr_array(GRID), ids=list(range(1, 13))
+    )
     for write in (
         table.to_stata,
         lambda f: table.to_stata(f, version=118),
