@@ -2,6 +2,8 @@
 
 import re
 from collections import Counter
+from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -20,14 +22,35 @@ _LIKE_A_HEADING = re.compile(
 _BETWEEN_IDS = re.compile(r"[,;|\[\](){}]"), re.compile(r"[\s,;|\[\](){}]")
 
 
-def read_edges(
-    grid: Grid,
-    columns: tuple[Any, Any, Any],
-    header: bool | None,
-    decimal: str | None,
-    symmetric: bool,
-) -> tuple[pd.DataFrame, bool]:
-    """The links, and whether only their place marks the values as weights.
+@dataclass(frozen=True)
+class Layout:
+    """An edge list's headings or numbered columns, and the places of its ids."""
+
+    top: list[str]
+    header: bool
+    source: int
+    target: int
+    guessed: bool
+    asked_weight: Any
+
+    def weight(self, rows: list[list[str]]) -> tuple[int | None, bool]:
+        """The column of weights, and whether only its place marks it as that."""
+        if self.asked_weight is not None:
+            return self.asked_weight if self.asked_weight is not False else None, False
+        sample = list(islice((row for row in rows if row[self.target]), 100))
+        found = _weight_column(
+            sample, self.top, {self.source, self.target}, self.guessed
+        )
+        unnamed = found is not None and not re.search(
+            "(?i)weight|^w(ij)?$", self.top[found]
+        )
+        return found, unnamed
+
+
+def find_layout(
+    grid: Grid, columns: tuple[Any, Any, Any], header: bool | None
+) -> Layout:
+    """Find the columns, and drop the header from the grid.
 
     ``columns`` holds the caller's source, target and weight, or None.
     """
@@ -63,16 +86,29 @@ def read_edges(
     grid.skip(int(header))
     if not grid.rows:
         raise ValueError("it has a header and no rows")
+    guessed = not named and columns[0] is columns[1] is None
+    return Layout(
+        top, header, source, target, guessed, False if columns[2] is False else weight
+    )
+
+
+def read_edges(
+    grid: Grid, layout: Layout, decimal: str | None, symmetric: bool
+) -> tuple[pd.DataFrame, bool]:
+    """The links, and whether only their place marks the values as weights."""
+    top, header, source, target = (
+        layout.top,
+        layout.header,
+        layout.source,
+        layout.target,
+    )
     sources, targets = ([row[j] for row in grid.rows] for j in (source, target))
     if (lists := _lists_of_neighbours(sources, targets)) is not None:
         return lists, False
-    guessed = not named and columns[0] is columns[1] is None
-    if guessed:
+    if layout.guessed:
         _refuse_wrong_ends(grid, top, source, target, symmetric)
     linked = [i for i, cell in enumerate(targets) if cell]
-    if columns[2] is None:
-        sample = [grid.rows[i] for i in linked[:100]]
-        weight = _weight_column(sample, top, {source, target}, guessed)
+    weight, unmarked = layout.weight(grid.rows)
     unnamed = [j for j in range(max(source, target) + 1, len(top)) if not top[j]]
     for line, row in zip(grid.lines, grid.rows, strict=True):
         if not row[source]:
@@ -96,8 +132,7 @@ def read_edges(
         decimal,
         grid.dots_may_group,
     )
-    is_meant = columns[2] is not None or re.search("(?i)weight|^w(ij)?$", top[weight])
-    return edges.assign(weight=values), not is_meant
+    return edges.assign(weight=values), unmarked
 
 
 def _lists_of_neighbours(sources: list[str], targets: list[str]) -> pd.DataFrame | None:

@@ -58,7 +58,7 @@ def _is_inla(body: list[Line]) -> bool:
     )
 
 
-def guess_format(lines: list[str]) -> str:
+def guess_format(lines: list[str], text: str) -> str:
     """Tell the formats apart by their first lines; anything else is a table."""
     top = _words(lines[:200])
     while top and not top[0][1][0][0].isdigit() and len(top[0][1]) != len(top[-1][1]):
@@ -66,7 +66,8 @@ def guess_format(lines: list[str]) -> str:
             return "csv"
     if len(top) < 2 or not _count(top[0][1]) or len(top[0][1]) == len(top[1][1]) > 1:
         return "csv"
-    count, body = split_header(lines)
+    # Only a header that is a bare count needs the other lines.
+    count, body = split_header(text.split("\n") if len(top[0][1]) == 1 else lines)
     if len(body) == count and len(top[0][1]) == 1:
         return "gal" if _is_inla(body) else "stata"
     return "gal" if len(body[0][1]) == 2 else "gwt" if len(body[0][1]) == 3 else "stata"

@@ -15,9 +15,9 @@ from sm_spatial.tools.exceptions import WeightsWarning, units_error, warn
 from sm_spatial.tools.labels import check_ids, loose_key, match_ids, plain_labels
 from sm_spatial.tools.validation import check_bool, check_choice, list_some
 from sm_spatial.weights.convert import are_numbered, column_order, edges_to_matrix
-from sm_spatial.weights.files import binary, edges, lists, tables
+from sm_spatial.weights.files import binary, bulk, edges, lists, tables
 from sm_spatial.weights.files.distances import look_like_distances
-from sm_spatial.weights.files.text import decode_lines, refuse_undecoded
+from sm_spatial.weights.files.text import decode_text, refuse_undecoded
 
 T = TypeVar("T")
 FileFormat = Literal["gal", "gwt", "stata", "matrix", "edges"]
@@ -41,6 +41,11 @@ class Options:
     decimal: str | None
     encoding: str | None
     sheet: str | int | None
+
+    @property
+    def columns(self) -> tuple[Any, Any, Any]:
+        """The columns of an edge list, as far as the caller has named them."""
+        return self.source, self.target, self.weight
 
     @property
     def names_columns(self) -> bool:
@@ -92,7 +97,7 @@ def _read(content: bytes, name: str, kind: str | None, options: Options) -> Cont
     if kind not in ("xls", "xlsx"):
         options.refuse("a file that is no workbook", "sheet")
     if kind is None:
-        return _read_text(decode_lines(content, options.encoding), name, options)
+        return _read_text(decode_text(content, options.encoding), name, options)
     if options.format in FORMATS[:3] and (options.format, kind) != ("stata", "dta"):
         raise ValueError(f"it is a {kind} file, and not {options.format}")
     options.refuse(f"a {kind} file", "encoding")
@@ -109,18 +114,24 @@ def _read(content: bytes, name: str, kind: str | None, options: Options) -> Cont
     return _from_matrix(binary.read_array(content, kind), None, options)
 
 
-def _read_text(lines: list[str], name: str, options: Options) -> Content:
+def _read_text(text: str, name: str, options: Options) -> Content:
+    large = len(text) > bulk.LEAST_CHARACTERS
+    lines = bulk.first_lines(text)
     if lists.is_matrix_market(lines):
         options.refuse("a Matrix Market file", *_COLUMNS, "decimal", "header")
-        return _from_matrix(*lists.read_matrix_market(lines), options)
+        return _from_matrix(*lists.read_matrix_market(text.split("\n")), options)
     suffix = Path(name).suffix.lower()
-    format = options.format or _SUFFIXES.get(suffix) or lists.guess_format(lines)
+    format = options.format or _SUFFIXES.get(suffix) or lists.guess_format(lines, text)
     if format not in FORMATS[:3]:
-        return _read_grid(tables.split_text(lines), options)
+        quick = _read_in_bulk(text, options) if large else None
+        return quick or _read_grid(tables.split_text(text.split("\n")), options)
     meant = format == "gwt" and options.weight == 2
     options.refuse(f"a {format} file", *_COLUMNS[: 2 if meant else 3], "header")
     if format == "gwt":
-        links, count = lists.read_gwt(lines, options.decimal, options.ids)
+        found = bulk.read_gwt(text, options.decimal) if large else None
+        links, count = found or lists.read_gwt(
+            text.split("\n"), options.decimal, options.ids
+        )
         guessed = not (meant or lists.is_ours(lines))
         matrix, labels = _from_edges(links, options, guessed)
         if len(labels) != count:
@@ -128,6 +139,7 @@ def _read_text(lines: list[str], name: str, options: Options) -> Content:
                 f"its header claims {count:,} units, but there are {len(labels):,} ids"
             )
         return matrix, labels
+    lines = text.split("\n")
     content = (
         lists.read_gal(lines)
         if format == "gal"
@@ -147,6 +159,17 @@ def _read_text(lines: list[str], name: str, options: Options) -> Content:
     return _from_edges(content, options)
 
 
+def _read_in_bulk(text: str, options: Options) -> Content | None:
+    header, decimal = options.header, options.decimal
+    may_be_matrix = options.format != "edges" and not options.names_columns
+    if may_be_matrix and (matrix := bulk.read_matrix(text, header, decimal)):
+        return _from_matrix(*matrix, options)
+    if options.format == "matrix":
+        return None
+    found = bulk.read_edges(text, options.columns, header, decimal)
+    return found and _from_edges(found[0], options, found[1])
+
+
 def _read_grid(grid: tables.Grid, options: Options) -> Content:
     tables.trim(grid)
     may_be_matrix = options.format != "edges" and not options.names_columns
@@ -160,10 +183,8 @@ def _read_grid(grid: tables.Grid, options: Options) -> Content:
         return _from_matrix(
             *tables.read_matrix(grid, options.decimal, options.header), options
         )
-    columns = options.source, options.target, options.weight
-    links, guessed = edges.read_edges(
-        grid, columns, options.header, options.decimal, options.symmetric
-    )
+    layout = edges.find_layout(grid, options.columns, options.header)
+    links, guessed = edges.read_edges(grid, layout, options.decimal, options.symmetric)
     return _from_edges(links, options, guessed)
 
 
@@ -201,7 +222,9 @@ def _from_edges(
     links: pd.DataFrame, options: Options, guessed: bool = False
 ) -> Content:
     """``guessed`` says that nothing but their place marks the values as weights."""
-    refuse_undecoded(pd.concat([links["source"], links["target"].dropna()]).unique())
+    refuse_undecoded(
+        [*links["source"].unique(), *filter(pd.notna, links["target"].unique())]
+    )
     weight = "weight" if "weight" in links else None
     if weight and options.weight is False:
         # Two units at one place are 0 apart, but an island's own row is no link.

@@ -29,22 +29,26 @@ class Grid:
 
     rows: list[list[str]]
     lines: list[int]
-    dots_may_group: bool = False
+    separator: str = ""
+
+    @property
+    def dots_may_group(self) -> bool:
+        """Whether 1.250 may be a thousand and a quarter, as it is beside semicolons."""
+        return self.separator == ";"
 
     def skip(self, count: int) -> None:
         """Drop rows from the top."""
         del self.rows[:count], self.lines[:count]
 
 
-def as_grid(rows: Iterable[list[str]], dots_may_group: bool = False) -> Grid:
+def as_grid(rows: Iterable[list[str]], separator: str = "") -> Grid:
     """Strip the cells, and drop empty rows."""
-    grid = Grid([], [], dots_may_group)
+    grid = Grid([], [], separator)
     for line, row in enumerate(rows, 1):
-        text = "".join(row)
-        if "'" in text or len(text.split(None, 1)) != 1 or text != text.strip():
-            row = [_GUARD.sub("", c.strip()) if "'" in c else c.strip() for c in row]
-        if any(row):
-            grid.rows.append(row)
+        if any(
+            cells := [_GUARD.sub("", c.strip()) if "'" in c else c.strip() for c in row]
+        ):
+            grid.rows.append(cells)
             grid.lines.append(line)
     if not grid.rows:
         raise ValueError("it is empty")
@@ -73,7 +77,7 @@ def split_text(lines: list[str]) -> Grid:
     try:
         return as_grid(
             csv.reader(lines, delimiter=separator, skipinitialspace=True),
-            separator == ";",
+            separator,
         )
     except (csv.Error, TypeError) as error:
         raise ValueError(f"it is not delimited text: {error}") from error
@@ -192,11 +196,8 @@ def _has_numbers_as_labels(rows: list[list[str]]) -> bool:
     )
 
 
-def read_matrix(
-    grid: Grid, decimal: str | None, header: bool | None
-) -> tuple[FloatArray, pd.Index | None]:
-    """A square of numbers, with labels above it, beside it, both or neither."""
-    rows = grid.rows
+def matrix_margins(rows: list[list[str]], header: bool | None) -> tuple[bool, bool]:
+    """Whether a matrix has labels above it, and whether beside it."""
     height, width = len(rows), len(rows[0])
     both = height == width and (
         not is_number(rows[0][0]) or _has_numbers_as_labels(rows)
@@ -216,7 +217,16 @@ def read_matrix(
         raise ValueError(
             f"with header={header}, {height} rows and {width} columns are no square matrix"
         )
-    size = height - above
+    return above, beside
+
+
+def read_matrix(
+    grid: Grid, decimal: str | None, header: bool | None
+) -> tuple[FloatArray, pd.Index | None]:
+    """A square of numbers, with labels above it, beside it, both or neither."""
+    rows = grid.rows
+    above, beside = matrix_margins(rows, header)
+    size = len(rows) - above
     cells = [cell for row in rows[above:] for cell in row[beside:]]
     # Beside a written 0, an empty cell may be a missing value.
     if (
@@ -233,6 +243,14 @@ def read_matrix(
         decimal,
         grid.dots_may_group,
     ).reshape(size, size)
+    return label_matrix(values, rows, above, beside)
+
+
+def label_matrix(
+    values: FloatArray, rows: list[list[str]], above: bool, beside: bool
+) -> tuple[FloatArray, pd.Index | None]:
+    """Take the ids from the first row and column, and put the columns in the rows' order."""
+    size, both = len(values), above and beside
     row_ids, column_ids = (
         [row[0] for row in rows[above:]] * beside,
         rows[0][beside:] * above,

@@ -32,7 +32,7 @@ def _unmarked_encoding(start: bytes) -> str | None:
     return None
 
 
-def decode_lines(content: bytes, encoding: str | None) -> list[str]:
+def decode_text(content: bytes, encoding: str | None) -> str:
     """Decode by the file's own mark, else as UTF-8.
 
     Bytes of another code page become U+FFFD: they matter only inside an id, where
@@ -57,13 +57,9 @@ def decode_lines(content: bytes, encoding: str | None) -> list[str]:
     # Invisible marks, and accents typed apart from their letter, would make two ids of one.
     for mark in "\0\x1a\ufeff\u200b":
         text = text.replace(mark, "")
-    text = unicodedata.normalize("NFC", text)
-    return (
-        text.replace("\r\r\n", "\n")
-        .replace("\r\n", "\n")
-        .replace("\r", "\n")
-        .split("\n")
-    )
+    for end in ("\r\r\n", "\r\n", "\r") if "\r" in text else ():
+        text = text.replace(end, "\n")
+    return unicodedata.normalize("NFC", text)
 
 
 def refuse_undecoded(ids: Iterable[str]) -> None:
@@ -88,24 +84,14 @@ def _grouped(mark: str) -> re.Pattern[str]:
 _GROUPED = {mark: _grouped(mark) for mark in ".,"}
 
 
-def _plain_numbers(
-    cells: Sequence[str], decimal: str | None, dots_may_group: bool
-) -> FloatArray | None:
-    """Convert in bulk, or give None if any cell leaves room for doubt."""
-    text = "\n".join(cells)
-    mark = "," if "," in text else "."
-    if mark in text and decimal is None and (mark == "," or dots_may_group):
-        marked = next(cell for cell in cells if mark in cell)
-        decimal = "" if _GROUPED[mark].fullmatch(marked) else mark
-    if mark in text and decimal not in (None, mark):
-        return None
-    if text.encode().translate(None, f"0123456789eE+-\n{mark}".encode()):
-        return None
-    try:
-        plain = text.replace(",", ".").split("\n") if mark == "," else cells
-        return np.fromiter(map(float, plain), float, len(cells))
-    except ValueError:
-        return None
+def shown_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark, if some cell shows it beyond doubt."""
+    for cell in cells:
+        if (last := max(cell.rfind("."), cell.rfind(","))) >= 0 and not _GROUPED[
+            cell[last]
+        ].fullmatch(cell):
+            return cell[last]
+    return None
 
 
 def parse_numbers(
@@ -115,8 +101,6 @@ def parse_numbers(
     dots_may_group: bool = False,
 ) -> FloatArray:
     """Read weights under one decimal mark for the whole file; ``where`` names a cell."""
-    if (plain := _plain_numbers(cells, decimal, dots_may_group)) is not None:
-        return plain
     codes, distinct = pd.factorize(np.array(cells, dtype=object))
     texts = [cell.translate(_SPACERS) for cell in distinct]
 
