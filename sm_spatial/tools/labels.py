@@ -13,6 +13,8 @@ from sm_spatial.tools.typing import IntArray
 from sm_spatial.tools.validation import list_some
 
 _INTEGER = re.compile(r"([-+]?\d+)(\.0*)?")
+# R writes the id 100000 as 1e+05.
+_EXPONENT = re.compile(r"\d(\.\d+)?[eE]\+\d\d?")
 
 
 def check_ids(ids: Any, size: int | None = None) -> pd.Index:
@@ -41,6 +43,8 @@ def loose_key(label: Any) -> Any:
     """What is left of an id without padding, leading zeros and letter case."""
     text = unicodedata.normalize("NFKC", _trimmed(label))
     number = _INTEGER.fullmatch(text)
+    if not number and _EXPONENT.fullmatch(text) and float(text).is_integer():
+        return int(float(text))
     return int(number[1]) if number else text.casefold()
 
 

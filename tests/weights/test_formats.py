@@ -93,6 +93,10 @@ def test_neighbours_in_one_cell(layout):
     )
 
 
+def test_ids_that_r_wrote_with_an_exponent():
+    assert read(io.StringIO("from,to\n100000,7\n7,1e+05\n")).n == 2
+
+
 def test_inla_from_zero_with_an_island():
     check(
         read(io.StringIO("3\n0 1 2\n1 0\n2 1 0\n")),

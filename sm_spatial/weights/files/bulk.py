@@ -61,12 +61,14 @@ def _links(
 ) -> pd.DataFrame | None:
     """The columns of sources, targets and weights, from the grid's first row onwards."""
     source, target, weight = places
-    types: dict[int, Any] = dict.fromkeys(range(len(grid.rows[0])), object)
+    types: dict[int, Any] = dict.fromkeys(range(len(grid.rows[0])), "category")
     cells = [] if weight is None else [row[weight] for row in grid.rows]
     if (mark := _mark(text, grid, cells, decimal)) is None:
         return None
     blank = {} if weight is None else {weight: [""]}
     types |= dict.fromkeys(blank, float)
+    # A last row of text keeps pandas from reading the ids as numbers.
+    text += "\n" + grid.separator.join("0" if j == weight else "x" for j in types)
     table = _parse(
         text,
         grid.separator,
@@ -77,6 +79,7 @@ def _links(
     )
     if table is None or table.shape[1] != len(types):
         return None
+    table = table.iloc[:-1]
     sources, targets = (set(table[j].unique()) for j in (source, target))
     plain = all(
         isinstance(label, str)
@@ -88,15 +91,14 @@ def _links(
     usual = "" not in sources and len(sources) < len(table)
     if not (plain and usual and 2 * len(targets - sources) <= len(targets)):
         return None
-    ends = {
-        "source": table[source].to_numpy(object),
-        "target": table[target].to_numpy(object),
-    }
-    lone = ends["target"] == ""
-    if not all(label.isalnum() for label in ends["source"][lone]):
+    lone = (table[target] == "").to_numpy()
+    if not all(label.isalnum() for label in table[source][lone]):
         return None
-    ends["target"] = np.where(lone, None, ends["target"])
-    links = pd.DataFrame(ends, dtype=object)
+    labels = sorted((sources | targets) - {""})
+    ends = {"source": source, "target": target}
+    links = pd.DataFrame(
+        {k: table[j].cat.set_categories(labels) for k, j in ends.items()}
+    )
     if weight is None:
         return links
     values = table[weight].to_numpy()
