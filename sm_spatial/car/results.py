@@ -13,10 +13,11 @@ from sm_spatial.car import plots, report
 from sm_spatial.car.core.estimator import Estimator, LikelihoodFit, plug_in_moments
 from sm_spatial.car.predict import PredictionResults
 from sm_spatial.car.spec import Spec
+from sm_spatial.tools.profile import profile_cutoff, profile_frame
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.tables import Table
 from sm_spatial.tools.typing import FloatArray, IntArray
-from sm_spatial.tools.validation import check_alpha, check_choice, check_float
+from sm_spatial.tools.validation import check_choice, check_float
 
 
 @saveable("CARRandomEffectsResults")
@@ -136,7 +137,7 @@ class CARRandomEffectsResults(
         return pd.Series(found, pd.Index(values, float, name=name), float, "llf")
 
     def _profile_limits(self, index: int, alpha: float) -> tuple[float, float]:
-        cutoff = self.llf - special.chdtri(1, check_alpha(alpha)) / 2
+        cutoff = profile_cutoff(self.llf, alpha)
         return self._estimator.profile_interval(self._fit.point, index, cutoff)
 
     def profile_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -153,8 +154,9 @@ class CARRandomEffectsResults(
             Limits in columns 0 and 1, as from ``conf_int``. A limit that the data do not
             set is the end of the range: 1 for rho, and 0 or infinity for an eta.
         """
-        limits = [self._profile_limits(i, alpha) for i in range(len(self._profiled))]
-        return pd.DataFrame(limits, self._profiled)
+        return profile_frame(
+            {n: self._profile_limits(i, alpha) for i, n in enumerate(self._profiled)}
+        )
 
     def plot_profile(
         self, name: str = "rho", alpha: float = 0.05, ax: Any = None

@@ -6,12 +6,12 @@ from functools import partial
 from itertools import product
 
 import numpy as np
-from scipy import optimize
 
 from sm_spatial.car.core.effects import Fit, cell_moments, predicted_fields
 from sm_spatial.car.core.likelihood import Likelihood
 from sm_spatial.car.core.structures import PeriodErrors
 from sm_spatial.tools.optimize import Optimum, derivatives, maximize
+from sm_spatial.tools.profile import profile_limit
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
 
@@ -233,20 +233,18 @@ class Estimator:
     ) -> tuple[float, float]:
         """The values of rho or an eta around ``point`` whose profile exceeds ``cutoff``."""
 
-        def excess(coordinate: float) -> float:
-            return max(self.restricted(point, index, coordinate).value - cutoff, -1e3)
-
         def limit(end: float, beyond: float) -> float:
-            inside, reach = point[index], 0.1
-            while inside != end:
-                trial = inside + np.clip(end - inside, -reach, reach)
-                trial = end if abs(end - inside) <= reach else trial
-                if excess(trial) < 0:
-                    found = point.copy()
-                    found[index] = optimize.brentq(excess, inside, trial, xtol=1e-8)
-                    return float(self.thetas(found[None])[0, index])
-                inside, reach = trial, 2 * reach
-            return beyond
+            found = point.copy()
+            place = profile_limit(
+                lambda at: self.restricted(point, index, at).value,
+                cutoff,
+                point[index],
+                end,
+            )
+            if place is None:
+                return beyond
+            found[index] = place
+            return float(self.thetas(found[None])[0, index])
 
         if index == 0:
             return limit(self.upper[0], -np.inf), limit(self.lower[0], 1.0)
