@@ -1,5 +1,6 @@
 """New data: placing their rows, and computing the fitted design on them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -257,8 +258,13 @@ class Future:
             rows.tick[use],
         )
 
-    def evaluate(self, matrix: Any) -> tuple[FloatArray, FloatArray]:
-        """The responses, if given, and the regressors: each (periods, units, columns)."""
+    def evaluate(
+        self, matrix: Any, mend: Callable[[Sample], FloatArray] | None = None
+    ) -> tuple[FloatArray, FloatArray]:
+        """The responses, if given, and the regressors: each (periods, units, columns).
+
+        ``mend`` gives the regressors of all periods anew, from past and future together.
+        """
         sample = replay(
             self._design, self._frame, self._panel, matrix, response=self._response
         )
@@ -266,6 +272,8 @@ class Future:
             self._panel.to_grid(v)[self._origin + 1 :]
             for v in (sample.endog, sample.exog)
         )
+        if mend is not None:
+            exog = mend(sample)[self._origin + 1 :]
         if np.isnan(exog[:, self._required]).any():
             # A raw column names the cause better than a lag or a neighbour that it spoils.
             holes = {
