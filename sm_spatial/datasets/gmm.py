@@ -7,6 +7,7 @@ import pandas as pd
 
 from sm_spatial.gmm.core.dynamics import Dynamics, LagTerms
 from sm_spatial.gmm.core.errors import ErrorFilter, ErrorKind
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.parallel import as_generator
 from sm_spatial.tools.typing import Seed
 from sm_spatial.tools.validation import check_choice, check_float, check_int
@@ -63,6 +64,11 @@ def simulate_dynamic_panel(
     """
     rows, columns = (check_int(side, "shape", 1) for side in shape)
     total, n = _BURN_IN + check_int(n_periods, "n_periods", 1), rows * columns
+    require_memory(
+        8.0 * n * (total * (len(beta) + 4) + n_periods * (2 * len(beta) + 6) + 200),
+        f"a panel of {n:,} units and {n_periods:,} periods",
+        "use a smaller shape or fewer n_periods",
+    )
     points = np.indices((rows, columns)).reshape(2, n).T
     rook, queen = (
         SpatialWeights.distance_band(points, reach, ids=np.arange(n)).normalize("row")

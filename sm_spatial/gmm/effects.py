@@ -10,23 +10,32 @@ import pandas as pd
 
 from sm_spatial.base.results import SpatialResults, wald_frame
 from sm_spatial.gmm import plots
-from sm_spatial.gmm.core.dynamics import (
+from sm_spatial.gmm.core.draws import (
     ParameterSampler,
     spread,
+    unbounded_spread,
     usable_draws,
 )
 from sm_spatial.gmm.core.effects import Effects, effect_draws
-from sm_spatial.gmm.core.estimator import Fit
+from sm_spatial.gmm.core.fit import Fit
 from sm_spatial.gmm.report import stability_doubt
 from sm_spatial.gmm.spec import Spec
-from sm_spatial.linalg.multipliers import DenseMultipliers
 from sm_spatial.tools.exceptions import StabilityWarning, warn
+from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.parallel import map_chunks
 from sm_spatial.tools.typing import FloatArray, Seed
-from sm_spatial.tools.validation import as_tuple, check_alpha, check_choice, check_int
+from sm_spatial.tools.validation import (
+    as_tuple,
+    check_alpha,
+    check_bool,
+    check_choice,
+    check_int,
+)
 
 Horizon = int | Literal["short", "long"]
 KINDS = ("direct", "indirect", "total")
+# The chunks fix the random numbers, so this limit is part of what a seed means.
+_UNITS_FOR_CHUNKS = 2500
 
 
 class Impacts(SpatialResults[Spec, Fit]):
@@ -69,6 +78,7 @@ class Impacts(SpatialResults[Spec, Fit]):
         *,
         alpha: float = 0.05,
         draws: int | None = None,
+        unbounded: bool = False,
         rng: Seed = None,
         n_jobs: int | None = None,
         progress: bool = False,
@@ -89,7 +99,13 @@ class Impacts(SpatialResults[Spec, Fit]):
             The intervals cover ``1 - alpha``.
         draws : int, optional
             Take errors, p-values and percentile intervals from this many parameter draws.
-            By default they come from the delta method.
+            By default they come from the delta method. Prefer draws for the long run: it
+            divides by a number that is near 0 when y is persistent, and the delta method's
+            symmetric interval then misses on one side.
+        unbounded : bool
+            With ``draws`` and the long run, count an unstable or inadmissible draw as an
+            infinite effect. Otherwise it is left out, which gives a finite limit where the
+            data set none. ``std_err`` is infinite if a limit is.
         rng, n_jobs, progress
             With ``draws``: the seed, the number of workers, and whether to show a bar.
 
@@ -98,25 +114,36 @@ class Impacts(SpatialResults[Spec, Fit]):
         DataFrame
             Indexed by term and by "direct", "indirect" or "total", with ``estimate``,
             ``std_err``, ``pvalue``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> import sm_spatial as sms
+        >>> data, w, m = sms.datasets.simulate_dynamic_panel(rng=0)
+        >>> res = sms.DynamicSpatialGMM.from_formula(
+        ...     "y ~ x1 + x2", data, w, entity="unit", time="period",
+        ...     error_weights=m, moments="quadratic",
+        ... ).fit()
+        >>> effects = res.effects("long", draws=200, unbounded=True, rng=0)
+        >>> effects.loc["x1", "estimate"].round(1).to_dict()
+        {'direct': 1.7, 'indirect': 0.8, 'total': 2.5}
         """
+        if check_bool(unbounded, "unbounded") and (draws is None or horizon != "long"):
+            raise ValueError("unbounded=True needs draws and the horizon 'long'")
         alpha, periods = check_alpha(alpha), self._periods_ahead(horizon)
         index = pd.MultiIndex.from_product(
             [self._spec.variables, KINDS], names=["term", "effect"]
         )
-        if draws is not None:
-            return self._simulated_effects(
-                periods,
-                index,
-                alpha,
-                check_int(draws, "draws", 2),
-                rng,
-                n_jobs,
-                progress,
+        if draws is None:
+            if rng is not None or n_jobs is not None or progress:
+                raise ValueError(
+                    "rng, n_jobs and progress are for simulated errors; pass draws too"
+                )
+        elif check_int(draws, "draws", 2) and len(index):
+            work = {"rng": rng, "n_jobs": n_jobs, "progress": progress}
+            columns = self._simulated_effects(
+                periods, alpha, int(draws), unbounded, **work
             )
-        if rng is not None or n_jobs is not None or progress:
-            raise ValueError(
-                "rng, n_jobs and progress are for simulated errors; pass draws too"
-            )
+            return pd.DataFrame(columns, index)
         if periods not in self._delta_cache:
             values, gradient = self._effects.with_gradient(self.params, periods)
             variance = np.einsum("ij,jk,ik->i", gradient, self._fit.cov, gradient)
@@ -124,41 +151,36 @@ class Impacts(SpatialResults[Spec, Fit]):
         return wald_frame(*self._delta_cache[periods], alpha, index)
 
     def _simulated_effects(
-        self,
-        periods: float,
-        index: pd.Index,
-        alpha: float,
-        draws: int,
-        rng: Seed,
-        n_jobs: int | None,
-        progress: bool,
-    ) -> pd.DataFrame:
-        effects = self._effects
-        multipliers = effects.multipliers(many=True)
+        self, periods: float, alpha: float, draws: int, unbounded: bool, **work: Any
+    ) -> dict[str, FloatArray]:
+        effects, spectrum = self._effects, self._spec.spectrum
+        require_memory(
+            96.0 * draws * len(self._spec.variables),
+            f"keeping {draws:,} draws of the effects",
+            "ask for fewer draws",
+        )
+        multipliers = effects.multipliers(periods, draws)
         estimate = effects.values(self.params, periods, multipliers)
+        sampler = ParameterSampler(self.params, self._fit.cov)
         chunks = map_chunks(
             effect_draws,
             draws,
-            100 if isinstance(multipliers, DenseMultipliers) else 1,
-            (
-                effects,
-                multipliers,
-                ParameterSampler(self.params, self._fit.cov),
-                periods,
-            ),
-            rng=rng,
-            n_jobs=n_jobs,
-            progress=progress,
+            100 if spectrum is None or spectrum.size <= _UNITS_FOR_CHUNKS else 1,
+            (effects, multipliers, sampler, periods, unbounded),
             label="effects",
+            **work,
         )
-        values = usable_draws(np.concatenate(list(chunks)), "effects")
-        std_err, lower, upper = spread(values, alpha)
+        advice = "; unbounded=True counts them as infinite" * (periods == np.inf)
+        values = usable_draws(np.concatenate(list(chunks)), "effects", advice)
+        std_err, lower, upper = (unbounded_spread if unbounded else spread)(
+            values, alpha
+        )
         tail = np.minimum((values <= 0).sum(axis=0), (values >= 0).sum(axis=0))
         pvalue = np.where(
             std_err > 0, np.minimum(2 * (tail + 1) / (len(values) + 1), 1), np.nan
         )
         columns = {"estimate": estimate, "std_err": std_err, "pvalue": pvalue}
-        return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index)
+        return columns | {"lower": lower, "upper": upper}
 
     def effects_by_unit(self, horizon: Horizon = "long") -> pd.DataFrame:
         """Each unit's own effects, whose means over units are those of :meth:`effects`.

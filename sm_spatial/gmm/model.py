@@ -6,15 +6,16 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from sm_spatial.base.model import FromSpec, SpatialModel
-from sm_spatial.base.results import SpatialResultsWrapper
-from sm_spatial.gmm.core import estimator
+from sm_spatial.base.wrapper import SpatialResultsWrapper
+from sm_spatial.gmm.core import estimator, quadratic
 from sm_spatial.gmm.core.errors import ErrorKind
+from sm_spatial.gmm.options import refuse_linear_options
 from sm_spatial.gmm.results import DynamicSpatialGMMResults
 from sm_spatial.gmm.spec import Spec, problem_of, read_spec
 from sm_spatial.inputs.source import Source
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import EvalEnv, Missing
-from sm_spatial.tools.validation import check_choice, check_disp, check_int
+from sm_spatial.tools.validation import check_bool, check_choice, check_disp, check_int
 
 LagRanges = Mapping[str, tuple[int, int | None]]
 
@@ -37,7 +38,7 @@ class DynamicSpatialGMM(SpatialModel[Spec]):
         The response and the regressors, one row a unit and period. See
         :meth:`from_formula` for the usual way in.
     weights : SpatialWeights, optional
-        :math:`W`. It needs a balanced panel.
+        :math:`W`. See ``holes`` if the panel is not balanced.
     entity, time : str or array_like, optional
         The keys of the rows; by default an (entity, time) MultiIndex.
     lags : int
@@ -79,12 +80,39 @@ class DynamicSpatialGMM(SpatialModel[Spec]):
     gmm_instruments : dict, optional
         ``{name: (first, last)}``: use those lags of a variable's level, where ``last``
         may be None. It overrides the lags of a variable in the model, or adds another.
+    moments : {"linear", "quadratic"}
+        "linear" uses lagged levels as instruments, as the paper does; they are often
+        weak for :math:`\rho`. "quadratic" adds that the shocks are uncorrelated across
+        units, which is far more precise but relies on ``errors`` being right. It always
+        uses orthogonal deviations and its own instruments, so it refuses ``system``,
+        ``instrument_lags``, ``collapse``, ``exogenous_instruments`` and
+        ``gmm_instruments``.
+    common_factors : bool
+        With quadratic moments, remove shocks that hit all units by unequal amounts. The
+        means of y, its lags and the regressors stand for them, and each costs a period.
+        Such a fit has effects, but no unit effects or forecasts.
+    holes : {"drop", "fill"}
+        With weights, what to do where some units lack a period. "drop" leaves out the
+        equations of those units and their neighbours; it is consistent, and needs iid
+        errors. "fill" approximates the missing values inside spatial lags, under any
+        weights and errors.
     missing : {"drop", "raise"}
         Whether a missing value is a gap or an error.
 
     References
     ----------
     Fingleton, B. (2019). Italexit, is it another Brexit?
+
+    Examples
+    --------
+    >>> import sm_spatial as sms
+    >>> data, w, m = sms.datasets.simulate_dynamic_panel(rng=0)
+    >>> model = sms.DynamicSpatialGMM.from_formula(
+    ...     "y ~ x1 + x2", data, w, entity="unit", time="period",
+    ...     error_weights=m, moments="quadratic",
+    ... )
+    >>> model.fit().params.round(1).tolist()
+    [0.4, 0.3, -0.1, 1.0, 0.5]
     """
 
     weights = FromSpec()
@@ -95,6 +123,9 @@ class DynamicSpatialGMM(SpatialModel[Spec]):
     collapse = FromSpec()
     transform = FromSpec()
     system = FromSpec()
+    moments = FromSpec()
+    common_factors = FromSpec()
+    holes = FromSpec()
     n_groups = FromSpec()
 
     def __init__(
@@ -122,6 +153,9 @@ class DynamicSpatialGMM(SpatialModel[Spec]):
         exogenous_instruments: Literal["own", "all"] = "own",
         instruments: Any = None,
         gmm_instruments: LagRanges | None = None,
+        moments: Literal["linear", "quadratic"] = "linear",
+        common_factors: bool = False,
+        holes: Literal["drop", "fill"] = "drop",
         missing: Missing = "drop",
     ) -> None:
         super().__init__(
@@ -147,6 +181,9 @@ class DynamicSpatialGMM(SpatialModel[Spec]):
             exogenous_instruments=exogenous_instruments,
             instruments=instruments,
             gmm_instruments=gmm_instruments,
+            moments=moments,
+            common_factors=common_factors,
+            holes=holes,
             missing=missing,
         )
 
@@ -176,6 +213,9 @@ class DynamicSpatialGMM(SpatialModel[Spec]):
         exogenous_instruments: Literal["own", "all"] = "own",
         instruments: Any = None,
         gmm_instruments: LagRanges | None = None,
+        moments: Literal["linear", "quadratic"] = "linear",
+        common_factors: bool = False,
+        holes: Literal["drop", "fill"] = "drop",
         subset: Any = None,
         eval_env: EvalEnv = None,
         missing: Missing = "drop",
@@ -204,6 +244,7 @@ class DynamicSpatialGMM(SpatialModel[Spec]):
         steps: int = 2,
         cov_type: Literal["robust", "uncorrected"] = "robust",
         *,
+        progress: bool = False,
         disp: bool = False,
     ) -> SpatialResultsWrapper:
         """Estimate the model.
@@ -211,11 +252,14 @@ class DynamicSpatialGMM(SpatialModel[Spec]):
         Parameters
         ----------
         steps : {1, 2}
-            One-step GMM, or two-step with the efficient weight.
+            One-step GMM, or two-step with the efficient weight. Quadratic moments take
+            neither this option nor the next.
         cov_type : {"robust", "uncorrected"}
             "robust" allows any variance and serial pattern within a unit, and after two
             steps includes Windmeijer's correction. "uncorrected" assumes iid shocks after
             one step; after two it is far too small when instruments are many.
+        progress : bool
+            Show a bar while quadratic moments are minimised. Linear ones need no search.
         disp : bool
             Accepted for statsmodels' sake, and must be false: a fit prints nothing.
 
@@ -232,13 +276,25 @@ class DynamicSpatialGMM(SpatialModel[Spec]):
                 "one-step system GMM has no uncorrected covariance, as its weight ignores the "
                 "unit effects; use cov_type='robust'"
             )
-        problem = problem_of(self._sample, spec)
-        try:
-            fit = estimator.estimate(
-                problem, spec.errors, spec.error_spectrum, steps, cov_type
-            )
-        except np.linalg.LinAlgError as error:
+        if check_bool(progress, "progress") and not spec.is_quadratic:
             raise ValueError(
-                f"{error}; use other instrument_lags, or remove a nearly collinear regressor"
+                "progress is for moments='quadratic'; this fit has no search"
+            )
+        problem, errors = (
+            problem_of(self._sample, spec),
+            (spec.errors, spec.error_spectrum),
+        )
+        try:
+            if spec.is_quadratic and spec.spectrum is not None:
+                refuse_linear_options(
+                    {"steps": steps != 2, "cov_type": cov_type != "robust"}
+                )
+                fit = quadratic.estimate(problem, spec.spectrum, *errors, progress)
+            else:
+                fit = estimator.estimate(problem, *errors, steps, cov_type)
+        except np.linalg.LinAlgError as error:
+            option = "spatial_instruments" if spec.is_quadratic else "instrument_lags"
+            raise ValueError(
+                f"{error}; use other {option}, or remove a nearly collinear regressor"
             ) from error
         return DynamicSpatialGMMResults(self, fit)._published()

@@ -65,9 +65,10 @@ class SimulatedPaths(Versioned):
         -------
         Figure
         """
-        title = f"{self.label} (shaded: {100 * (1 - self.alpha):g}% interval)"
         limits = self.lower, self.upper
-        return plots.plot_paths(self.estimate, limits, self.observed, title, units, ax)
+        return plots.plot_paths(
+            self.estimate, limits, self.observed, self.label, self.alpha, units, ax
+        )
 
     def __repr__(self) -> str:
         periods, units = self.estimate.shape

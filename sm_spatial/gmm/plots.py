@@ -10,6 +10,10 @@ from sm_spatial.tools.labels import match_ids, plain_labels
 from sm_spatial.tools.validation import as_tuple
 
 _HIGHLIGHTED = 5
+# Series must differ in print too, where colour is lost.
+_MARKERS = "os^Dv"
+_DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)))
+_HATCHES = ("//", "\\\\", "||", "--", "..")
 
 
 def plot_effects(
@@ -23,15 +27,16 @@ def plot_effects(
     for k, (label, frame) in enumerate(frames.items()):
         offset = (k - (len(frames) - 1) / 2) * 0.6 / len(frames)
         reach = [frame["estimate"] - frame["lower"], frame["upper"] - frame["estimate"]]
-        ax.errorbar(
+        drawn = ax.errorbar(
             frame["estimate"],
             rows + offset,
             xerr=reach,
-            fmt="o",
+            fmt=_MARKERS[k % len(_MARKERS)],
             ms=4,
             capsize=2,
             label=label,
         )
+        drawn.lines[2][0].set_linestyle(_DASHES[k % len(_DASHES)])
     ax.axvline(0, color="0.5", linewidth=0.8)
     ax.set_yticks(rows, [plain_text(f"{term}: {kind}") for term, kind in index])
     ax.set_ylim(rows[-1] + 0.6, -0.6)
@@ -46,7 +51,8 @@ def plot_paths(
     estimate: pd.DataFrame,
     limits: tuple[pd.DataFrame, pd.DataFrame],
     observed: pd.DataFrame | None,
-    title: str,
+    label: str,
+    alpha: float,
     units: Any,
     ax: Any,
 ) -> Any:
@@ -65,27 +71,39 @@ def plot_paths(
     times, past = time_axis(whole.index, ax), len(whole) - len(estimate)
     if units is None:
         ax.plot(times, whole.to_numpy(), color="0.8", linewidth=0.6)
-    lines = []
-    for j in chosen:
-        (line,) = ax.plot(times, whole.iloc[:, j], marker=".")
-        lines.append(line)
-        # Many bands on one baseline would hide each other.
-        if units is None and observed is None and j != chosen[0]:
-            continue
-        band = [limit.iloc[:, j] for limit in limits]
-        ax.fill_between(
-            times[past:], *band, color=line.get_color(), alpha=0.15, linewidth=0
+    handles, names = [], []
+    for k, j in enumerate(chosen):
+        style, unit = k % len(_DASHES), plain_text(estimate.columns[j])
+        (line,) = ax.plot(
+            times,
+            whole.iloc[:, j],
+            linestyle=_DASHES[style],
+            marker=_MARKERS[style],
+            ms=3,
         )
+        # Many bands on one baseline would hide each other.
+        if units is None and observed is None and k:
+            handles.append(line)
+            names.append(unit)
+            continue
+        band = ax.fill_between(
+            times[past:],
+            *(limit.iloc[:, j] for limit in limits),
+            facecolor=(line.get_color(), 0.1),
+            edgecolor=(line.get_color(), 0.4),
+            hatch=_HATCHES[style],
+            linewidth=0,
+        )
+        handles.append((band, line))
+        names.append(f"{unit}, with {100 * (1 - alpha):g}% interval")
     if observed is None:
         ax.axhline(0, color="0.3", linewidth=0.8)
     else:
         ax.axvline(times[past - 1], color="0.3", linewidth=0.8, linestyle=":")
-    ax.legend(
-        lines,
-        [plain_text(unit) for unit in estimate.columns[chosen]],
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
+    title = (
+        "Grey: other units" if units is None and len(chosen) < whole.shape[1] else None
     )
+    ax.legend(handles, names, title=title, loc="upper left", bbox_to_anchor=(1, 1))
     ax.set_xlabel(plain_text(estimate.index.name or "period"))
-    ax.set_title(plain_text(title))
+    ax.set_ylabel(plain_text(label))
     return ax.figure

@@ -1,34 +1,47 @@
 """The results' methods for other data, and for periods past the sample."""
 
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from sm_spatial.base.results import SpatialResults
-from sm_spatial.gmm.core.dynamics import (
-    Levels,
-    ParameterSampler,
-    Scenario,
-    World,
-    path_draws,
-    spread,
-    usable_draws,
-)
+from sm_spatial.gmm.core.draws import ParameterSampler, spread, usable_draws
 from sm_spatial.gmm.core.equations import shift
-from sm_spatial.gmm.core.estimator import Fit
+from sm_spatial.gmm.core.filling import filled
+from sm_spatial.gmm.core.fit import Fit
 from sm_spatial.gmm.core.problem import Problem
+from sm_spatial.gmm.core.scenario import Levels, Scenario, Shortcut, World, path_draws
+from sm_spatial.gmm.history import (
+    filled_at_end,
+    filled_regressors,
+    origin_of,
+    with_earlier_rows,
+)
 from sm_spatial.gmm.paths import SimulatedPaths
 from sm_spatial.gmm.report import stability_doubt
-from sm_spatial.gmm.spec import Spec, level_grid, problem_of
+from sm_spatial.gmm.spec import Spec, level_grid, neighbours_of, problem_of
 from sm_spatial.inputs.frames import find_column
-from sm_spatial.inputs.newdata import Future, NewRows, read_frame
-from sm_spatial.tools.exceptions import MissingDataWarning, StabilityWarning, warn
+from sm_spatial.inputs.newdata import (
+    Future,
+    NewRows,
+    check_replay,
+    index_rows,
+    read_frame,
+)
+from sm_spatial.inputs.source import replay
+from sm_spatial.tools.exceptions import (
+    MissingDataWarning,
+    StabilityWarning,
+    units_error,
+    warn,
+)
 from sm_spatial.tools.labels import match_ids, plain_labels
 from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.parallel import map_chunks
-from sm_spatial.tools.typing import FloatArray, Seed
+from sm_spatial.tools.typing import BoolArray, FloatArray, Seed
 from sm_spatial.tools.validation import (
     as_tuple,
     check_alpha,
@@ -48,13 +61,31 @@ class Forecasting(SpatialResults[Spec, Fit]):
     def _problem(self) -> Problem:
         return problem_of(self._sample, self._spec)
 
+    def _refuse_common_factors(self) -> None:
+        if self._spec.common_factors:
+            raise ValueError(
+                "common_factors=True removes the unit effects and the factors without "
+                "estimating them, so such a fit has no levels: no unit effects, predictions "
+                "on new data, forecasts or counterfactuals; use time_effects=True for those"
+            )
+
     @cached_property
     def _levels(self) -> Levels:
+        self._refuse_common_factors()
         spec, fit, problem = self._spec, self._fit, self._problem
+        unknown = spec.keys.entities[problem.counts == 0]
+        if len(unknown) and (spec.links_units or spec.errors != "iid"):
+            cure = "; fit with holes='fill'" * (spec.holes == "drop")
+            raise units_error(
+                f"unit {list_some(unknown)} has no period with the response, its lags and "
+                "all regressors, so its unit effect is unknown, and with it the paths of "
+                f"the other units{cure}",
+                unknown,
+            )
         return Levels(
             problem.unit_means,
             problem.counts,
-            problem.deterministic[self._origin],
+            problem.deterministic[-1],
             spec.errors,
             spec.error_spectrum,
             fit.error_rho,
@@ -64,8 +95,7 @@ class Forecasting(SpatialResults[Spec, Fit]):
 
     @cached_property
     def _origin(self) -> int:
-        """The tick of the last period with a level equation."""
-        return int(np.flatnonzero(self._problem.complete.any(axis=1))[-1])
+        return origin_of(self._spec, self._problem.complete)
 
     def _scenario(
         self,
@@ -76,12 +106,19 @@ class Forecasting(SpatialResults[Spec, Fit]):
         response: bool = False,
     ) -> tuple[Scenario, pd.Index, FloatArray]:
         """Set up ``steps`` periods in each world; 0 takes all that ``exog`` has."""
-        spec, origin = self._spec, self._origin
-        terms, observed = spec.lag_terms, self._problem.data[: origin + 1, :, 0]
+        spec, problem, levels = self._spec, self._problem, self._levels
+        terms, origin, fill = spec.lag_terms, self._origin, spec.holes == "fill"
+        levels = replace(
+            levels,
+            unit_means=levels.unit_means + problem.jumps[origin],
+            last=problem.deterministic[origin],
+        )
+        observed = problem.data[: origin + 1, :, 0]
+        observed = filled(observed) if fill else observed
         history = (
             observed[-terms.depth :] if terms.depth else np.zeros_like(observed[-1:])
         )
-        active = ~np.isnan(history).any(axis=0) & (self._levels.counts > 0)
+        active = ~np.isnan(history).any(axis=0) & (levels.counts > 0)
         rows = None if exog is None else NewRows.read(self._sample, exog)
         given = steps or (0 if rows is None else max(int(rows.tick.max()) - origin, 1))
         # After the last change, lagged regressors need some periods to settle.
@@ -97,27 +134,25 @@ class Forecasting(SpatialResults[Spec, Fit]):
         )
         worlds: list[World] = []
         for matrix in weights:
-            spectrum = None if matrix is None else matrix._spectrum
             if not worlds or spec.design.uses_weights:
-                endog, columns = future.evaluate(spectrum and spectrum.product_form)
-            worlds.append(World(spectrum, columns))
-        active &= ~np.isnan(columns).any(axis=(0, 2))
-        last = show(self._sample.panel.labels_at(np.array([origin]))[0])
-        if not np.isnan(self._problem.data[origin + 1 :, :, 0]).all():
-            warn(
-                MissingDataWarning,
-                f"paths start after {last}, the last period with all lags and regressors; "
-                "later values of the response are not used",
-            )
-        if not active.all():
-            warn(
-                MissingDataWarning,
-                f"{list_some(spec.keys.entities[~active])} lack data at the end of the sample, "
-                f"{last}, so their forecasts are NaN",
-            )
+                neighbours = neighbours_of(
+                    matrix, origin + 1 + len(future.periods), fill
+                )
+                mend = None
+                if neighbours is not None and fill:
+                    mend = partial(
+                        filled_regressors,
+                        spec=spec,
+                        origin=origin,
+                        neighbours=replace(neighbours, fill=False),
+                        held=rows is None,
+                    )
+                endog, columns = future.evaluate(neighbours, mend)
+            worlds.append(World(None if matrix is None else matrix._spectrum, columns))
+        self._report_start(active & ~np.isnan(columns).any(axis=(0, 2)))
         length = given if response else steps
         scenario = Scenario(
-            terms, self._levels, history, length, worlds, check_bool(rescale, "rescale")
+            terms, levels, history, length, worlds, check_bool(rescale, "rescale")
         )
         for dynamics, which in zip(
             scenario.dynamics(self.params), weights, strict=True
@@ -130,6 +165,34 @@ class Forecasting(SpatialResults[Spec, Fit]):
                 )
         return scenario, future.periods[:length], endog[:length]
 
+    def _report_start(self, active: BoolArray) -> None:
+        """Say what the start of the paths leaves out, or stands in for."""
+        spec, origin, entities = self._spec, self._origin, self._spec.keys.entities
+        last = show(self._sample.panel.labels_at(np.array([origin]))[0])
+        lacking = (
+            f"{list_some(entities[~active])} lack data at the end of the sample, {last}"
+        )
+        if spec.links_units and not active.all():
+            raise units_error(
+                f"{lacking}, and all other paths depend on theirs", entities[~active]
+            )
+        if not np.isnan(self._problem.data[origin + 1 :, :, 0]).all():
+            warn(
+                MissingDataWarning,
+                f"paths start after {last}, the last period with all lags and regressors; "
+                "later values of the response are not used",
+            )
+        if not active.all():
+            warn(MissingDataWarning, f"{lacking}, so their forecasts are NaN")
+        if spec.holes == "fill":
+            guessed = entities[filled_at_end(spec, self._sample, origin)]
+            if len(guessed):
+                warn(
+                    MissingDataWarning,
+                    f"the paths start from filled values for {len(guessed)} unit(s), "
+                    f"{list_some(guessed)}, which lack data at the end of the sample, {last}",
+                )
+
     def _run(self, scenario: Scenario, periods: pd.Index) -> pd.DataFrame | pd.Series:
         values = scenario.run(
             self.params, scenario.levels.errors(), limit=not scenario.steps
@@ -140,8 +203,7 @@ class Forecasting(SpatialResults[Spec, Fit]):
 
     def _worlds(self, weights: Any, baseline: Any) -> list[SpatialWeights | None]:
         spec = self._spec
-        terms = spec.lag_terms
-        if not (terms.spatial or terms.spacetime or spec.design.uses_weights):
+        if not spec.links_units:
             raise ValueError(
                 "a counterfactual needs a model with a spatial lag or a W() term"
             )
@@ -155,7 +217,10 @@ class Forecasting(SpatialResults[Spec, Fit]):
         ]
 
     def predict(self, exog: Any = None) -> pd.Series:
-        """Fitted values on other data, given their own lags and neighbours.
+        """Fitted values on other data, given their lags and neighbours.
+
+        Lags from before a unit's first new row come from the fitted data, as they do in
+        a forecast, unless those were removed.
 
         Parameters
         ----------
@@ -170,6 +235,7 @@ class Forecasting(SpatialResults[Spec, Fit]):
         """
         if exog is None:
             return self.fittedvalues
+        self._refuse_common_factors()
         spec = self._spec
         frame = read_frame(exog, spec.design)
         response = spec.design.responses[0]
@@ -179,11 +245,14 @@ class Forecasting(SpatialResults[Spec, Fit]):
                 "the sample, use forecast(steps, exog)"
             )
         units = None if spec.weights is None else spec.keys.entities
-        sample = self._evaluate_new(
-            frame, units, spec.matrix, response=True, keyed=True
-        )
-        panel = sample.panel
-        data = level_grid(sample, spec.lag_terms, spec.matrix)
+        rows, past = frame.index, None if self._fit.resid is None else self._sample
+        panel = index_rows(frame, spec.keys, units)
+        check_replay(past)
+        if past is not None:
+            frame, panel = with_earlier_rows(past, frame, panel)
+        neighbours = spec.neighbours(len(panel.periods))
+        sample = replay(spec.design, frame, panel, neighbours, response=True)
+        data = level_grid(sample, spec.lag_terms, neighbours)
         width = data.shape[2] - 1
         fitted = data[..., 1:] @ self.params[:width]
         fitted += (spec.deterministic(panel) @ self.params[width:])[:, None]
@@ -192,7 +261,9 @@ class Forecasting(SpatialResults[Spec, Fit]):
             fitted[~periods.isin(spec.level_periods)] = np.nan
         if not spec.system:
             fitted += shift(data[..., 0] - fitted, 1)
-        return panel.label_rows(fitted[panel.tick, panel.unit])
+        return pd.Series(
+            panel.unsort(fitted[panel.tick, panel.unit])[: len(rows)], rows
+        )
 
     def forecast(
         self, steps: int, exog: Any = None, *, rescale: bool = False
@@ -420,7 +491,12 @@ class Forecasting(SpatialResults[Spec, Fit]):
             path_draws,
             draws,
             int(np.clip(1e6 // (len(entities) * (scenario.steps + 20)), 1, 100)),
-            (scenario, ParameterSampler(self.params, self._fit.cov), kept),
+            (
+                scenario,
+                ParameterSampler(self.params, self._fit.cov),
+                kept,
+                Shortcut.if_it_pays(scenario, self.params, draws),
+            ),
             rng=rng,
             n_jobs=n_jobs,
             progress=progress,

@@ -3,16 +3,20 @@
 from collections.abc import Callable
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from sm_spatial.base.hypothesis import HypothesisTest
 from sm_spatial.base.results import wald_table
 from sm_spatial.gmm.core.dynamics import Dynamics
-from sm_spatial.gmm.core.estimator import Fit
+from sm_spatial.gmm.core.fit import Fit
 from sm_spatial.gmm.spec import Spec
 from sm_spatial.tools.exceptions import (
     BoundaryWarning,
+    ConvergenceWarning,
+    IdentificationWarning,
     InstrumentWarning,
+    SpecificationWarning,
     StabilityWarning,
     warn,
 )
@@ -21,6 +25,7 @@ from sm_spatial.tools.tables import Table
 Run = Literal["short", "long"]
 _WEAK_F = 10
 _MANY_INSTRUMENTS = 0.75
+_INSEPARABLE = 0.9
 _ERRORS = {
     "sma": "spatial moving average",
     "sar": "spatial autoregressive",
@@ -45,17 +50,25 @@ def warn_of_doubts(spec: Spec, fit: Fit, hansen: Callable[[], HypothesisTest]) -
     """Raise the warnings about a new fit."""
     dynamics = spec.dynamics(fit.params)
     if doubt := stability_doubt(dynamics):
-        warn(StabilityWarning, f"{doubt}; long-run effects and forecasts mean little")
+        cure = "" if dynamics.is_admissible else "; moments='quadratic' keeps it inside"
+        warn(
+            StabilityWarning,
+            f"{doubt}; long-run effects and forecasts mean little{cure}",
+        )
     if fit.strength < _WEAK_F:
         warn(
             InstrumentWarning,
             f"the instruments are weak for the spatial lag (F = {fit.strength:.1f}, below "
-            f"{_WEAK_F}), so its estimate may be biased and its interval too short",
+            f"{_WEAK_F}), so its estimate may be biased and its interval too short"
+            "; moments='quadratic' does not rest on them alone",
         )
-    if len(fit.moments) > _MANY_INSTRUMENTS * spec.n_groups:
+    count = sum(label.group != "deterministic" for label in spec.instruments)
+    if spec.is_quadratic:
+        _warn_of_quadratic_fit(spec, fit, hansen())
+    elif count > _MANY_INSTRUMENTS * spec.n_groups:
         warn(
             InstrumentWarning,
-            f"{len(fit.moments)} instruments are many for {spec.n_groups} units, "
+            f"{count} instruments are many for {spec.n_groups} units, "
             "which biases the estimates and weakens Hansen's test; use collapse=True or "
             "fewer instrument_lags",
         )
@@ -72,6 +85,54 @@ def warn_of_doubts(spec: Spec, fit: Fit, hansen: Callable[[], HypothesisTest]) -
             f"the errors' spatial parameter is at its bound, {fit.error_rho:.4g}; "
             "try the other error process, or time effects",
         )
+
+
+def _warn_of_quadratic_fit(spec: Spec, fit: Fit, hansen: HypothesisTest) -> None:
+    if not fit.converged:
+        warn(
+            ConvergenceWarning,
+            "the search did not settle, so the estimates may not minimise the criterion",
+        )
+    if fit.rho_at_bound:
+        warn(
+            BoundaryWarning,
+            f"the spatial lag is at its bound, {fit.params[spec.lag_terms.lags]:.4g}, where "
+            "its interval fails; try time_effects or common_factors",
+        )
+    advice = "pass error_weights that differ from the weights"
+    if spec.errors == "sar" and _same_links(spec):
+        warn(
+            IdentificationWarning,
+            "autoregressive errors on the spatial lag's own weights can change places "
+            f"with that lag, so the intervals of both are too short; {advice}",
+        )
+    elif abs(fit.rho_correlation) > _INSEPARABLE:
+        warn(
+            IdentificationWarning,
+            "the estimates of the spatial lag and of the errors' rho correlate at "
+            f"{fit.rho_correlation:.2f}, so the data barely tell them apart; {advice}",
+        )
+    if hansen.pval < 0.05:
+        warn(
+            SpecificationWarning,
+            f"Hansen's test rejects (p = {hansen.pval:.2g}). Quadratic moments rely on the "
+            "errors' model, so the spatial lag may be biased; try other errors or "
+            "error_weights, more lags, time_effects or common_factors",
+        )
+
+
+def _same_links(spec: Spec) -> bool:
+    """Whether M is W, or a multiple of it."""
+    assert spec.spectrum is not None and spec.error_spectrum is not None
+    w, m = (s.matrix / s.radius_bound for s in (spec.spectrum, spec.error_spectrum))
+    return bool(abs(w - m).max() <= 1e-10)
+
+
+def shares(spec: Spec) -> dict[str, float]:
+    """What the holes cost, for a model that fills them or has lost equations."""
+    if spec.holes == "fill":
+        return {"Filled share": spec.filled_share}
+    return {"Equations lost": spec.lost_share} if spec.lost_share else {}
 
 
 def facts(spec: Spec, fit: Fit, max_root: float) -> dict[str, Any]:
@@ -94,19 +155,30 @@ def facts(spec: Spec, fit: Fit, max_root: float) -> dict[str, Any]:
         shown["Weights"] = spec.weights.scaling
     if spec.error_weights is not None:
         shown["Error weights"] = spec.error_weights.scaling
-    if spec.lag_terms.spatial:
+    if spec.is_quadratic:
+        shown["No. instruments"] = f"{len(fit.moments)} and {fit.n_forms} forms"
+        shown |= {"Estimator": "quadratic GMM", "Covariance": "robust"}
+    elif spec.lag_terms.spatial:
         shown["Spatial lag F"] = f"{fit.strength:.1f}"
-    return shown
+    if spec.common_factors:
+        shown["Transform"] = "common factors removed"
+    if spec.spectrum is not None and (
+        islands := (np.diff(spec.spectrum.matrix.indptr) == 0).sum()
+    ):
+        shown["No. islands"] = int(islands)
+    return shown | shares(spec)
 
 
-def error_table(spec: Spec, error_params: pd.Series, constant: float) -> Table:
-    """The estimates that have no standard error."""
-    shown = error_params.drop(["rho"] if spec.errors == "iid" else [])
+def error_table(
+    spec: Spec, error_params: pd.Series, error_bse: pd.Series, constant: float
+) -> Table:
+    """The errors' parameters and the constant, where they exist."""
+    shown = {} if spec.errors == "iid" else {"rho": error_params["rho"]}
+    shown["std err of rho"] = error_bse["rho"]
+    shown |= {**error_params.drop("rho"), "constant": constant}
+    shown = {name: value for name, value in shown.items() if not np.isnan(value)}
     return Table(
-        [[*shown, constant]],
-        [*shown.index, "constant"],
-        "Error parameters and constant",
-        (),
+        [list(shown.values())], list(shown), "Error parameters and constant", ()
     )
 
 
@@ -168,4 +240,18 @@ def notes(spec: Spec, fit: Fit, tests: list[HypothesisTest]) -> list[str]:
         lines.append(note)
     elif not dynamics.is_stable:
         lines.append("Long-run effects are not shown, as the model is unstable.")
-    return lines + list(dict.fromkeys(test.note for test in tests if test.note))
+    lines += dict.fromkeys(test.note for test in tests if test.note)
+    if spec.holes == "fill" and spec.filled_share:
+        lines.append(
+            "Spatial lags use filled values, so the estimates are approximate."
+        )
+    if spec.lag_terms.spatial and not spec.is_quadratic:
+        lines.append(
+            "Linear moments often bias the spatial lag; moments='quadratic' is more reliable."
+        )
+    if spec.is_quadratic and spec.spectrum is not None and spec.spectrum.is_dense:
+        lines.append(
+            "With dense weights the spatial lag's standard error tends to be too small, "
+            "and no test shows it."
+        )
+    return lines

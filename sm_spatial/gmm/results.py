@@ -35,12 +35,23 @@ class DynamicSpatialGMMResults(Impacts, Forecasting):
 
     ``resid`` holds the residuals of the differenced equations, and ``fittedvalues`` the
     response less those: last period's level plus the fitted change. Under system GMM both
-    belong to the level equations.
+    belong to the level equations, and under common factors to the deviations from those.
 
     Attributes
     ----------
     nobs : int
         The number of transformed equations; under system GMM, of level equations.
+
+    Examples
+    --------
+    >>> import sm_spatial as sms
+    >>> data, w, m = sms.datasets.simulate_dynamic_panel(rng=0)
+    >>> res = sms.DynamicSpatialGMM.from_formula(
+    ...     "y ~ x1 + x2", data, w, entity="unit", time="period",
+    ...     error_weights=m, moments="quadratic",
+    ... ).fit()
+    >>> res.hansen.df, res.n_instruments
+    (10, 12)
     """
 
     _title = "Dynamic spatial panel GMM"
@@ -69,14 +80,20 @@ class DynamicSpatialGMMResults(Impacts, Forecasting):
     def strength(self) -> float:
         """A first-stage F for the spatial lag, given the other regressors.
 
-        NaN without one. Below 10, expect bias and intervals that are too short.
+        NaN without one, and under quadratic moments. Below 10, expect bias and intervals
+        that are too short.
         """
         return self._fit.strength
 
     @property
     def constant(self) -> float:
-        """The mean residual in levels, plus any intercept."""
+        """The mean residual in levels, plus any intercept; NaN under common factors."""
         return self._fit.constant
+
+    @property
+    def filled_share(self) -> float:
+        """Under ``holes="fill"``, the share of the spatial weight on filled values."""
+        return self._spec.filled_share
 
     def unit_effects(self, *, rescale: bool = False) -> pd.DataFrame:
         r"""The units' lasting departures from :attr:`constant`.
@@ -103,18 +120,24 @@ class DynamicSpatialGMMResults(Impacts, Forecasting):
     @property
     def resid_level(self) -> pd.Series:
         """Residuals in levels, net of the constant and the unit effects."""
-        panel, problem = self._sample.panel, self._problem
-        resid = residuals(problem.level_data - problem.unit_means, self.params)[
-            panel.tick, panel.unit
-        ]
+        self._refuse_common_factors()
+        panel = self._sample.panel
+        resid = self._problem.within_residuals(self.params)[panel.tick, panel.unit]
         return panel.label_rows(resid[~np.isnan(resid)], ~np.isnan(resid))
 
     @property
     def error_params(self) -> pd.Series:
-        """``rho``, ``sigma2_v`` and ``sigma2_mu`` of the errors; they have no standard errors."""
+        """``rho``, ``sigma2_v`` and ``sigma2_mu`` of the errors; see :attr:`error_bse`."""
         fit = self._fit
         return pd.Series(
             {"rho": fit.error_rho, "sigma2_v": fit.sigma2_v, "sigma2_mu": fit.sigma2_mu}
+        )
+
+    @property
+    def error_bse(self) -> pd.Series:
+        """Standard errors of :attr:`error_params`: NaN but for a quadratic fit's ``rho``."""
+        return pd.Series({"rho": self._fit.error_rho_bse}).reindex(
+            self.error_params.index
         )
 
     @cached_property
@@ -133,13 +156,21 @@ class DynamicSpatialGMMResults(Impacts, Forecasting):
             rows, columns=["group", "series", "equation", "lag"]
         ).astype({"lag": "Int64"})
 
+    @property
+    def _n_restrictions(self) -> int:
+        """The moments less the parameters that they estimate."""
+        spec = self._spec
+        estimated = len(self.params) + (spec.is_quadratic and spec.errors != "iid")
+        return self.n_instruments + self._fit.n_forms - estimated
+
     def _untestable(self) -> str:
         """Why the overidentifying restrictions cannot be tested robustly, if so."""
-        if self.n_instruments == len(self.params):
+        if self._n_restrictions == 0:
             return (
                 "The model is exactly identified, so its instruments cannot be tested."
             )
-        if self._fit.moment_cov is None:
+        fit = self._fit
+        if fit.moment_cov is None and np.isnan(fit.hansen):
             return "There are too many instruments for Hansen's test."
         return ""
 
@@ -149,25 +180,32 @@ class DynamicSpatialGMMResults(Impacts, Forecasting):
 
     @property
     def hansen(self) -> HypothesisTest:
-        """Hansen's test of the instruments, at the two-step estimates after either step."""
-        note = self._untestable()
+        """Hansen's test of the instruments, at the two-step estimates after either step.
+
+        Under quadratic moments it tests those too, and so the errors' model.
+        """
+        note, df = self._untestable(), self._n_restrictions
+        if self._spec.is_quadratic:
+            return chi2_test(
+                "Hansen", "all moments are valid", self._fit.hansen, df, note
+            )
         stat = np.nan if note else self._second_step.criterion
-        return chi2_test(
-            "Hansen", _VALID, stat, self.n_instruments - len(self.params), note
-        )
+        return chi2_test("Hansen", _VALID, stat, df, note)
 
     @property
     def criterion(self) -> float:
         """The two-step criterion at these estimates, which R's pgmm prints as "Sargan"."""
-        if self._fit.moment_cov is None:
+        if self._fit.moment_cov is None or (self._fit.padded and self.steps == 1):
             return np.nan
         return self._second_step.criterion_of(residuals(self._fit.moments, self.params))
 
     @property
     def sargan(self) -> HypothesisTest:
         """Sargan's test at the one-step estimates. It needs shocks of equal variance."""
-        df = self.n_instruments - len(self.params)
+        df = self._n_restrictions
         note = self._untestable() if df == 0 else ""
+        if self._spec.is_quadratic:
+            note = "Sargan's test is for linear moments."
         if self._spec.system:
             note = (
                 "Sargan's test needs an efficient one-step weight; system GMM has none."
@@ -203,6 +241,8 @@ class DynamicSpatialGMMResults(Impacts, Forecasting):
             if np.isnan(stat)
             else ""
         )
+        if self._spec.common_factors:
+            note = "The AR tests are not derived for common factors."
         return normal_test(
             f"AR({order})", f"differences uncorrelated at lag {order}", stat, note
         )
@@ -222,6 +262,11 @@ class DynamicSpatialGMMResults(Impacts, Forecasting):
             The fall in Hansen's statistic without them. Both fits share one covariance of
             the moments, so it is never negative.
         """
+        if self._spec.is_quadratic:
+            raise ValueError(
+                "difference_in_hansen is for moments='linear': it needs the efficient weight, "
+                "which moments='quadratic' does not use"
+            )
         table = self.instruments
         added = (table["equation"] == "level") & (table["group"] != "deterministic")
         known = [*["levels"][: int(added.any())], *table["group"], *table["series"]]
@@ -255,6 +300,8 @@ class DynamicSpatialGMMResults(Impacts, Forecasting):
 
     @cached_property
     def _tests(self) -> list[HypothesisTest]:
+        if self._spec.is_quadratic:
+            return [self.hansen, self.ar_test(1), self.ar_test(2)]
         levels = any(
             z.in_levels and z.group != "deterministic" for z in self._spec.instruments
         )
@@ -272,6 +319,7 @@ class DynamicSpatialGMMResults(Impacts, Forecasting):
             "No. units": self._spec.n_groups,
             "No. periods": self._spec.n_periods,
             "No. instruments": self.n_instruments,
+            **report.shares(self._spec),
             **{f"{test.name} p-value": test.pval for test in self._tests},
         }
 
@@ -280,7 +328,7 @@ class DynamicSpatialGMMResults(Impacts, Forecasting):
         effects = {h: self.effects(h, alpha=alpha) for h in report.horizons(spec, fit)}
         return [
             *super()._tables(alpha),
-            report.error_table(spec, self.error_params, fit.constant),
+            report.error_table(spec, self.error_params, self.error_bse, fit.constant),
             table_of_tests(self._tests),
             *report.effect_tables(spec, effects, alpha),
         ]

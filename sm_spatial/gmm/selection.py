@@ -1,6 +1,6 @@
 """What each regressor is a term of, and which instruments its status allows."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from sm_spatial.gmm.core.dynamics import LagTerms
-from sm_spatial.gmm.core.equations import shift
-from sm_spatial.gmm.core.instruments import InstrumentSeries
-from sm_spatial.inputs.design import Factor, parse_formula
+from sm_spatial.gmm.core.equations import Equation, transformed
+from sm_spatial.gmm.core.instruments import InstrumentSeries, centred
+from sm_spatial.gmm.holes import Neighbours, operate
+from sm_spatial.inputs.design import Factor
 from sm_spatial.inputs.evaluate import Operators
+from sm_spatial.inputs.formula import parse_formula
 from sm_spatial.inputs.source import Sample, Source
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import FloatArray, Missing
@@ -147,7 +149,8 @@ class SourceList:
 
     Parameters
     ----------
-    matrix : sparse array or None
+    neighbours : Neighbours or None
+        W, which must not look ahead.
     order : int
         The highest power of W that is applied to each series.
     depth : int or None
@@ -158,26 +161,25 @@ class SourceList:
 
     def __init__(
         self,
-        matrix: Any,
+        neighbours: Neighbours | None,
         order: int,
         depth: int | None,
         ranges: dict[str, tuple[int, int | None]],
     ) -> None:
-        self.matrix, self.order, self.depth, self.ranges = matrix, order, depth, ranges
+        self.neighbours, self.order = neighbours, order
+        self.depth, self.ranges = depth, ranges
         self._sources: dict[tuple[str, str], InstrumentSeries] = {}
         self._declared: set[str] = set()
 
     def _series(
         self, variable: str, grid: FloatArray, operators: Operators, order: int
     ) -> Iterator[tuple[str, FloatArray]]:
-        for _ in range(operators.difference):
-            grid = grid - shift(grid, 1)
-        grid = shift(grid, operators.lag)
         for power in range(operators.spatial + order + 1):
-            if power:
-                grid = np.ascontiguousarray((self.matrix @ grid.T).T)
+            if power and self.neighbours is not None:
+                grid = self.neighbours.lag(grid)
             if power >= operators.spatial:
-                yield replace(operators, spatial=power).name(variable), grid
+                name = replace(operators, spatial=power).name(variable)
+                yield name, operate(grid, operators, None)
 
     def add_lags(
         self,
@@ -190,6 +192,7 @@ class SourceList:
     ) -> None:
         """Lagged levels. Where terms disagree, a declared endogeneity wins."""
         order = self.order if order is None else order
+        grid = grid if self.neighbours is None else self.neighbours.known(grid)
         for name, values in self._series(
             variable, grid, replace(operators, lag=0), order
         ):
@@ -237,31 +240,10 @@ class SourceList:
         return iter(self._sources.values())
 
 
-def list_own(
-    listed: SourceList,
-    sample: Sample,
-    terms: LagTerms,
-    regressors: list[Regressor],
-    variables: dict[str, FloatArray],
-    exogenous: Sequence[str],
-    endogenous: Sequence[str],
-    all_periods: bool,
+def statuses_of(
+    regressors: list[Regressor], lags: list[tuple[int, bool] | None]
 ) -> dict[str, list[str]]:
-    """List the response and the regressors; return the regressors' names by status."""
-    to_grid = sample.panel.to_grid
-    (response,) = sample.design.endog_names
-    if listed.ranges.get(response, (2,))[0] < 2:
-        raise ValueError(f"lags of {response!r} are valid instruments only from lag 2")
-    if terms.count or response in listed.ranges:
-        order = max(listed.order, terms.spatial or terms.spacetime)
-        listed.add_lags(
-            response, to_grid(sample.endog[:, 0]), Operators(), 2, True, order
-        )
-    lags = first_lags(sample, regressors, exogenous, endogenous)
-    if all_periods and None not in lags:
-        raise ValueError(
-            "exogenous_instruments='all' needs regressors listed as exogenous"
-        )
+    """The regressors' names by status, from their :func:`first_lags`."""
     statuses: dict[str, list[str]] = {
         "exogenous": [],
         "predetermined": [],
@@ -276,6 +258,33 @@ def list_own(
             else "predetermined"
         )
         statuses[status].append(regressor.name)
+    return statuses
+
+
+def list_own(
+    listed: SourceList,
+    sample: Sample,
+    terms: LagTerms,
+    regressors: list[Regressor],
+    variables: dict[str, FloatArray],
+    lags: list[tuple[int, bool] | None],
+    all_periods: bool,
+) -> None:
+    """List the response and the regressors, given their :func:`first_lags`."""
+    to_grid = sample.panel.to_grid
+    (response,) = sample.design.endog_names
+    if listed.ranges.get(response, (2,))[0] < 2:
+        raise ValueError(f"lags of {response!r} are valid instruments only from lag 2")
+    if terms.count or response in listed.ranges:
+        order = max(listed.order, terms.spatial or terms.spacetime)
+        listed.add_lags(
+            response, to_grid(sample.endog[:, 0]), Operators(), 2, True, order
+        )
+    if all_periods and None not in lags:
+        raise ValueError(
+            "exogenous_instruments='all' needs regressors listed as exogenous"
+        )
+    for regressor, first in zip(regressors, lags, strict=True):
         series = (
             regressor.variable,
             to_grid(variables[regressor.variable]),
@@ -285,9 +294,66 @@ def list_own(
             listed.add_exogenous(*series, all_periods)
         else:
             listed.add_lags(*series, *first)
-    for name in statuses["endogenous"]:
+    for name in statuses_of(regressors, lags)["endogenous"]:
         listed.drop_current(name)
-    return statuses
+
+
+def list_current(
+    listed: SourceList,
+    sample: Sample,
+    terms: LagTerms,
+    regressors: list[Regressor],
+    variables: dict[str, FloatArray],
+    statuses: dict[str, list[str]],
+    equations: list[Equation],
+    common_factors: bool,
+) -> list[InstrumentSeries]:
+    """The instruments that go with quadratic moments; ``listed`` holds the external ones.
+
+    A forward deviation holds only present and later shocks, so a predetermined column
+    is its own instrument. Centring makes it free of the column's origin.
+    """
+    to_grid, (response,) = sample.panel.to_grid, sample.design.endog_names
+    neighbours, sources = listed.neighbours, []
+    assert neighbours is not None
+
+    def lend(variable: str, operators: Operators, grid: FloatArray, how: str) -> None:
+        if how == "transformed":
+            blocks, grid = transformed(equations, grid[..., None]), np.zeros_like(grid)
+            grid[[equation.date - 1 for equation in equations]] = np.array(blocks)[
+                ..., 0
+            ]
+        else:
+            grid = centred(grid, "units" if how == "less period mean" else "past")
+        own = f"{operators.name(variable)}, {how}"
+        for power in range(listed.order + 1):
+            grid = neighbours.lag(grid) if power else grid
+            name = replace(operators, spatial=operators.spatial + power).name(variable)
+            if not (power and name in statuses["endogenous"]):
+                values = centred(grid, "units") if common_factors else grid
+                label = f"{'W.' * power}({own})" if power else own
+                sources.append(InstrumentSeries(variable, label, values, "current"))
+
+    y = to_grid(sample.endog[:, 0])
+    columns = [(response, Operators(lag=k + 1), y, False) for k in range(terms.depth)]
+    for regressor in regressors:
+        name, variable, operators = (
+            regressor.name,
+            regressor.variable,
+            regressor.operators,
+        )
+        operators = replace(
+            operators, lag=operators.lag + (name in statuses["endogenous"])
+        )
+        grid = to_grid(variables[variable])
+        columns.append((variable, operators, grid, name in statuses["exogenous"]))
+    for variable, operators, grid, exogenous in columns:
+        grid = operate(grid, operators, neighbours)
+        for how in ["less period mean", "less past mean"] + ["transformed"] * exogenous:
+            lend(variable, operators, grid, how)
+    for source in listed:
+        lend(source.group, Operators(), source.values, "transformed")
+    return sources
 
 
 def list_external(
@@ -304,7 +370,7 @@ def list_external(
     def columns(given: Any) -> dict[str, FloatArray]:
         extra = _instrument_source(source, given).evaluate(
             panel,
-            listed.matrix,
+            listed.neighbours,
             missing=missing,
             drop_intercept=True,
             response_lags=None,

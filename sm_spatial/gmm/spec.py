@@ -12,18 +12,34 @@ from sm_spatial.base.spec import BaseSpec, shared_fields
 from sm_spatial.gmm import selection
 from sm_spatial.gmm.core import problem
 from sm_spatial.gmm.core.dynamics import Dynamics, LagTerms
-from sm_spatial.gmm.core.equations import Equation, complete_cells, residual_cells
+from sm_spatial.gmm.core.equations import (
+    Equation,
+    complete_cells,
+    differences,
+    factor_deviations,
+    residual_cells,
+)
 from sm_spatial.gmm.core.errors import ErrorKind
 from sm_spatial.gmm.core.instruments import Instrument, InstrumentSeries
 from sm_spatial.gmm.core.problem import Problem
+from sm_spatial.gmm.holes import (
+    Neighbours,
+    filled_share,
+    find_holes,
+    imbalance_error,
+    operate,
+    require_seen,
+)
+from sm_spatial.gmm.options import check_factors, check_holes, check_moments, error_kind
+from sm_spatial.inputs.evaluate import Operators
 from sm_spatial.inputs.panel import PanelIndex
 from sm_spatial.inputs.source import Sample, Source, refuse_response_on_right
 from sm_spatial.linalg.spectrum import Spectrum
 from sm_spatial.tools.exceptions import (
     InstrumentWarning,
+    MissingDataWarning,
     SpecificationWarning,
     WeightsWarning,
-    units_error,
     warn,
 )
 from sm_spatial.tools.records import per_row, saveable
@@ -37,6 +53,11 @@ from sm_spatial.tools.validation import (
 )
 from sm_spatial.weights.align import align_weights, scaling_doubt
 from sm_spatial.weights.core import SpatialWeights
+
+_MOST_POWERS = 100
+_MUCH_FILLED = 0.05
+_MUCH_LOST = 0.5
+_FILL = "pass holes='fill', which approximates the missing neighbours"
 
 
 @saveable("gmm.spec")
@@ -54,6 +75,9 @@ class Spec(BaseSpec):
         The periods with a level equation, and those with a dummy.
     n_groups, n_periods : int
         The units with an equation, and the periods with a response.
+    filled_share, lost_share : float
+        What a spatial model's holes cost: the share of the weights that falls on filled
+        values, or the share of a complete panel's equations that is dropped.
     """
 
     lag_terms: LagTerms
@@ -74,6 +98,11 @@ class Spec(BaseSpec):
     dummy_periods: pd.Index
     n_groups: int
     n_periods: int
+    moments: str = "linear"
+    common_factors: bool = False
+    holes: str = "drop"
+    filled_share: float = 0.0
+    lost_share: float = 0.0
 
     @property
     def spectrum(self) -> Spectrum | None:
@@ -86,9 +115,19 @@ class Spec(BaseSpec):
         return None if self.error_weights is None else self.error_weights._spectrum
 
     @property
-    def matrix(self) -> Any:
-        """W in the form that multiplies fastest, or None."""
-        return None if self.spectrum is None else self.spectrum.product_form
+    def is_quadratic(self) -> bool:
+        """Whether the moments include quadratic ones."""
+        return self.moments == "quadratic"
+
+    @property
+    def links_units(self) -> bool:
+        """Whether a unit's path depends on other units' data."""
+        terms = self.lag_terms
+        return terms.spatial or terms.spacetime or self.design.uses_weights
+
+    def neighbours(self, n_periods: int) -> Neighbours | None:
+        """W with the model's rule for holes, for data of so many periods."""
+        return neighbours_of(self.weights, n_periods, self.holes == "fill")
 
     @property
     def variables(self) -> list[str]:
@@ -133,6 +172,9 @@ def read_spec(
     exogenous_instruments: str,
     instruments: Any,
     gmm_instruments: Any,
+    moments: str,
+    common_factors: bool,
+    holes: str,
     missing: Missing,
 ) -> tuple[Sample, Spec]:
     """Check the model's arguments, and refuse what cannot be estimated."""
@@ -151,44 +193,87 @@ def read_spec(
     has_intercept = system and (bool(system_constant) or time_effects)
     if instrument_lags is not None:
         instrument_lags = check_int(instrument_lags, "instrument_lags", 1)
-    errors = _error_kind(errors, weights, error_weights, system)
+    errors = error_kind(errors, weights, error_weights, system)
     if spatial_instruments is None:
         spatial_instruments = int(terms.spatial or terms.spacetime)
     elif check_int(spatial_instruments, "spatial_instruments") and weights is None:
         raise ValueError("spatial_instruments needs weights")
     check_choice(exogenous_instruments, "exogenous_instruments", ("own", "all"))
 
+    if spatial_instruments > _MOST_POWERS:
+        raise ValueError(
+            f"spatial_instruments must be at most {_MOST_POWERS}; got {spatial_instruments}. "
+            "It is the highest power of W, and powers above 2 or 3 add little"
+        )
+    linear_options = {
+        "system": system,
+        "gmm_instruments": gmm_instruments is not None,
+        "instrument_lags": instrument_lags != 3,
+        "collapse": not collapse,
+        "exogenous_instruments": exogenous_instruments != "own",
+    }
+    quadratic = check_moments(moments, terms, linear_options)
+    common_factors = check_factors(common_factors, quadratic, time_effects)
+    fill = check_holes(holes, weights, system, common_factors)
+    transform = "fod" if quadratic else transform
+
     panel = source.index(entity, time)
+    if terms.lags > len(panel.periods):
+        raise ValueError(
+            f"too few periods: lags={terms.lags}, and the data have {len(panel.periods)}"
+        )
     weights = _align(weights, panel, "weights")
     error_weights = _align(error_weights, panel, "error weights")
     if error_weights is None and errors != "iid":
         error_weights = weights
-    matrix = None if weights is None else weights._spectrum.product_form
-    sample = source.evaluate(
-        panel, matrix, missing=missing, drop_intercept=True, response_lags=terms.depth
-    )
+
+    def evaluate(look_ahead: bool) -> tuple[Neighbours | None, Sample]:
+        matrix = neighbours_of(weights, len(panel.periods), fill, look_ahead)
+        return matrix, source.evaluate(
+            panel,
+            matrix,
+            missing=missing,
+            drop_intercept=True,
+            response_lags=terms.depth,
+        )
+
+    neighbours, sample = evaluate(True)
     refuse_response_on_right(
         sample,
         "its lags enter through the keywords lags, spatial_lag and spacetime_lag",
     )
     regressors, variables = selection.describe_columns(sample)
     (response,) = sample.design.endog_names
-    if weights is not None or error_weights is not None:
-        _require_balance(sample, variables)
+    if fill:
+        for name, values in ({response: sample.endog[:, 0]} | variables).items():
+            require_seen(panel.to_grid(values), panel.entities, show(name))
+    data = level_grid(sample, terms, neighbours)
+    complete = complete_cells(data)
+    spatial = weights is not None or error_weights is not None
+    found = find_holes(sample, variables) if spatial else {}
+    if found and not fill:
+        _allow_holes(panel, found, complete, errors, weights, system, common_factors)
+    equations = _equations(data, terms, regressors, transform, system, common_factors)
 
+    lender = neighbours_of(weights, len(panel.periods), fill, False)
+    if fill and found and sample.design.uses_weights:
+        variables = selection.describe_columns(evaluate(False)[1])[1]
     ranges = selection.check_lag_ranges(gmm_instruments)
-    listed = selection.SourceList(matrix, spatial_instruments, instrument_lags, ranges)
-    all_periods = exogenous_instruments == "all"
-    statuses = selection.list_own(
-        listed, sample, terms, regressors, variables, exogenous, endogenous, all_periods
-    )
+    listed = selection.SourceList(lender, spatial_instruments, instrument_lags, ranges)
+    first_lags = selection.first_lags(sample, regressors, exogenous, endogenous)
+    statuses = selection.statuses_of(regressors, first_lags)
+    columns = listed, sample, terms, regressors, variables
+    if not quadratic:
+        selection.list_own(*columns, first_lags, exogenous_instruments == "all")
     external = selection.list_external(
         listed, source, sample, variables, instruments, missing
     )
+    sources = (
+        selection.list_current(*columns, statuses, equations, common_factors)
+        if quadratic
+        else list(listed)
+    )
 
-    data = level_grid(sample, terms, matrix)
-    complete = complete_cells(data)
-    equations = problem.choose_equations(complete, transform, system)
     dummy_periods = panel.labels_at(
         problem.identified_periods(complete, equations)
         if time_effects
@@ -199,7 +284,7 @@ def read_spec(
     names += [f"{panel.periods.name or 'time'}.{t}" for t in dummy_periods.astype(str)]
     if not names:
         raise ValueError("the model has no coefficients; add a lag or a regressor")
-    rows = residual_cells(complete, system)[panel.tick, panel.unit]
+    rows = residual_cells(complete, equations, common_factors)[panel.tick, panel.unit]
     own = [e.present for e in equations if e.in_levels == system]
     spec = Spec(
         **shared_fields(sample, rows, names, int(np.sum(own))),
@@ -215,17 +300,22 @@ def read_spec(
         has_intercept=has_intercept,
         regressors=regressors,
         statuses=statuses | {"external instruments": external},
-        sources=list(listed),
+        sources=sources,
         instruments=[],
         level_periods=panel.labels_at(np.flatnonzero(complete.any(axis=1))),
         dummy_periods=dummy_periods,
         n_groups=int(np.any(own, axis=0).sum()),
         n_periods=int((~np.isnan(data[..., 0])).any(axis=1).sum()),
+        moments=moments,
+        common_factors=common_factors,
+        holes=holes,
     )
     if spec.n_groups < 2:
         raise ValueError("only one unit has enough periods; GMM needs many units")
-    columns = _build_problem(sample, spec, data, equations).instruments
-    groups = {column.group for column in columns}
+    if found:
+        spec = _with_cost_of_holes(sample, spec, neighbours, variables, complete)
+    labels = _build_problem(sample, spec, data, equations).labels
+    groups = {label.group for label in labels}
     if idle := [name for name in [*external, *ranges] if name not in groups]:
         warn(
             InstrumentWarning,
@@ -233,15 +323,45 @@ def read_spec(
             "lags lie before the sample, or the other instruments explain it",
         )
     _warn_of_period_dummies(sample, spec)
-    return sample, replace(spec, instruments=columns)
+    return sample, replace(spec, instruments=labels)
 
 
-def level_grid(sample: Sample, terms: LagTerms, matrix: Any) -> FloatArray:
+def neighbours_of(
+    weights: SpatialWeights | None, n_periods: int, fill: bool, look_ahead: bool = True
+) -> Neighbours | None:
+    """Aligned weights as an operator on series with holes."""
+    if weights is None:
+        return None
+    return Neighbours(weights._spectrum, weights.ids, n_periods, fill, look_ahead)
+
+
+def level_grid(
+    sample: Sample, terms: LagTerms, neighbours: Neighbours | None
+) -> FloatArray:
     """A sample's response, its lags and its regressors, on the calendar."""
-    to_grid = sample.panel.to_grid
-    return problem.level_grid(
-        to_grid(sample.endog[:, 0]), to_grid(sample.exog), terms, matrix
-    )
+    y, lagged = sample.panel.to_grid(sample.endog[:, 0]), None
+    if neighbours is not None and (terms.spatial or terms.spacetime):
+        lagged = neighbours.lag(y)
+    return problem.level_grid(y, sample.panel.to_grid(sample.exog), terms, lagged)
+
+
+def _equations(
+    data: FloatArray,
+    terms: LagTerms,
+    regressors: list[selection.Regressor],
+    transform: str,
+    system: bool,
+    common_factors: bool,
+) -> list[Equation]:
+    complete = complete_cells(data)
+    equations = problem.choose_equations(complete, transform, system)
+    if not common_factors:
+        return equations
+    own = [
+        j for j, regressor in enumerate(regressors) if not regressor.operators.spatial
+    ]
+    proxies = [*range(1 + terms.lags), *(1 + terms.count + j for j in own)]
+    return factor_deviations(complete, data[..., proxies])
 
 
 # A problem is costly to build, and read_spec has had to build it.
@@ -253,9 +373,16 @@ def problem_of(sample: Sample, spec: Spec) -> Problem:
     """The estimator's arrays, which a model and all its results share."""
     if sample in _PROBLEMS:
         return _PROBLEMS[sample]
-    data = level_grid(sample, spec.lag_terms, spec.matrix)
-    equations = problem.choose_equations(
-        complete_cells(data), spec.transform, spec.system
+    data = level_grid(
+        sample, spec.lag_terms, spec.neighbours(len(sample.panel.periods))
+    )
+    equations = _equations(
+        data,
+        spec.lag_terms,
+        spec.regressors,
+        spec.transform,
+        spec.system,
+        spec.common_factors,
     )
     return _build_problem(sample, spec, data, equations)
 
@@ -272,6 +399,7 @@ def _build_problem(
         equations,
         spec.sources,
         spec.collapse,
+        spec.common_factors,
     )
     return _PROBLEMS[sample]
 
@@ -287,62 +415,70 @@ def _align(weights: Any, panel: PanelIndex, name: str) -> SpatialWeights | None:
     return aligned
 
 
-def _error_kind(
-    errors: ErrorKind | None, weights: Any, error_weights: Any, system: bool
-) -> ErrorKind:
-    spatial = weights is not None or error_weights is not None
-    kind = check_choice(errors, "errors", (None, "sma", "sar", "iid")) or (
-        "sma" if spatial else "iid"
+def _allow_holes(
+    panel: PanelIndex,
+    holes: dict[str, BoolArray],
+    complete: BoolArray,
+    errors: ErrorKind,
+    weights: SpatialWeights | None,
+    system: bool,
+    common_factors: bool,
+) -> None:
+    """Refuse the holes that dropping equations cannot deal with."""
+    survives = bool(differences(complete))
+    ways = [_FILL] * (weights is not None and not system)
+    if common_factors:
+        ways = ["use time_effects=True and holes='fill' in its place"]
+        raise imbalance_error(panel, holes, "common_factors needs", ways)
+    if not survives:
+        who = "every equation has a hole or a neighbour with one, so holes='drop' needs"
+        raise imbalance_error(panel, holes, who, ways)
+    if errors != "iid":
+        ways += [
+            "pass errors='iid', under which holes='drop' leaves out the equations they touch"
+        ]
+        raise imbalance_error(panel, holes, "spatial errors need", ways)
+
+
+def _with_cost_of_holes(
+    sample: Sample,
+    spec: Spec,
+    neighbours: Neighbours | None,
+    variables: dict[str, FloatArray],
+    complete: BoolArray,
+) -> Spec:
+    """Measure what is filled or lost, and warn if it is much."""
+    panel, terms = sample.panel, spec.lag_terms
+    y = panel.to_grid(sample.endog[:, 0])
+    if neighbours is not None and neighbours.fill:
+        under_w = y if terms.spatial or terms.spacetime else np.zeros_like(y)
+        share = filled_share(neighbours, panel, under_w, complete)
+        if share > _MUCH_FILLED:
+            warn(
+                MissingDataWarning,
+                f"{share:.1%} of the spatial weight falls on filled values; above "
+                f"{_MUCH_FILLED:.0%} that biases the spatial parameters, so compare with "
+                "holes='drop' and errors='iid' if the weights are sparse",
+            )
+        return replace(spec, filled_share=share)
+    # One unit that has each series whenever any unit has it stands for a complete panel.
+    series = [(y, Operators(lag=lag)) for lag in range(terms.depth + 1)]
+    series += [
+        (panel.to_grid(variables[r.variable]), r.operators) for r in spec.regressors
+    ]
+    ideal = [operate(np.fmax.reduce(v, axis=1)[:, None], o, None) for v, o in series]
+    equations = problem.choose_equations(
+        complete_cells(np.dstack(ideal)), spec.transform, spec.system
     )
-    if kind != "iid" and not spatial:
-        raise ValueError(f"errors={kind!r} needs weights or error_weights")
-    if kind == "iid" and error_weights is not None:
-        raise ValueError("error_weights has no use with errors='iid'")
-    if kind != "iid" and system:
-        raise ValueError(
-            f"system GMM is not derived for errors={kind!r}; pass errors='iid' or system=False"
+    possible = panel.n_entities * sum(e.in_levels == spec.system for e in equations)
+    share = 1 - spec.nobs / possible
+    if share > _MUCH_LOST:
+        warn(
+            MissingDataWarning,
+            f"holes cost {share:.0%} of the equations, since each also removes its "
+            f"neighbours'; to keep more, {_FILL}",
         )
-    return kind
-
-
-def _holes(panel: PanelIndex, series: dict[str, FloatArray]) -> dict[str, BoolArray]:
-    """The (period, unit) cells where a series is missing, and other units have it."""
-    holes = {}
-    for name, values in series.items():
-        absent = np.isnan(panel.to_grid(values))
-        partial = absent & ~absent.all(axis=1, keepdims=True)
-        if partial.any():
-            holes[name] = partial
-    return holes
-
-
-def _require_balance(sample: Sample, variables: dict[str, FloatArray]) -> None:
-    """In each period, a series must be there for all units or for none."""
-    panel, design = sample.panel, sample.design
-    response = {design.endog_names[0]: sample.endog[:, 0]}
-    holes = _holes(panel, response | variables)
-    if not holes:
-        return
-    if design.uses_weights or design.uses_time:
-        # Blame the cells that lack data, not the neighbours and later periods they spoil.
-        plain = {f.variable for f in design.factors.values() if f.variable == f.code}
-        causes = {k: v.sum(axis=1) for k, v in sample.variables.items() if k in plain}
-        raw = {k: np.where(v.isna(), np.nan, 0) for k, v in sample.frame.items()}
-        holes = _holes(panel, response | causes | raw) or holes
-    name, first = next(iter(holes.items()))
-    tick, unit = np.argwhere(first)[0]
-    cells = np.any(list(holes.values()), axis=0)
-    units = panel.entities[cells.any(axis=0)]
-    periods = panel.labels_at(np.flatnonzero(cells.any(axis=1)))
-    raise units_error(
-        f"spatial terms need a balanced panel, but {show(name)} is missing for unit "
-        f"{show(panel.entities[unit])} in period {show(panel.labels_at(np.array([tick]))[0])}. "
-        f"In all, {len(units)} unit(s) have holes ({list_some(units)}), in "
-        f"{len(periods)} period(s) ({list_some(periods)}); fill the holes, shorten the "
-        "sample, or drop the error's units from the data and, with subset, from the "
-        "weights",
-        units,
-    )
+    return replace(spec, lost_share=share)
 
 
 def _warn_of_period_dummies(sample: Sample, spec: Spec) -> None:

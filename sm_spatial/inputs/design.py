@@ -17,7 +17,6 @@ import pandas as pd
 import patsy
 
 from sm_spatial.inputs.evaluate import Categories, Evaluator, Operators, recode
-from sm_spatial.inputs.formula import parse_formula  # noqa: F401
 from sm_spatial.inputs.scope import Scope
 from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.records import saveable

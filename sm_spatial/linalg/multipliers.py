@@ -8,54 +8,52 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
+from sm_spatial.linalg.krylov import RowSums
 from sm_spatial.linalg.resolvent import ComplexResolvent, Resolvent
-from sm_spatial.linalg.spectrum import Spectrum
-from sm_spatial.tools.typing import AnyArray
+from sm_spatial.linalg.spectrum import DENSE_UNITS, Spectrum
+from sm_spatial.tools.typing import AnyArray, FloatArray
 
 Solver = Callable[[AnyArray, bool], AnyArray]
+# Above this many units, all eigenvalues of a sparse matrix take gigabytes.
+_MOST_EIGENVALUES = 10_000
+# A complex factorisation with its selected inverse costs about this many real ones.
+_COMPLEX_COST = 4
 
 
-class DenseMultipliers:
-    """From one decomposition of W, after which each z is cheap. None stands for W = 0."""
+def eigenvalues_pay(spectrum: Spectrum, n_real: int, n_complex: int) -> bool:
+    """Whether all eigenvalues cost less than factoring at so many points."""
+    n, count = spectrum.size, n_real + _COMPLEX_COST * n_complex
+    if n <= DENSE_UNITS:
+        return True
+    # Costs are counted in dense inverses.
+    decomposition = 1.2 if spectrum.is_real else 4.0
+    if spectrum.is_dense:
+        return count > decomposition
+    factor = min((8000 * spectrum.matrix.nnz + 100 * n**1.5) / n**3, 1)
+    return n <= _MOST_EIGENVALUES and count * factor > decomposition
+
+
+class EigenMultipliers:
+    """From the eigenvalues of W, after which each z is cheap. None stands for W = 0."""
 
     def __init__(self, spectrum: Spectrum | None, powers: int) -> None:
         self.powers = np.arange(powers)
-        self._triangle = None
-        if spectrum is None:
-            self._nodes, self._row_weights = np.zeros(1), np.ones(1)
-        elif spectrum.scale is not None:
-            self._nodes, vectors = linalg.eigh(spectrum.working.toarray())
-            left, right = (1 / spectrum.scale) @ vectors, spectrum.scale @ vectors
-            self._row_weights = left * right / spectrum.size
-        else:
-            # Eigenvectors of a non-normal matrix may be nearly parallel; Schur's are not.
-            self._triangle, vectors = linalg.schur(spectrum.matrix.toarray(), "complex")
-            self._nodes = self._triangle.diagonal()
-            self._row_weights = vectors.sum(axis=0) / np.sqrt(spectrum.size)
+        self._nodes = np.zeros(1) if spectrum is None else spectrum.eigenvalues
+        self._rows = None if spectrum is None else RowSums(spectrum, powers)
+        self._raised = self._nodes[:, None] ** np.arange(powers + 1) / len(self._nodes)
 
     def _averages(self, z: AnyArray, slope: int) -> AnyArray:
-        raised = self._nodes[:, None] ** (self.powers + slope)
-        kernel = (1 - z[:, None] * self._nodes) ** -(1.0 + slope)
-        if self._triangle is None:
-            rows = (kernel * self._row_weights) @ raised
-        else:
-            rows = np.array(
-                [self._row_sums(self._triangle, point, slope) for point in z]
-            )
-        return np.stack([kernel @ raised / len(self._nodes), rows], axis=1)
-
-    def _row_sums(self, triangle: AnyArray, z: complex, slope: int) -> list[AnyArray]:
-        shifted = -z * triangle
-        shifted[np.diag_indices_from(shifted)] += 1
-        vector, sums = self._row_weights.conj(), []
-        for _ in range(1 + slope):
-            vector = linalg.solve_triangular(shifted, vector, check_finite=False)
-        for _ in range(len(self.powers) + slope):
-            sums.append(self._row_weights @ vector)
-            vector = triangle @ vector
-        return sums[slope:]
+        parts = []
+        for start in range(0, len(z), 256):
+            points = z[start : start + 256]
+            kernel = 1 / (1 - points[:, None] * self._nodes)
+            diagonal = (kernel**2 if slope else kernel) @ self._raised[
+                :, self.powers + slope
+            ]
+            rows = diagonal if self._rows is None else self._rows.at(points, slope)
+            parts.append(np.stack([diagonal, rows], axis=1))
+        return np.concatenate(parts)
 
     def values(self, z: AnyArray) -> AnyArray:
         """See the module."""
@@ -66,7 +64,7 @@ class DenseMultipliers:
         return self._averages(z, 0), self._averages(z, 1)
 
 
-class SparseMultipliers:
+class FactorMultipliers:
     """From a factorisation and a selected inverse for each z."""
 
     def __init__(self, spectrum: Spectrum, powers: int) -> None:
@@ -115,11 +113,30 @@ class SparseMultipliers:
         The selected inverse does not give the slope of a diagonal, so exact values are
         differenced, which leaves about nine digits.
         """
+        if self.spectrum.is_dense and len(z) == 1 and z[0].imag == 0:
+            return self._by_one_inverse(z[0].real)
         steps = np.array([1e-5 * self._distance_to_pole(point) for point in z])
         above, below = self.values(z + steps), self.values(z - steps)
         # A real z stands alone and gets its own value; many complex ones share the cost.
         middle = self.values(z) if len(z) == 1 else (above + below) / 2
         return middle, (above - below) / (2 * steps[:, None, None])
+
+    def _by_one_inverse(self, z: float) -> tuple[FloatArray, FloatArray]:
+        """With B = W inv(I - z W), the inverse is I + z B and its slope B + z B B."""
+        n, matrix = self.spectrum.size, self.spectrum.matrix.toarray()
+        b = Resolvent(self.spectrum, z).solve(matrix)
+        pairs = np.einsum("ij,ji", b, b)
+        traces = [n + z * b.trace(), b.trace(), np.einsum("ij,ji", matrix, b)]
+        slopes = [b.trace() + z * pairs, pairs]
+        if self.powers > 2:
+            slopes.append(np.einsum("ij,ji", matrix @ b, b))
+        sums = 1 + z * b.sum(axis=1)
+        rows = [self._raised(v, self.powers).mean(axis=1) for v in (sums, b @ sums)]
+        values, changes = (
+            np.array([[np.divide(diagonal[: self.powers], n), row]])
+            for diagonal, row in zip((traces, slopes), rows, strict=True)
+        )
+        return values, changes
 
     def _distance_to_pole(self, z: complex) -> float:
         spectrum = self.spectrum

@@ -74,6 +74,34 @@ class Resolvent:
         return _diagonals(self.spectrum.working, inverse)
 
 
+class NearbyResolvents:
+    """Solve with I - rho W for many rho near ``centre``, by products with one inverse.
+
+    For a dense W, whose factorisation costs as much as hundreds of such products.
+    """
+
+    def __init__(self, spectrum: Spectrum, centre: float) -> None:
+        self.centre = centre
+        self._kernel = Resolvent(spectrum, centre).solve(spectrum.matrix.toarray()).T
+
+    def solve(self, rho: FloatArray, rhs: FloatArray, guess: FloatArray) -> FloatArray:
+        """One row of ``rhs`` for each rho. A row that does not settle quickly is NaN."""
+        result = np.full(rhs.shape, np.nan)
+        rows = np.flatnonzero(np.isfinite(rhs).all(axis=1))
+        x, before = guess[rows], np.full(len(rows), np.inf)
+        for step in range(80):
+            if not rows.size:
+                break
+            b, gap = rhs[rows], rho[rows, None] - self.centre
+            new = b + (self.centre * b + gap * x) @ self._kernel
+            change = np.abs(new - x).max(axis=1)
+            done = change <= 1e-14 * np.abs(new).max(axis=1)
+            result[rows[done]] = new[done]
+            going = ~done & ((change < 0.8 * before) | (step < 4))
+            rows, x, before = rows[going], new[going], change[going]
+        return result
+
+
 def is_stable_unpivoted(spectrum: Spectrum, rho: float) -> bool:
     """Whether positive pivots alone show that an unpivoted factor is accurate."""
     if spectrum.is_real or abs(rho) * spectrum.radius_bound < 1:
@@ -130,6 +158,13 @@ class ComplexResolvent:
     def at(self, z: complex) -> tuple[AnyArray, Callable[[AnyArray, bool], AnyArray]]:
         """The two diagonals, and a function that solves with I - z W or its transpose."""
         spectrum = self.spectrum
+        if spectrum.is_dense:
+            matrix = spectrum.matrix.toarray()
+            inverse = np.linalg.inv(np.eye(spectrum.size) - z * matrix)
+            diagonals = [inverse.diagonal(), np.einsum("ij,ji->i", matrix, inverse)]
+            return np.array(
+                diagonals
+            ), lambda rhs, flip: (inverse.T if flip else inverse) @ rhs
         if not self._is_stable(z):
             lu = splu(
                 sparse.csc_matrix(sparse.eye_array(spectrum.size) - z * spectrum.matrix)

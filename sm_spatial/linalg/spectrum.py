@@ -19,7 +19,7 @@ from sm_spatial.linalg.factor import (
 )
 from sm_spatial.linalg.similarity import symmetrize
 from sm_spatial.tools.memory import require_memory
-from sm_spatial.tools.typing import AnyArray, FloatArray
+from sm_spatial.tools.typing import AnyArray, BoolArray, FloatArray
 
 # Up to this many units, all eigenvalues cost less than a few by iteration.
 DENSE_UNITS = 400
@@ -65,16 +65,37 @@ class Spectrum:
         """Whether W is known to have only real eigenvalues."""
         return self.scale is not None
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether so many cells are filled that a factor of W is full."""
+        return self.matrix.nnz > DENSE_SHARE * self.size**2
+
     @cached_property
     def product_form(self) -> Any:
         """W in the form that multiplies fastest: an array if it is dense."""
-        dense = self.size > DENSE_UNITS and self.matrix.nnz > DENSE_SHARE * self.size**2
+        dense = self.size > DENSE_UNITS and self.is_dense
         return self.matrix.toarray() if dense else self.matrix
 
     @cached_property
     def pattern(self) -> Pattern:
         """The analysed pattern of ``working``."""
         return analyze(self.working, symmetric=self.is_real)
+
+    def among(self, units: BoolArray) -> "Spectrum":
+        """That of W with the other units' rows and columns zeroed, on the same pattern."""
+        if units.all():
+            return self
+
+        def cut(matrix: sparse.csr_array) -> sparse.csr_array:
+            kept = matrix.copy()
+            kept.data *= units[entry_rows(kept)] & units[kept.indices]
+            kept.eliminate_zeros()
+            return kept
+
+        part = Spectrum(cut(self.matrix))
+        part._similar = cut(self.working) if self.is_real else part.matrix, self.scale
+        part.pattern = self.pattern
+        return part
 
     @cached_property
     def _values(self) -> tuple[FloatArray, FloatArray]:
@@ -113,18 +134,24 @@ class Spectrum:
             return linalg.eigvalsh(self.working.toarray())
         return linalg.eigvals(self._cyclic.toarray())
 
+    @property
+    def has_eigenvalues(self) -> bool:
+        """Whether ``eigenvalues`` has been computed, and so costs nothing more."""
+        return "eigenvalues" in vars(self)
+
+    @cached_property
+    def common_row_sum(self) -> float | None:
+        """The sum that all rows share, apart from islands that no unit links to."""
+        sums = row_sums(self.matrix)
+        linked = np.append(sums[self.matrix.indices], sums[sums != 0])
+        if linked.size and np.ptp(linked) <= 1e-14 * abs(linked.max()) and linked.any():
+            return float(f"{linked.max():.14g}")
+        return None
+
     @cached_property
     def largest(self) -> float:
         """The largest real eigenvalue."""
-        sums = row_sums(self.matrix)
-        linked = sums[self.matrix.indices]
-        if (
-            self.is_nonnegative
-            and linked.size
-            and np.ptp(np.append(linked, sums.max())) <= 1e-14 * sums.max()
-        ):
-            return float(f"{sums.max():.14g}")
-        return self._extreme(1)
+        return (self.is_nonnegative and self.common_row_sum) or self._extreme(1)
 
     @cached_property
     def smallest(self) -> float:

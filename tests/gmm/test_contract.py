@@ -31,3 +31,22 @@ class TestUnbalancedSystem(ModelContract):
 
     def options(self):
         return {"system": True, "time_effects": True, "transform": "fod"}
+
+
+class TestQuadraticWithLateEntrants(TestSpatial):
+    rtol = 1e-5
+    # Neither depends on the estimator, and together they take most of a class's time.
+    test_frames_as_users_have_them = test_saved_results_load_in_a_new_process = None
+
+    def data(self):
+        data = super().data()
+        late = data.region.isin(["r40", "r41", "r99"]) & (data.year < 2004)
+        return data[~late].reset_index(drop=True)
+
+    def options(self):
+        errors = simulated((15, 17))[2]
+        return super().options() | {
+            "error_weights": sms.SpatialWeights(errors, [f"r{i}" for i in errors.ids]),
+            "moments": "quadratic",
+            "holes": "fill",
+        }

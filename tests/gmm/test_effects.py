@@ -3,14 +3,18 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from scipy import stats
 from statsmodels.tools.numdiff import approx_fprime_cs
 
 import sm_spatial as sms
 from sm_spatial.gmm.core.dynamics import Dynamics, LagTerms
 from sm_spatial.gmm.core.effects import Effects
-from sm_spatial.linalg.multipliers import DenseMultipliers, SparseMultipliers
+from sm_spatial.linalg import krylov
+from sm_spatial.linalg.multipliers import EigenMultipliers, FactorMultipliers
 from tests.gmm.cases import firms, fit, short_fit, simulated
-from tests.support import delaunay, nearest
+from tests.gmm.designs import MILD, PAPER, maps, trade
+from tests.support import delaunay, nearest, quiet
 
 TERMS = LagTerms(2, True, True)
 # x, L1.x, W.x, W.W.L1.x and D.z
@@ -24,6 +28,8 @@ WEIGHTS = {
     "asymmetric": lambda n: sms.SpatialWeights(nearest(n).sparse.T).normalize(
         "spectral"
     ),
+    "trade": lambda n: trade(n, "spectral"),
+    "islands": lambda n: delaunay(n).scale_links([3], 0).normalize("row"),
 }
 
 
@@ -56,14 +62,14 @@ def averages(params, w, horizon):
     return np.column_stack([direct, total - direct, total]).ravel()
 
 
-@pytest.mark.parametrize("route", [DenseMultipliers, SparseMultipliers])
+@pytest.mark.parametrize("route", [EigenMultipliers, FactorMultipliers])
 @pytest.mark.parametrize("horizon", [0, 1, 6, 400, np.inf])
 @pytest.mark.parametrize("kind", WEIGHTS)
 def test_effects_and_their_gradient(kind, horizon, route, monkeypatch):
     w = WEIGHTS[kind](30)
     dense = w.sparse.toarray()
     effects = Effects(TERMS, [0, 0, 0, 0, 1], OPERATORS, w._spectrum)
-    monkeypatch.setattr(effects, "multipliers", lambda: route(w._spectrum, 3))
+    monkeypatch.setattr(effects, "multipliers", lambda *_: route(w._spectrum, 3))
     values, gradient = effects.with_gradient(PARAMS, horizon)
     assert_allclose(values, averages(PARAMS, dense, horizon), atol=1e-9)
     assert_allclose(
@@ -87,7 +93,7 @@ def test_horizons_at_awkward_parameters(changes, monkeypatch):
     effects = Effects(TERMS, [0, 0, 0, 0, 1], OPERATORS, w._spectrum)
     for horizon in (0, 9):
         expected = averages(params, w.sparse.toarray(), horizon)
-        for route in (DenseMultipliers, SparseMultipliers):
+        for route in (EigenMultipliers, FactorMultipliers):
             assert_allclose(
                 effects.values(params, horizon, route(w._spectrum, 3)),
                 expected,
@@ -170,3 +176,58 @@ def test_bad_arguments():
             res.effects(horizon)
     with pytest.raises(ValueError, match="pass draws"):
         res.effects("long", rng=0)
+    for arguments in ({}, {"horizon": 3, "draws": 10}):
+        with pytest.raises(ValueError, match="unbounded=True needs"):
+            res.effects(unbounded=True, **arguments)
+    with pytest.raises(sms.TooLargeError, match="fewer draws"):
+        res.effects(draws=10**10)
+
+
+@pytest.mark.parametrize("dimensions", [krylov._DIMENSIONS, (2,)])
+@pytest.mark.parametrize("kind", ["spectral", "asymmetric", "trade"])
+def test_row_sums_on_a_map_larger_than_the_krylov_space(kind, dimensions, monkeypatch):
+    monkeypatch.setattr(krylov, "_DIMENSIONS", dimensions)
+    w = WEIGHTS[kind](150)
+    dense, sums = w.sparse.toarray(), krylov.RowSums(w._spectrum, 3)
+    for z in (0.0, 0.3, 0.999, -0.9, 0.7 + 0.5j, 1.3):
+        inverse = np.linalg.inv(np.eye(150) - z * dense)
+        for slope, matrix in enumerate([inverse, dense @ inverse @ inverse]):
+            expected = [
+                (np.linalg.matrix_power(dense, p) @ matrix).sum() / 150
+                for p in range(3)
+            ]
+            assert_allclose(sums.at(np.array([z]), slope)[0], expected, rtol=1e-9)
+
+
+def test_unbounded_limits_follow_the_share_of_unstable_draws():
+    design, (w, m) = (
+        PAPER.but(coefficients=(0.9, 0.54, -0.5, 0.13, -0.03)),
+        maps("lattice"),
+    )
+    res = fit("y ~ x1 + x2", design.draw(1), w, error_weights=m, moments="quadratic")
+    gap = res.t_test("L1.y + W.y + W.L1.y = 1")
+    unstable = stats.norm.cdf(gap.tvalue.item())
+    assert 0.1 < unstable < 0.4
+    with pytest.warns(sms.StabilityWarning, match="unbounded=True"):
+        bounded = res.effects(draws=400, rng=0)
+    assert np.isfinite(bounded).all().all()
+    wide = res.effects(draws=400, rng=0, unbounded=True)
+    assert_allclose(wide["estimate"], bounded["estimate"])
+    assert wide.loc["x1", ["upper", "std_err"]].eq(np.inf).all().all()
+    assert wide.loc["x2", "lower"].eq(-np.inf).all()
+    assert wide.loc["x1", "lower"].between(-np.inf, bounded.loc["x1", "upper"]).all()
+    assert_frame_equal(
+        res.effects(draws=400, rng=0, unbounded=True, n_jobs=2), wide, check_exact=True
+    )
+    narrow = res.effects(draws=400, rng=0, unbounded=True, alpha=2.4 * unstable)
+    assert np.isfinite(narrow).all().all()
+
+
+def test_unbounded_effects_that_are_always_zero_stay_so():
+    data = MILD.but(coefficients=(0.99, 0, 0, 1, 0.5), map="small", periods=5).draw(0)
+    res = fit("y ~ x1 + D(x2)", data)
+    with quiet():
+        effects = res.effects(draws=200, rng=0, unbounded=True)[["lower", "upper"]]
+    assert np.isinf(effects.loc["x1", "total"]).any()
+    assert (effects.loc["x2"] == 0).all().all()
+    assert (effects.loc["x1", "indirect"] == 0).all()

@@ -10,8 +10,10 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import sm_spatial as sms
+from sm_spatial.gmm.core import scenario
 from sm_spatial.linalg.factor import SparsePattern
 from tests.gmm.cases import firms, fit, short_fit, simulated, wide
+from tests.gmm.designs import MILD, trade
 from tests.support import quiet
 
 FORMULA = "y ~ x1 + W(x1) + L(x2) + center(x2)"
@@ -293,6 +295,18 @@ def test_plots_draw_the_numbers():
     ax = paths.plot(["TX"]).axes[0]
     assert_allclose(ax.lines[0].get_ydata()[-3:], paths.estimate["TX"])
     assert len(paths.plot().axes[0].get_legend().texts) == 5
+    ax = (
+        res.get_counterfactual(
+            res.model.weights.scale_links(["TX"], 0.9), 3, draws=20, rng=0
+        )
+        .plot()
+        .axes[0]
+    )
+    assert ax.get_ylabel() == "Change in e"
+    assert ["interval" in text.get_text() for text in ax.get_legend().texts] == [
+        True
+    ] + [False] * 4
+    assert len({line.get_marker() for line in ax.lines[48:53]}) == 5
 
 
 def test_what_a_forecast_leaves_out_is_reported():
@@ -310,3 +324,34 @@ def test_what_a_forecast_leaves_out_is_reported():
     scaled = fit("y ~ I(x1 / x1.std())", data, w)
     with pytest.warns(sms.SpecificationWarning, match="depends on the other rows"):
         scaled.forecast(1)
+
+
+@pytest.mark.parametrize("inflation", [1, 6])
+def test_draws_on_dense_weights_match_a_factorisation_for_each(inflation, monkeypatch):
+    monkeypatch.setattr(scenario, "DENSE_UNITS", 50)
+    w = trade(100)
+    data, cut = MILD.draw(0, (w, w)), w.scale_links(range(20), 0.8)
+    res = fit("y ~ x1 + W(x2)", data, w, lags=2, moments="quadratic")
+    # Wider draws include some that the iteration gives up on, and some that are unstable.
+    res = type(res._results)(res.model, replace(res._fit, cov=inflation * res._fit.cov))
+    calls, run = [], scenario.Shortcut.run
+    monkeypatch.setattr(
+        scenario.Shortcut, "run", lambda *a: calls.append(run(*a)) or calls[-1]
+    )
+
+    def paths():
+        with quiet():
+            return res.get_forecast(3, draws=40, rng=0), res.get_counterfactual(
+                cut, 3, draws=40, rng=0
+            )
+
+    quick = paths()
+    assert len(calls) == 2
+    assert np.isfinite(calls[1]).mean() > 0.5
+    assert inflation == 1 or np.isnan(calls[1]).any()
+    monkeypatch.setattr(scenario, "_FEW_DRAWS", 100)
+    for ours, plain in zip(quick, paths(), strict=True):
+        assert_allclose(
+            ours.summary_frame(), plain.summary_frame(), rtol=1e-9, atol=1e-11
+        )
+        assert_allclose(ours.long_run, plain.long_run, rtol=1e-9, atol=1e-11)

@@ -262,7 +262,7 @@ def test_dense_weights_give_the_same_fit_as_sparse_ones(monkeypatch):
     monkeypatch.setattr("sm_spatial.linalg.factor.DENSE_SHARE", 0)
     monkeypatch.setattr("sm_spatial.linalg.spectrum.DENSE_SHARE", 0)
     dense = fit("y ~ x1", data, w.sparse, error_weights=m.sparse)
-    assert isinstance(dense.model._spec.matrix, np.ndarray)
+    assert isinstance(dense.model._spec.spectrum.product_form, np.ndarray)
     assert_allclose(dense.effects(2), sparse.effects(2), rtol=1e-5)
     assert_allclose(dense.forecast(2), sparse.forecast(2), atol=1e-5)
 

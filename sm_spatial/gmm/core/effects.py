@@ -14,14 +14,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sm_spatial.gmm.core.dynamics import Dynamics, LagTerms, ParameterSampler
-from sm_spatial.linalg.multipliers import DenseMultipliers, SparseMultipliers
-from sm_spatial.linalg.spectrum import DENSE_UNITS, Spectrum
-from sm_spatial.tools.typing import AnyArray, FloatArray
+from sm_spatial.gmm.core.draws import ParameterSampler
+from sm_spatial.gmm.core.dynamics import Dynamics, LagTerms
+from sm_spatial.linalg.multipliers import (
+    EigenMultipliers,
+    FactorMultipliers,
+    eigenvalues_pay,
+)
+from sm_spatial.linalg.spectrum import Spectrum
+from sm_spatial.tools.memory import require_memory
+from sm_spatial.tools.typing import AnyArray, BoolArray, FloatArray
 
-# For many draws, one dense decomposition pays up to this many units.
-_DENSE_UNITS_FOR_DRAWS = 2500
-Multipliers = DenseMultipliers | SparseMultipliers
+Multipliers = EigenMultipliers | FactorMultipliers
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,7 @@ class Quadrature:
             return cls(np.array([float(horizon > 0)]), np.ones(1))
         # Later periods alias in at 1e-13, and rounding grows by at most 1e13 ** (1 / 4).
         count = 4 * (int(horizon) + 1)
+        require_memory(500.0 * count, f"a horizon of {horizon:,} periods", "use 'long'")
         radius = 1e-13 ** (1 / count) / max(root, 1.0)
         # Conjugate points give conjugate values, so the upper half serves.
         points = radius * np.exp(2j * np.pi * (np.arange(count // 2) + 0.5) / count)
@@ -80,18 +85,24 @@ class Effects:
                 "effects are not available with W applied three times or more"
             )
 
-    def multipliers(self, many: bool = False) -> Multipliers:
-        """The cheaper route for a few sets of parameters, or for many."""
-        limit = _DENSE_UNITS_FOR_DRAWS if many else DENSE_UNITS
-        if self.spectrum is None or self.spectrum.size <= limit:
-            return DenseMultipliers(self.spectrum, self.n_powers)
-        return SparseMultipliers(self.spectrum, self.n_powers)
+    def multipliers(self, horizon: float, sets: int) -> Multipliers:
+        """The cheaper route to a horizon's effects at so many sets of parameters."""
+        real = horizon in (0, np.inf)
+        points = (sets, 0) if real else (0, sets * 2 * (int(horizon) + 1))
+        if self.spectrum is None or eigenvalues_pay(self.spectrum, *points):
+            return EigenMultipliers(self.spectrum, self.n_powers)
+        return FactorMultipliers(self.spectrum, self.n_powers)
+
+    def dynamics(self, params: FloatArray, multipliers: Multipliers) -> Dynamics:
+        """The recursion, which uses the eigenvalues if the multipliers have them."""
+        known = isinstance(multipliers, EigenMultipliers)
+        return Dynamics(self.terms, params, self.spectrum, known)
 
     def _expand(
-        self, params: FloatArray, horizon: float
+        self, params: FloatArray, horizon: float, multipliers: Multipliers
     ) -> tuple[AnyArray, AnyArray, AnyArray, AnyArray]:
         """At each point: u, a(u), z = b / a, and each regressor's weight in the sum."""
-        dynamics = Dynamics(self.terms, params, self.spectrum)
+        dynamics = self.dynamics(params, multipliers)
         root = dynamics.max_root() if 0 < horizon < np.inf else 1.0
         memory = max((lag + d for _, lag, d in self.operators), default=0)
         rule = Quadrature.at(horizon, root, memory)
@@ -115,15 +126,16 @@ class Effects:
         self, params: FloatArray, horizon: float, multipliers: Multipliers
     ) -> FloatArray:
         """Direct, indirect and total effects of the first variable, then of the next."""
-        _, _, z, weights = self._expand(params, horizon)
+        _, _, z, weights = self._expand(params, horizon, multipliers)
         return self._by_variable(self._collect(multipliers.values(z), weights), params)
 
     def with_gradient(
         self, params: FloatArray, horizon: float
     ) -> tuple[FloatArray, FloatArray]:
         """The same, and their derivatives in the parameters."""
-        u, own, z, weights = self._expand(params, horizon)
-        averages, slopes = self.multipliers().with_slopes(z)
+        multipliers = self.multipliers(horizon, 1)
+        u, own, z, weights = self._expand(params, horizon, multipliers)
+        averages, slopes = multipliers.with_slopes(z)
         per_unit = self._collect(averages, weights)
         by_own = (averages + z[:, None, None] * slopes, weights / own[:, None])
         by_neighbours = (slopes, weights / own[:, None])
@@ -139,12 +151,32 @@ class Effects:
         gradient[:, self.slopes] = spread.reshape(len(gradient), len(self.operators))
         return self._by_variable(per_unit, params), gradient
 
+    @property
+    def _lasting(self) -> BoolArray:
+        """The regressors that stay changed, which a difference does not."""
+        return np.array([not differences for _, _, differences in self.operators], bool)
+
+    @property
+    def never_lasting(self) -> BoolArray:
+        """The long-run effects that are 0 whatever the parameters."""
+        spills = self.terms.spatial or self.terms.spacetime
+        reach = [spills | (self.power != 1), spills | (self.power > 0), self.power >= 0]
+        return (self.membership @ (np.array(reach) & self._lasting).T).ravel() == 0
+
+    def divergent(self, params: FloatArray) -> FloatArray:
+        """The long run of a recursion that never settles: infinite, as its first push."""
+        largest = 0.0 if self.spectrum is None else self.spectrum.largest
+        push = self.membership @ (
+            self._lasting * largest**self.power * params[self.slopes]
+        )
+        return np.copysign(np.inf, push).repeat(3)
+
     def by_unit(
         self, params: FloatArray, horizon: float, spectrum: Spectrum
     ) -> FloatArray:
         """(3, variables, units): each effect matrix's diagonal, row sums, column sums."""
-        _, _, z, weights = self._expand(params, horizon)
-        multipliers = SparseMultipliers(spectrum, self.n_powers)
+        multipliers = FactorMultipliers(spectrum, self.n_powers)
+        _, _, z, weights = self._expand(params, horizon, multipliers)
         total = np.zeros((3, len(self.membership), spectrum.size))
         for point, weight in zip(z, weights, strict=True):
             loading = self.membership * (weight * params[self.slopes])
@@ -159,11 +191,16 @@ def effect_draws(
     multipliers: Multipliers,
     sampler: ParameterSampler,
     horizon: float,
+    unbounded: bool,
 ) -> FloatArray:
-    """Effects at drawn parameters; NaN for a draw at which they do not exist."""
+    """Effects at drawn parameters. Those that do not exist are NaN, or ``unbounded``."""
     values = np.full((size, 3 * len(effects.membership)), np.nan)
     for i, params in enumerate(sampler.draw(size, rng)):
-        dynamics = Dynamics(effects.terms, params, effects.spectrum)
+        dynamics = effects.dynamics(params, multipliers)
         if dynamics.is_stable if horizon == np.inf else dynamics.is_admissible:
             values[i] = effects.values(params, horizon, multipliers)
+        elif unbounded:
+            values[i] = effects.divergent(params)
+    if unbounded:
+        values[:, effects.never_lasting] = 0
     return values

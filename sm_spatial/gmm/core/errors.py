@@ -8,9 +8,13 @@ from typing import Any, Literal
 import numpy as np
 from scipy import optimize
 
+from sm_spatial.gmm.core.equations import grand_mean
+from sm_spatial.gmm.core.forms import Split
+from sm_spatial.gmm.core.stack import Stack
 from sm_spatial.linalg.resolvent import Resolvent
 from sm_spatial.linalg.spectrum import Spectrum
-from sm_spatial.tools.typing import FloatArray
+from sm_spatial.tools.memory import require_memory
+from sm_spatial.tools.typing import BoolArray, FloatArray
 
 ErrorKind = Literal["sma", "sar", "iid"]
 
@@ -28,6 +32,11 @@ class ErrorFilter:
     @cached_property
     def _resolvent(self) -> Resolvent:
         return Resolvent(self.spectrum, self.rho)
+
+    def slope(self, values: FloatArray) -> FloatArray:
+        """The derivative of inv(G) u in rho; ``values`` is inv(G) u for "sma", else u."""
+        lagged = self.spectrum.product_form @ values
+        return self.undo(lagged) if self.kind == "sma" else -lagged
 
     def _multiply(self, values: FloatArray, transpose: bool) -> FloatArray:
         matrix = self.spectrum.product_form
@@ -53,6 +62,57 @@ class ErrorFilter:
         )
 
 
+Cuts = list[tuple[Spectrum, list[int]]]
+
+
+def cut_weights(spectrum: Spectrum | None, present: BoolArray) -> Cuts:
+    """M among the units of each row of ``present``, with the rows that share it."""
+    if spectrum is None:
+        return []
+    groups: dict[bytes, list[int]] = {}
+    for i, row in enumerate(present):
+        groups.setdefault(row.tobytes(), []).append(i)
+    require_memory(
+        80.0 * (len(groups) - 1) * spectrum.matrix.nnz,
+        f"cutting the error weights to {len(groups):,} patterns of holes",
+        "use sparser error_weights, or errors='iid'",
+    )
+    return [(spectrum.among(present[rows[0]]), rows) for rows in groups.values()]
+
+
+class PanelFilter:
+    """G for each equation, on the units that have it."""
+
+    def __init__(self, kind: ErrorKind, cuts: Cuts, rho: float) -> None:
+        self._filters = [(ErrorFilter(kind, cut, rho), rows) for cut, rows in cuts]
+
+    def _each(
+        self, stack: Stack, method: Callable[[ErrorFilter, FloatArray], FloatArray]
+    ) -> Stack:
+        values = [block.values for block in stack.blocks]
+        for errors, rows in self._filters:
+            ends = np.cumsum([values[i].shape[1] for i in rows])
+            result = method(errors, np.hstack([values[i] for i in rows]))
+            for i, end in zip(rows, ends, strict=True):
+                values[i] = result[:, end - values[i].shape[1] : end]
+        return stack.with_values(values)
+
+    def undo(self, stack: Stack) -> Stack:
+        """inv(G) times each block."""
+        return self._each(stack, ErrorFilter.undo)
+
+    def transposed(self, stack: Stack) -> Stack:
+        """G' times each block."""
+        return self._each(stack, lambda errors, values: errors.apply(values, True))
+
+    def slope(self, rows: FloatArray) -> FloatArray:
+        """:meth:`ErrorFilter.slope` of (equations, units)."""
+        result = np.empty_like(rows)
+        for errors, own in self._filters:
+            result[own] = errors.slope(rows[own].T).T
+        return result
+
+
 @dataclass(frozen=True)
 class ErrorEstimates:
     """The spatial parameter, the two variances, and whether rho is at a bound."""
@@ -66,21 +126,26 @@ class ErrorEstimates:
 def estimate_errors(
     resid: FloatArray, kind: ErrorKind, spectrum: Spectrum
 ) -> ErrorEstimates:
-    """Match three moments of the within residuals; ``resid`` is (periods, units)."""
-    periods, n = resid.shape
-    matrix, unit_means = spectrum.product_form, resid.mean(axis=0)
-    powers = [(resid - unit_means).T]
-    for _ in range(2):
-        powers.append(matrix @ powers[-1])
+    """Match three moments of the within residuals; ``resid`` is (periods, units) or NaN."""
+    resid = resid[~np.isnan(resid).all(axis=1)]
+    complete = ~np.isnan(resid)
+    counts, n_cells = complete.sum(axis=0), int(complete.sum())
+    means = np.nansum(resid, axis=0) / np.maximum(counts, 1)
+    within = np.where(complete, resid - means, 0)
     # inner[a, b] is the mean product of M^a w and M^b w.
-    inner = np.array([[np.vdot(a, b) for b in powers] for a in powers]) / (
-        n * (periods - 1)
-    )
-    t1 = float((spectrum.matrix.data**2).sum())
+    inner, traces = np.zeros((3, 3)), np.zeros(4)
+    for cut, rows in cut_weights(spectrum, complete):
+        powers = [within[rows].T]
+        for _ in range(2):
+            powers.append(cut.product_form @ powers[-1])
+        inner += [[np.vdot(a, b) for b in powers] for a in powers]
+        traces += len(rows) * _traces(cut.matrix, kind)
+    inner /= n_cells - np.count_nonzero(counts)
+    traces /= n_cells
     moments = (
-        _sma_moments(inner, matrix, t1)
+        _sma_moments(inner, *traces)
         if kind == "sma"
-        else _sar_moments(inner, t1 / n)
+        else _sar_moments(inner, traces[0])
     )
 
     def fit(rho: Any) -> tuple[FloatArray, FloatArray]:
@@ -94,33 +159,63 @@ def estimate_errors(
 
     rho, at_bound = _minimise(lambda r: fit(r)[0], spectrum)
     sigma2_v = float(fit(rho)[1])
-    effects = unit_means - unit_means.mean()
-    if kind == "sma":
-        between = effects @ effects / (n + rho**2 * t1)
-    else:
-        between = ((effects - rho * (matrix @ effects)) ** 2).mean()
-    return ErrorEstimates(
-        rho, sigma2_v, max(float(between) - sigma2_v / periods, 0.0), at_bound
+    sigma2_mu = variance_of_effects(resid, kind, spectrum, rho, sigma2_v)
+    return ErrorEstimates(rho, sigma2_v, sigma2_mu, at_bound)
+
+
+def variance_of_effects(
+    resid: FloatArray,
+    kind: ErrorKind,
+    spectrum: Spectrum | None,
+    rho: float,
+    sigma2_v: float,
+) -> float:
+    """The variance of the filtered unit means of ``resid``, less the shocks' part."""
+    counts = (~np.isnan(resid)).sum(axis=0)
+    seen, n = counts > 0, np.count_nonzero(counts)
+    means = np.nansum(resid, axis=0) / np.maximum(counts, 1)
+    if spectrum is None:
+        between = means[seen].var() - sigma2_v * (1 / counts[seen]).mean()
+        return max(float(between), 0.0)
+    matrix, effects = (
+        spectrum.among(seen).matrix,
+        seen * (means - grand_mean(means, counts)),
     )
+    if kind == "sma":
+        between = effects @ effects / (n + rho**2 * (matrix.data**2).sum())
+    else:
+        between = ((effects - rho * (matrix @ effects)) ** 2).sum() / n
+    return max(float(between - sigma2_v * n / counts.sum()), 0.0)
+
+
+def search_range(spectrum: Spectrum) -> tuple[float, float]:
+    """Where a spatial parameter is sought: just inside its bounds, and finite."""
+    reach = 1 / spectrum.radius_bound
+    low, high = (
+        0.999 * (end if np.isfinite(end) else np.sign(end) * reach)
+        for end in spectrum.bounds
+    )
+    return low, high
+
+
+def _traces(matrix: Any, kind: ErrorKind) -> FloatArray:
+    """Those of M'M, MM, M'MM and M'M'MM. An autoregression needs only the first."""
+    traces = np.array([(matrix.data**2).sum(), 0, 0, 0])
+    if kind == "sma":
+        square = Split.square(matrix)
+        traces[1:] = square.trace(), square.inner(matrix), square.sum_of_squares()
+    return traces
 
 
 Moments = Callable[[Any], tuple[list[Any], list[Any]]]
 
 
-def _sma_moments(inner: FloatArray, matrix: Any, t1: float) -> Moments:
-    n, square = matrix.shape[0], matrix @ matrix
-    t2, t3, t4 = (
-        square.diagonal().sum(),
-        (matrix * square).sum(),
-        (square * square).sum(),
-    )
+def _sma_moments(
+    inner: FloatArray, t1: float, t2: float, t3: float, t4: float
+) -> Moments:
     return lambda r: (
         [inner[0, 0], inner[1, 1], inner[0, 1]],
-        [
-            1 + r**2 * t1 / n,
-            (t1 - 2 * r * t3 + r**2 * t4) / n,
-            (r**2 * t3 - r * (t1 + t2)) / n,
-        ],
+        [1 + r**2 * t1, t1 - 2 * r * t3 + r**2 * t4, r**2 * t3 - r * (t1 + t2)],
     )
 
 
@@ -142,11 +237,7 @@ def _minimise(
     objective: Callable[[Any], Any], spectrum: Spectrum
 ) -> tuple[float, bool]:
     """A grid, since the objective can have two minima, and then a local search."""
-    reach = 1 / spectrum.radius_bound
-    low, high = (
-        0.999 * (end if np.isfinite(end) else np.sign(end) * reach)
-        for end in spectrum.bounds
-    )
+    low, high = search_range(spectrum)
     # Each side gets its own points: dense weights put the lower end far out.
     grid = np.r_[np.linspace(low, 0, 1000, endpoint=False), np.linspace(0, high, 1001)]
     best = int(objective(grid).argmin())

@@ -1,67 +1,26 @@
-"""One- and two-step GMM on plain arrays.
+"""One- and two-step GMM on linear moments.
 
 With spatial errors the moments Z' G v are regrouped as (G'Z)' v. Each unit then
 contributes a term in its own shocks alone, so the usual sums over units stay valid.
 """
 
-from dataclasses import dataclass, replace
-
 import numpy as np
 from scipy import linalg
 
-from sm_spatial.gmm.core import instruments
-from sm_spatial.gmm.core.equations import (
-    differences,
-    grand_mean,
-    residual_cells,
-    residuals,
-    shift,
-)
 from sm_spatial.gmm.core.errors import (
     ErrorEstimates,
-    ErrorFilter,
     ErrorKind,
+    PanelFilter,
+    cut_weights,
     estimate_errors,
+    variance_of_effects,
 )
-from sm_spatial.gmm.core.instruments import Block
+from sm_spatial.gmm.core.fit import Changes, Fit, fitted_fields, refuse_exact_fit
 from sm_spatial.gmm.core.problem import Problem
+from sm_spatial.gmm.core.stack import Stack
 from sm_spatial.linalg.spectrum import Spectrum
-from sm_spatial.tools.records import BaseFit, saveable
-from sm_spatial.tools.typing import FloatArray, IntArray
+from sm_spatial.tools.typing import FloatArray
 from sm_spatial.tools.validation import independent_columns
-
-
-@saveable("gmm.fit")
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Fit(BaseFit):
-    """The estimates, and what their tests need.
-
-    Attributes
-    ----------
-    moments : ndarray
-        Z' (y, R).
-    moment_cov : ndarray or None
-        The covariance of the moments from one-step residuals; None if it is singular.
-    ar_stats : ndarray
-        The Arellano-Bond statistic of order 1, 2, and so on.
-    strength : float
-        The first-stage F of the spatial lag; NaN without one.
-    constant : float
-        The mean residual in levels, plus any intercept.
-    """
-
-    steps: int
-    cov_type: str
-    error_rho: float
-    sigma2_v: float
-    sigma2_mu: float
-    error_rho_at_bound: bool
-    moments: FloatArray
-    moment_cov: FloatArray | None
-    sargan: float
-    ar_stats: FloatArray
-    strength: float
-    constant: float
 
 
 class Step:
@@ -106,10 +65,6 @@ class Step:
         return float((self._whiten(gap[:, None]) ** 2).sum())
 
 
-def _undo(errors: ErrorFilter, data: FloatArray) -> FloatArray:
-    return np.ascontiguousarray(errors.undo(data.swapaxes(0, 1)).swapaxes(0, 1))
-
-
 def estimate(
     problem: Problem,
     kind: ErrorKind,
@@ -117,172 +72,109 @@ def estimate(
     steps: int,
     cov_type: str,
 ) -> Fit:
-    """Fit the model; ``spectrum`` is that of the errors' weights."""
-    blocks, count, robust = problem.blocks, len(problem.noise), cov_type == "robust"
-    moments = instruments.cross_products(blocks, problem.transformed, count)
+    """Fit the model; ``spectrum`` is that of the errors' weights, None if they are iid."""
+    instruments, robust = problem.instruments, cov_type == "robust"
+    moments = instruments.cross(problem.transformed)
     first = Step(moments, problem.noise)
-    _refuse_exact_fit(problem, first.params)
-    spatial = None
-    if kind != "iid" and spectrum is not None:
-        level_resid = residuals(
-            problem.data[problem.complete.all(axis=1)], first.params
-        )
-        spatial = estimate_errors(level_resid, kind, spectrum)
-    errors = ErrorFilter(kind, spectrum, spatial.rho if spatial else 0.0)
-    if spatial:
-        blocks = [
-            replace(b, values=errors.apply(b.values, transpose=True)) for b in blocks
-        ]
-        first = Step(moments, instruments.noise_covariance(blocks, count))
+    refuse_exact_fit(problem, first.params)
+    spatial, filtered = None, problem.transformed
+    if spectrum is not None:
+        spatial = estimate_errors(problem.level_residuals(first.params), kind, spectrum)
+        errors = PanelFilter(kind, cut_weights(spectrum, problem.present), spatial.rho)
+        instruments, filtered = errors.transposed(instruments), errors.undo(filtered)
+        first = Step(moments, instruments.noise())
 
-    filtered = _undo(errors, problem.transformed)
-    # The variance and the AR tests use differences, whichever transform the estimate uses.
-    differenced = differences(problem.complete)
-    dates = np.array([equation.date for equation in differenced])
-    n_changes = sum(int(equation.present.sum()) for equation in differenced)
-    changes = _undo(errors, np.array([e.apply(problem.data) for e in differenced]))
-    scores = instruments.unit_moments(blocks, residuals(filtered, first.params), count)
-    moment_cov = scores.T @ scores
-    n_groups = np.any([block.equation.present for block in blocks], axis=0).sum()
-    invertible = (
-        count < n_groups and len(independent_columns(moment_cov, 1e-13)) == count
-    )
+    changes = Changes(problem, kind, spectrum, spatial.rho if spatial else 0.0)
+    scores = instruments.by_unit(filtered.residuals(first.params))
     influence = scores @ first.projection.T
-    variance = (residuals(changes, first.params) ** 2).sum() / (2 * n_changes)
-    final, cov = first, influence.T @ influence if robust else variance * first.bread
+    variance, first_cov = changes.variance(first.params), influence.T @ influence
+    moment_cov, padding = _moment_cov(problem, moments, scores, first_cov)
+    final, cov = first, first_cov if robust else variance * first.bread
     if steps == 2:
-        if not invertible:
+        if moment_cov is None:
+            n_dummies = problem.deterministic.shape[1]
             raise ValueError(
-                f"the two-step weight is singular: there are {count} instruments for "
-                f"{n_groups} units, or too few units in some periods; use collapse=True, "
-                "fewer instrument_lags, or steps=1"
+                f"the two-step weight is singular: there are {len(moments) - n_dummies} "
+                f"instruments{' besides the dummies' * bool(n_dummies)} for "
+                f"{problem.present.any(axis=0).sum()} units, or too few units in some "
+                "periods; use collapse=True, fewer instrument_lags, or steps=1"
             )
         final = Step(moments, moment_cov)
-        cov = (
-            _windmeijer(final, cov, blocks, filtered, scores) if robust else final.bread
-        )
-        scores = instruments.unit_moments(
-            blocks, residuals(filtered, final.params), count
-        )
+        cov = final.bread - np.diag(padding)
+        if robust:
+            slope = _windmeijer_slope(final, instruments, filtered, scores)
+            cov = cov + slope @ cov + cov @ slope.T + slope @ first_cov @ slope.T
+        scores = instruments.by_unit(filtered.residuals(final.params))
         influence = scores @ final.projection.T
 
-    variances = spatial or _iid_variances(problem, final.params, changes, n_changes)
-    fitted, resid = _fitted_and_resid(problem, final.params)
+    if spatial is None:
+        sigma2_v, levels = (
+            changes.variance(final.params),
+            problem.level_residuals(final.params),
+        )
+        spatial = ErrorEstimates(
+            0.0, sigma2_v, variance_of_effects(levels, kind, None, 0.0, sigma2_v)
+        )
     terms = problem.terms
     return Fit(
-        params=final.params,
+        **fitted_fields(problem, final.params),
         cov=(cov + cov.T) / 2,
-        fitted=fitted,
-        resid=resid,
         steps=steps,
         cov_type=cov_type,
-        error_rho=variances.rho,
-        sigma2_v=variances.sigma2_v,
-        sigma2_mu=variances.sigma2_mu,
-        error_rho_at_bound=variances.at_bound,
+        error_rho=spatial.rho,
+        sigma2_v=spatial.sigma2_v,
+        sigma2_mu=spatial.sigma2_mu,
+        error_rho_at_bound=spatial.at_bound,
         moments=moments,
-        moment_cov=moment_cov if invertible else None,
+        moment_cov=moment_cov,
+        padded=bool(padding.any()),
         sargan=first.criterion / variance,
-        ar_stats=_serial_correlation(changes, dates, final.params, influence, cov),
+        ar_stats=changes.serial_correlation(final.params, influence, cov),
         strength=_strength(problem, moments, terms.lags) if terms.spatial else np.nan,
-        constant=_constant(problem, final.params),
     )
 
 
-def _fitted_and_resid(
-    problem: Problem, params: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """By unit, then period; of the differences, or of the levels under system GMM."""
-    system = any(block.equation.in_levels for block in problem.blocks)
-    levels = residuals(problem.data, params)
-    cells = residual_cells(problem.complete, system).T
-    resid = (levels if system else levels - shift(levels, 1)).T[cells]
-    return problem.data[..., 0].T[cells] - resid, resid
+def _moment_cov(
+    problem: Problem, moments: FloatArray, scores: FloatArray, first_cov: FloatArray
+) -> tuple[FloatArray | None, FloatArray]:
+    """An invertible covariance of the moments or None, and each coefficient's padding.
+
+    Adding S D S' for the moments' slopes S moves neither the estimates nor Hansen's
+    test, and adds D to the estimates' covariance. So the dummies need no units of their own.
+    """
+    cov, count = scores.T @ scores, len(moments)
+    n_groups = problem.present.any(axis=0).sum()
+    padding = np.zeros(len(first_cov))
+    for n_dummies in sorted({0, problem.deterministic.shape[1]}):
+        if n_dummies:
+            padding[-n_dummies:] = first_cov.diagonal()[-n_dummies:]
+            cov = cov + (moments[:, 1:] * padding) @ moments[:, 1:].T
+        if (
+            count - n_dummies < n_groups
+            and len(independent_columns(cov, 1e-13)) == count
+        ):
+            return cov, padding
+    return None, np.zeros_like(padding)
 
 
-def _constant(problem: Problem, params: FloatArray) -> float:
-    constant = grand_mean(residuals(problem.unit_means, params), problem.counts)
-    if problem.has_intercept:
-        constant += float(params[-problem.deterministic.shape[1]])
-    return constant
-
-
-def _refuse_exact_fit(problem: Problem, params: FloatArray) -> None:
-    left = np.abs(residuals(problem.transformed, params)).max()
-    if left <= 1e-10 * np.abs(problem.transformed[..., 0]).max():
-        raise ValueError(
-            "the regressors fit the response exactly, so there is no error to estimate"
-        )
-
-
-def _iid_variances(
-    problem: Problem, params: FloatArray, changes: FloatArray, n_changes: int
-) -> ErrorEstimates:
-    sigma2_v = float((residuals(changes, params) ** 2).sum() / (2 * n_changes))
-    counts = problem.counts
-    means = (
-        np.nansum(residuals(problem.data, params), axis=0)[counts > 0]
-        / counts[counts > 0]
-    )
-    between = means.var() - sigma2_v * (1 / counts[counts > 0]).mean()
-    return ErrorEstimates(0.0, sigma2_v, max(float(between), 0.0))
-
-
-def _windmeijer(
-    second: Step,
-    first_cov: FloatArray,
-    blocks: list[Block],
-    filtered: FloatArray,
-    scores: FloatArray,
+def _windmeijer_slope(
+    second: Step, instruments: Stack, filtered: Stack, scores: FloatArray
 ) -> FloatArray:
-    """Add the variance that comes from estimating the weight (Windmeijer 2005)."""
-    gap, regressors = second.weighted_gap(), filtered[..., 1:]
-    along_gap = np.array([block.values @ gap[block.columns] for block in blocks])
-    change = instruments.cross_products(
-        blocks, regressors * (scores @ gap)[:, None], len(gap)
-    )
-    change += scores.T @ np.einsum("tn,tnk->nk", along_gap, regressors)
-    slope = second.projection @ change
-    cross = slope @ second.bread
-    return second.bread + cross + cross.T + slope @ first_cov @ slope.T
-
-
-def _serial_correlation(
-    changes: FloatArray,
-    dates: IntArray,
-    params: FloatArray,
-    influence: FloatArray,
-    cov: FloatArray,
-) -> FloatArray:
-    resid = residuals(changes, params)
-    # by_dates[t, s] is the product of the regressors at t with the residuals at s.
-    by_dates = (resid @ changes)[..., 1:]
-    gaps = dates[:, None] - dates
-    stats = np.full(gaps.max(), np.nan)
-    for order in np.unique(gaps[gaps > 0]):
-        later, earlier = np.nonzero(gaps == order)
-        products = np.einsum("tn,tn->n", resid[later], resid[earlier])
-        slope = by_dates[later, earlier].sum(axis=0)
-        variance = (
-            products @ products
-            - 2 * slope @ (products @ influence)
-            + slope @ cov @ slope
-        )
-        if variance > 0:
-            stats[order - 1] = products.sum() / np.sqrt(variance)
-    return stats
+    """How the estimates move with those behind their weight (Windmeijer 2005)."""
+    gap = second.weighted_gap()
+    by_unit = np.broadcast_to(scores @ gap, (len(filtered.blocks), len(scores)))
+    change = instruments.cross(filtered, by_unit)
+    change += scores.T @ filtered.by_unit(instruments.dot(gap))
+    return second.projection @ change[:, 1:]
 
 
 def _strength(problem: Problem, moments: FloatArray, regressor: int) -> float:
     """A first-stage F for one regressor, given the others."""
-    count, regressors = len(problem.noise), problem.transformed[..., 1:]
-    gram = np.zeros((count, count))
-    for block in problem.blocks:
-        gram[np.ix_(block.columns, block.columns)] += block.values.T @ block.values
+    count, rows = len(moments), int(problem.present.sum())
+    gram = problem.instruments.cross(problem.instruments)
     direction = Step(moments, gram).bread[:, regressor]
     explained = direction[regressor]
-    unexplained = ((regressors @ direction) ** 2).sum() - explained
-    rows = sum(int(block.equation.present.sum()) for block in problem.blocks)
+    unexplained = (problem.transformed.dot(np.r_[0, direction]) ** 2).sum() - explained
     if unexplained <= 0 or rows <= count:
         return np.nan
     return float(

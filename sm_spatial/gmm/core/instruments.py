@@ -5,10 +5,11 @@ from typing import Literal
 
 import numpy as np
 
-from sm_spatial.gmm.core.equations import Equation
+from sm_spatial.gmm.core.equations import Equation, transformed
+from sm_spatial.gmm.core.stack import Block, Stack
 from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.records import saveable
-from sm_spatial.tools.typing import FloatArray, IntArray
+from sm_spatial.tools.typing import FloatArray
 
 
 @saveable("gmm.instrument_series")
@@ -22,14 +23,14 @@ class InstrumentSeries:
         The variable that it derives from, and its own name, such as x and W.x.
     style : str
         "lags": its levels at lags ``first`` to ``last`` (None: all). "all": its level in
-        every period. "own": one column, transformed like a regressor. "deterministic":
-        the same, but in the level equations alone when there are any.
+        every period. "own": one column, transformed like a regressor. "current": one
+        column, its value in the period that a forward deviation starts from.
     """
 
     group: str
     name: str
     values: FloatArray
-    style: Literal["lags", "all", "own", "deterministic"]
+    style: Literal["lags", "all", "own", "current"]
     first: int = 0
     last: int | None = None
 
@@ -46,22 +47,11 @@ class Instrument:
     date: int | None
 
 
-@dataclass(frozen=True)
-class Block:
-    """An equation's instruments: (units, columns), and their places among all columns."""
-
-    equation: Equation
-    columns: IntArray
-    values: FloatArray
-
-
-def _lags(
-    source: InstrumentSeries, equation: Equation, system: bool
-) -> list[int | None]:
-    """The lags that a source lends to an equation; None is the transformed series."""
-    if source.style == "deterministic":
-        return [None] if equation.in_levels == system else []
-    if source.style == "own" or (source.style == "all" and equation.in_levels):
+def _lags(source: InstrumentSeries, equation: Equation) -> list[int | None]:
+    """The lags that a source lends to an equation; None is its one column."""
+    if source.style in ("own", "current") or (
+        source.style == "all" and equation.in_levels
+    ):
         return [None]
     if equation.in_levels:
         # The difference at lag 1, unless the user asked to start further back.
@@ -73,92 +63,77 @@ def _lags(
     return list(range(source.first, last + 1))
 
 
-def _column(
-    source: InstrumentSeries, equation: Equation, lag: int | None
-) -> FloatArray:
-    if lag is None:
-        return equation.apply(source.values[:, :, None])[:, 0]
+def _column(source: InstrumentSeries, equation: Equation, lag: int) -> FloatArray:
     level = source.values[equation.date - lag]
     return (
         level - source.values[equation.date - lag - 1] if equation.in_levels else level
     )
 
 
-def build_blocks(
-    sources: list[InstrumentSeries], equations: list[Equation], collapse: bool
-) -> tuple[list[Block], list[Instrument]]:
-    """Each equation's instruments, and the list of all columns in order of source."""
-    system = any(equation.in_levels for equation in equations)
-    places: dict[Instrument, int] = {}
-    plans: list[list[tuple[int, InstrumentSeries, int | None]]] = [
-        [] for _ in equations
-    ]
-    for source in sources:
+def _single_column(
+    source: InstrumentSeries, equations: list[Equation]
+) -> list[FloatArray]:
+    if source.style == "current":
+        return [source.values[equation.date - 1] for equation in equations]
+    if source.style == "lags":
+        return []
+    return [block[:, 0] for block in transformed(equations, source.values[..., None])]
+
+
+def build_stack(
+    sources: list[InstrumentSeries],
+    equations: list[Equation],
+    collapse: bool,
+    deterministic: FloatArray,
+    names: list[str],
+) -> tuple[Stack, list[Instrument]]:
+    """The instruments, and what each column is.
+
+    The (periods, columns) ``deterministic`` terms go first, so that a redundant column
+    is never one of them. Where there are level equations, they instrument those alone.
+    """
+    system = equations[-1].in_levels
+    places = {
+        Instrument("deterministic", name, system, None, None): j
+        for j, name in enumerate(names)
+    }
+    plans: list[list[tuple[int, int, int | None]]] = [[] for _ in equations]
+    for k, source in enumerate(sources):
         for equation, plan in zip(equations, plans, strict=True):
-            for lag in _lags(source, equation, system):
+            for lag in _lags(source, equation):
                 date = None if collapse or lag is None else equation.date
                 key = Instrument(
                     source.group, source.name, equation.in_levels, lag, date
                 )
-                plan.append((places.setdefault(key, len(places)), source, lag))
+                plan.append((places.setdefault(key, len(places)), k, lag))
     n_units, count = len(equations[0].present), len(places)
     require_memory(
-        8.0 * (2 * n_units * (sum(map(len, plans)) + count) + 6 * count**2),
+        8.0 * (3 * n_units * (sum(map(len, plans)) + count) + 6 * count**2),
         f"a set of {count:,} instruments for {n_units:,} units",
         "use collapse=True or fewer instrument_lags",
     )
+    singles = [_single_column(source, equations) for source in sources]
     blocks = []
-    for equation, plan in zip(equations, plans, strict=True):
+    for i, (equation, plan) in enumerate(zip(equations, plans, strict=True)):
         values = np.empty((n_units, len(plan)), order="F")
-        for j, (_, source, lag) in enumerate(plan):
-            values[:, j] = _column(source, equation, lag)
+        for j, (_, k, lag) in enumerate(plan):
+            values[:, j] = (
+                singles[k][i] if lag is None else _column(sources[k], equation, lag)
+            )
         columns = np.array([place for place, _, _ in plan], dtype=np.intp)
-        blocks.append(Block(equation, columns, equation.masked(values)))
-    return blocks, list(places)
+        common = deterministic if equation.in_levels == system else deterministic[:, :0]
+        blocks.append(Block.of(equation, columns, equation.masked(values), common, 0))
+    return Stack(blocks, count), list(places)
 
 
-def keep_columns(blocks: list[Block], kept: list[int], count: int) -> list[Block]:
-    """Drop every column but ``kept``, and renumber."""
-    if len(kept) == count:
-        return blocks
-    place = np.full(count, -1)
-    place[kept] = np.arange(len(kept))
-    return [
-        Block(block.equation, place[block.columns][use], block.values[:, use])
-        for block in blocks
-        for use in [place[block.columns] >= 0]
-    ]
-
-
-def noise_covariance(blocks: list[Block], count: int) -> FloatArray:
-    """The covariance of the moments under iid errors of variance 1: sum of Z'HZ."""
-    total = np.zeros((count, count))
-    for i, left in enumerate(blocks):
-        for right in blocks[: i + 1]:
-            weight = left.equation.overlap(right.equation)
-            if weight is None:
-                continue
-            if isinstance(weight, np.ndarray):
-                part = (left.values.T * weight) @ right.values
-            else:
-                part = weight * (left.values.T @ right.values)
-            total[np.ix_(left.columns, right.columns)] += part
-            if left is not right:
-                total[np.ix_(right.columns, left.columns)] += part.T
-    return total
-
-
-def cross_products(blocks: list[Block], data: FloatArray, count: int) -> FloatArray:
-    """Z' data, for data of shape (equations, units, columns)."""
-    total = np.zeros((count, data.shape[2]))
-    for block, rows in zip(blocks, data, strict=True):
-        total[block.columns] += block.values.T @ rows
-    return total
-
-
-def unit_moments(blocks: list[Block], resid: FloatArray, count: int) -> FloatArray:
-    """Each unit's instruments times its residuals, summed over equations."""
-    total = np.zeros((count, resid.shape[1]))
-    for block, row in zip(blocks, resid, strict=True):
-        total[block.columns] += block.values.T * row
-    return total.T
+def centred(grid: FloatArray, over: Literal["units", "past"]) -> FloatArray:
+    """A series less its period's mean, or its unit's earlier mean; 0 where unavailable."""
+    seen = ~np.isnan(grid)
+    known = np.where(seen, grid, 0)
+    if over == "units":
+        total, count = known.sum(axis=1)[:, None], seen.sum(axis=1)[:, None]
+    else:
+        total, count = known.cumsum(axis=0) - known, seen.cumsum(axis=0) - seen
+    gaps = np.where(seen & (count > 0), known - total / np.maximum(count, 1), 0)
+    # What all units share centres to rounding noise, which would pass for an instrument.
+    return gaps * (np.abs(gaps).max() > 1e-12 * np.abs(known).max())
