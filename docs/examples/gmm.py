@@ -1,61 +1,81 @@
-"""Weaken the Great Lakes states' links to the rest of the country by 10%."""
+"""
+A trade shock on a panel with late entrants
+===========================================
+
+Weaken the Great Lakes states' links to the rest of the country by 10%, and
+follow the effect on employment. Regional data often start late for some
+regions; to show that, four states' first years are removed here. The numbers
+illustrate the method, and are not a finding.
+"""
+
+# %%
+# The data
+# --------
+# The weights stand in for trade flows: the partner's output in 1970 over the
+# cube of the number of borders to cross. The errors spread between states that
+# share a border.
 
 from importlib import resources
 
 import geopandas
 import numpy as np
-import pandas as pd
+from scipy.sparse import csgraph
 
 import sm_spatial as sms
 
-states = sms.datasets.load_us_states().query("year >= 1980")
-states[["emp", "gsp", "pc"]] = np.log(states[["emp", "gsp", "pc"]])
-weights = sms.datasets.load_us_states_weights().normalize("row")
+states = sms.datasets.load_us_states()
+borders = sms.datasets.load_us_states_weights()
+output = states.query("year == 1970").set_index("state")["gsp"]
+crossings = csgraph.shortest_path(borders.sparse, unweighted=True)
+np.fill_diagonal(crossings, np.inf)
+flows = output[borders.ids].to_numpy() / crossings**3
+trade = sms.SpatialWeights(flows, ids=borders.ids).normalize("row")
 
+states[["emp", "gsp"]] = np.log(states[["emp", "gsp"]])
+entry = states["state"].map({"ME": 1974, "NH": 1975, "WA": 1974, "NV": 1973})
+panel = states[states["year"] >= entry.fillna(1970)]
 
-def fit(data, errors):
-    return sms.DynamicSpatialGMM.from_formula(
-        "emp ~ gsp + pc",
-        data,
-        weights,
-        entity="state",
-        time="year",
-        errors=errors,
-        instrument_lags=1,
-        collapse=False,
-    ).fit()
+# %%
+# The fit
+# -------
+# Every state trades with every other, so one missing state would cost a whole
+# year. ``holes="fill"`` approximates the missing values inside spatial lags.
 
-
-# Rank rival specifications by their forecasts of two years that they have not seen.
-early = states.query("year <= 1984")
-rmse = pd.DataFrame(
-    {
-        errors: fit(early, errors).forecast_rmse(states)
-        for errors in ("sma", "sar", "iid")
-    }
-)
-print(rmse, rmse.mean().rename("mean RMSE"), sep="\n")
-
-results = fit(states, rmse.mean().idxmin())
+results = sms.DynamicSpatialGMM.from_formula(
+    "emp ~ gsp + L(gsp)",
+    panel,
+    trade,
+    entity="state",
+    time="year",
+    lags=2,
+    error_weights=borders.normalize("row"),
+    time_effects=True,
+    moments="quadratic",
+    holes="fill",
+).fit()
 print(results.summary())
-print(sms.diagnostics.moran(results, weights))
-results.plot_effects().savefig("gmm_effects.png")
-results.get_forecast(5, rng=0).plot(["MI", "OH", "TX"]).savefig("gmm_forecast.png")
+results.plot_effects()
 
-# The links are not normalised again, so the size of the answer depends on the units of
-# employment (here the log of thousands of jobs). The spatial and space-time lags nearly
-# cancel in these data, so the intervals include zero.
-weaker = weights.scale_links(["IL", "IN", "MI", "OH", "WI"], 0.9)
-shock = results.get_counterfactual(weaker, steps=15, rng=0)
-print(shock.estimate.iloc[0].sort_values().head())
-print(shock.long_run.sort_values("estimate").head())
-shock.plot().savefig("gmm_paths.png")
+# %%
+# The shock
+# ---------
+# The links are not normalised again, so the size of the answer depends on the
+# units of employment, here the log of thousands of jobs. The spatial lag is
+# imprecise with 48 states, so the intervals are wide and include zero. A
+# warning counts the draws that are unstable, and so have no long run.
+
+weaker = trade.scale_links(["IL", "IN", "MI", "OH", "WI"], 0.9)
+shock = results.get_counterfactual(weaker, steps=8, draws=500, rng=0)
+first_year = shock.summary_frame().xs(1987, level="year")
+print(first_year.sort_values("estimate").head().round(3))
+shock.plot()
+
+# %%
+# The change in the first year, on a map.
 
 shapes = geopandas.read_file(
     resources.files("libpysal") / "examples/us_income/us48.shp"
 )
-shortfall = 100 * shock.estimate.iloc[0]
-figure = sms.plot_map(
-    shortfall, shapes, ids="STATE_ABBR", label="Change in jobs in 1987, log points"
-)
-figure.savefig("gmm_shortfall.png")
+change = 100 * shock.estimate.iloc[0]
+label = "Change in jobs in 1987, log points"
+sms.plot_map(change, shapes, ids="STATE_ABBR", label=label)

@@ -285,6 +285,17 @@ class Forecasting(SpatialResults[Spec, Fit]):
         -------
         DataFrame
             Periods by units. :meth:`get_forecast` adds intervals.
+
+        Examples
+        --------
+        >>> import sm_spatial as sms
+        >>> data, w, _ = sms.datasets.simulate_dynamic_panel(errors="iid", rng=0)
+        >>> res = sms.DynamicSpatialGMM.from_formula(
+        ...     "y ~ x1 + x2", data, w, entity="unit", time="period",
+        ...     errors="iid", moments="quadratic",
+        ... ).fit()
+        >>> res.forecast(2).index.tolist()
+        [11, 12]
         """
         steps = check_int(steps, "steps", 1)
         return self._run(
@@ -380,6 +391,18 @@ class Forecasting(SpatialResults[Spec, Fit]):
         DataFrame or Series
             Periods by units, or by unit for "long". :meth:`get_counterfactual` adds
             intervals.
+
+        Examples
+        --------
+        >>> import sm_spatial as sms
+        >>> data, w, _ = sms.datasets.simulate_dynamic_panel(errors="iid", rng=0)
+        >>> res = sms.DynamicSpatialGMM.from_formula(
+        ...     "y ~ x1 + x2", data, w, entity="unit", time="period",
+        ...     errors="iid", moments="quadratic",
+        ... ).fit()
+        >>> weaker = w.scale_links(range(17), 0.9)
+        >>> print(res.counterfactual(weaker, "long").min().round(1))
+        -0.1
         """
         if steps == "long":
             self._refuse_trend()
