@@ -8,6 +8,7 @@ import runpy
 from decimal import Decimal
 
 import pytest
+from matplotlib import pyplot
 
 import sm_spatial
 from tests.pages import BLOCK, run
@@ -47,10 +48,12 @@ def test_code_blocks_print_what_the_page_shows(page):
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.name)
 def test_examples(script, tmp_path, capsys):
+    pyplot.close("all")
     with quiet():
         runpy.run_path(str(script), run_name="__main__")
     assert "No. observations" in capsys.readouterr().out
-    assert script.stem == "quickstart" or list(tmp_path.glob("*.png"))
+    drawn = pyplot.get_fignums() or list(tmp_path.glob("*.png"))
+    assert script.stem == "quickstart" or drawn
 
 
 def test_docstrings():
