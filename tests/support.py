@@ -20,8 +20,8 @@ REFERENCE = ROOT / "tests" / "reference"
 
 
 @cache
-def reference_values(model):
-    return json.loads((REFERENCE / model / "values.json").read_text(encoding="utf-8"))
+def reference_values(model, name="values"):
+    return json.loads((REFERENCE / model / f"{name}.json").read_text(encoding="utf-8"))
 
 
 def reference_frame(model, name):

@@ -10,13 +10,13 @@ from scipy import special
 from sm_spatial.base.model import FromSpec, SpatialModel
 from sm_spatial.base.results import BaseResults
 from sm_spatial.base.spec import BaseSpec, shared_fields
-from sm_spatial.bma.core.eigenvectors import Selection, select_vectors
-from sm_spatial.bma.spec import (
-    check_response,
+from sm_spatial.bma.candidates import (
     cut_weights,
     warn_of_dropped_rows,
     warn_of_leftover,
 )
+from sm_spatial.bma.columns import check_design, check_response
+from sm_spatial.bma.core.eigenvectors import Eigenbasis, Selection, select_vectors
 from sm_spatial.inputs.source import Sample, Source
 from sm_spatial.tools.records import per_row, saveable
 from sm_spatial.tools.tables import Summary, Table
@@ -59,14 +59,14 @@ def _projected(sample: Sample) -> FloatArray:
 def _read_spec(
     source: Source, weights: Any, entity: Any, missing: Missing
 ) -> tuple[Sample, FilterSpec]:
-    panel = source.index(entity, None, "cross-section")
+    panel = source.index(entity, None, "cross-section", allow_repeats=True)
+    panel.refuse_repeats("; the filter takes a cross-section, so choose one period")
     aligned = align_weights(weights, panel)
     sample = source.evaluate(
         panel, aligned._matrix, missing=missing, drop_intercept=True
     )
     design, rows = sample.design, sample.complete
-    if design.formula is not None and not design.has_intercept:
-        raise ValueError("the filter always has an intercept; do not remove it")
+    check_design(sample, "the filter takes the place of a spatial lag")
     check_response(sample.endog[rows, 0], design.endog_names[0])
     check_full_rank(_projected(sample), ["Intercept", *design.exog_names])
     cut = cut_weights(aligned, rows, "weights")
@@ -165,8 +165,7 @@ class EigenvectorFilter(SpatialModel[FilterSpec]):
             raise ValueError("give tolerance or alpha, not both")
         vectors, selection = select_vectors(
             self._sample.endog[self._sample.complete, 0],
-            _projected(self._sample),
-            self._spec.weights._matrix,
+            Eigenbasis(_projected(self._sample), self._spec.weights._matrix),
             0.1 if tolerance is None else check_float(tolerance, "tolerance", 0),
             None if alpha is None else check_alpha(alpha),
             check_bool(exact, "exact"),

@@ -9,11 +9,13 @@ from sm_spatial.base.wrapper import SpatialResultsWrapper
 from sm_spatial.bma.core.estimator import estimate
 from sm_spatial.bma.core.search import (
     enumerate_models,
+    is_quick_to_enumerate,
     sample_models,
 )
 from sm_spatial.bma.results import SpatialFilterBMAResults
 from sm_spatial.bma.spec import Spec, read_spec
 from sm_spatial.inputs.source import Source
+from sm_spatial.tools.exceptions import TooLargeError
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import EvalEnv, Missing, Seed
 from sm_spatial.tools.validation import (
@@ -22,15 +24,15 @@ from sm_spatial.tools.validation import (
     check_int,
 )
 
-_QUICK_ENUMERATION = 2**22
+_MOST_CHAINS = 10_000
 
 
 @saveable("SpatialFilterBMA")
 class SpatialFilterBMA(SpatialModel[Spec]):
-    """Bayesian model averaging over covariates and spatial weights matrices.
+    """Bayesian model averaging over covariates, weights matrices and forms of dependence.
 
-    A model is ``y = a + X_S b + E_z c + error``: a subset S of the terms, and the Moran
-    eigenvectors that filter y under matrix z. ``b`` and ``c`` share Zellner's g-prior.
+    A model is a subset of the terms, with Zellner's g-prior, and a filter of the response:
+    ``I - rho W`` in one of five forms, with rho integrated out, or Moran eigenvectors.
 
     Parameters
     ----------
@@ -61,12 +63,36 @@ class SpatialFilterBMA(SpatialModel[Spec]):
         As in :meth:`EigenvectorFilter.fit`.
     missing : {"drop", "raise"}
         Dropping rows cuts the weights and restores their scaling.
+    dependence : str or sequence of str
+        "lag", "error", "durbin", "slx" or "durbin-error", or several as rivals. The
+        default, "eigenvectors", is the filter of Crespo Cuaresma and Feldkircher, whose
+        intervals are too short under spatial dependence.
+    absorb : str, sequence of str or DataFrame, optional
+        Columns whose fixed effects are projected out of a panel. It needs
+        ``weights=None``.
+    progress : bool
+        Show a progress bar while the filters are prepared.
 
     References
     ----------
+    LeSage, J. P. and O. Parent (2007). Bayesian model averaging for spatial econometric
+    models. Geographical Analysis 39, 241-267.
+
     Crespo Cuaresma, J. and M. Feldkircher (2009). Spatial filtering, model uncertainty
     and the speed of income convergence in Europe. University of Innsbruck, Working Papers
     in Economics and Statistics 2009-17.
+
+    Examples
+    --------
+    >>> import sm_spatial as sms
+    >>> data, weights = sms.datasets.simulate_spatial_bma("knn", rng=0)
+    >>> res = sms.SpatialFilterBMA.from_formula(
+    ...     "y ~ x1 + x2 + x4 + x10", data, weights, dependence=["lag", "error"]
+    ... ).fit()
+    >>> res.filters["prob"].idxmax()
+    ('knn', 'lag')
+    >>> res.pip[res.pip > 0.5].index.tolist()
+    ['x1', 'x4', 'x10']
     """
 
     weights = FromSpec()
@@ -78,6 +104,8 @@ class SpatialFilterBMA(SpatialModel[Spec]):
     prior_size = FromSpec()
     exact = FromSpec()
     tolerance = FromSpec()
+    dependence = FromSpec()
+    absorb = FromSpec()
 
     def __init__(
         self,
@@ -97,6 +125,9 @@ class SpatialFilterBMA(SpatialModel[Spec]):
         exact: bool = True,
         n_leading: int | None = None,
         missing: Missing = "drop",
+        dependence: str | Sequence[str] = "eigenvectors",
+        absorb: Any = None,
+        progress: bool = False,
     ) -> None:
         super().__init__(
             read_spec,
@@ -114,6 +145,9 @@ class SpatialFilterBMA(SpatialModel[Spec]):
             exact=exact,
             n_leading=n_leading,
             missing=missing,
+            dependence=dependence,
+            absorb=absorb,
+            progress=progress,
         )
 
     @classmethod
@@ -137,6 +171,9 @@ class SpatialFilterBMA(SpatialModel[Spec]):
         subset: Any = None,
         eval_env: EvalEnv = None,
         missing: Missing = "drop",
+        dependence: str | Sequence[str] = "eigenvectors",
+        absorb: Any = None,
+        progress: bool = False,
     ) -> Self:
         """Build the model from a formula; the columns of one term enter together.
 
@@ -161,7 +198,8 @@ class SpatialFilterBMA(SpatialModel[Spec]):
         Parameters
         ----------
         method : {"auto", "enumerate", "mc3"}
-            "auto" enumerates up to 2^22 models, and samples above that.
+            "auto" enumerates up to 2^22 models (2^19 with ``dependence``), and samples
+            above that.
         draws, burn, chains : int, optional
             For MC3: iterations kept in each chain (1,000,000), iterations discarded before
             them (a tenth of ``draws``), and the number of chains (4).
@@ -189,17 +227,29 @@ class SpatialFilterBMA(SpatialModel[Spec]):
         draws = 1_000_000 if draws is None else check_int(draws, "draws", 1)
         burn = draws // 10 if burn is None else check_int(burn, "burn")
         chains = 4 if chains is None else check_int(chains, "chains", 1)
+        if chains > _MOST_CHAINS:
+            raise TooLargeError(
+                f"chains must be at most {_MOST_CHAINS:,}; got {chains:,}; raise draws instead"
+            )
         space, prior = spec.space, spec.filter_prior
-        quick = len(space.gram) * 2**space.n_candidates <= _QUICK_ENUMERATION
-        if method == "enumerate" or (method == "auto" and quick):
+        if method == "enumerate" or (method == "auto" and is_quick_to_enumerate(space)):
             posterior = enumerate_models(space, prior, n_jobs, progress)
             draws = burn = None
         else:
             posterior = sample_models(
                 space, prior, draws, burn, chains, rng, n_jobs, progress
             )
-        y, x = sample.endog[spec.rows, 0], sample.exog[spec.rows]
+        observed = sample.endog[spec.rows, 0]
+        y, x = observed, sample.exog[spec.rows]
+        if spec.within is not None:
+            y, x = spec.within[:, -1], spec.within[:, :-1]
         matrices = [None if w is None else w._matrix for w in spec.weights.values()]
         fit = estimate(spec.reduced, posterior, y, x, matrices)
-        fit = replace(fit, draws=draws, burn=burn, draws_unused=tuned and draws is None)
+        fit = replace(
+            fit,
+            fitted=fit.fitted + (observed - y),
+            draws=draws,
+            burn=burn,
+            draws_unused=tuned and draws is None,
+        )
         return SpatialFilterBMAResults(self, fit)._published()

@@ -6,17 +6,20 @@ import numpy as np
 import pandas as pd
 
 from sm_spatial.base.plotting import get_axes, plain_text
-from sm_spatial.bma.core._search import Walker
-from sm_spatial.bma.core.search import Models
+from sm_spatial.bma.core._rho import RhoWalker
+from sm_spatial.bma.core.search import Models, walker_on
 from sm_spatial.bma.core.space import ModelSpace
 from sm_spatial.tools.typing import FloatArray
-from sm_spatial.tools.validation import import_optional
 
-_SIGN_COLOURS = {"negative": "#c44e52", "several columns": "0.6", "positive": "#4c72b0"}
+_SIGNS = {
+    1: {"label": "positive", "facecolor": "#2f4f8f"},
+    -1: {"label": "negative", "facecolor": "#f2b8a8", "hatch": "////"},
+    0: {"label": "several columns", "facecolor": "0.85", "hatch": "...."},
+}
 
 
-def _term_axes(terms: pd.Index, ax: Any) -> Any:
-    ax = get_axes(ax, (7.0, max(3.0, 1.6 + 0.22 * len(terms))))
+def _term_axes(terms: Any, ax: Any, height: float = 0.22) -> Any:
+    ax = get_axes(ax, (7.0, max(3.0, 1.6 + height * len(terms))))
     ax.set_yticks(np.arange(len(terms)), [plain_text(term) for term in terms])
     ax.set_ylim(max(len(terms), 1) - 0.5, -0.5)
     return ax
@@ -32,41 +35,73 @@ def inclusion(pip: pd.Series, ax: Any) -> Any:
 
 def model_signs(space: ModelSpace, models: Models, count: int) -> FloatArray:
     """Terms by models: a slope's sign, 0 for a term of several columns, NaN if out."""
-    masks, walker = models.masks[:count], Walker(space)
-    firsts = np.eye(space.starts[-1])[space.starts[:-1]]
-    slopes = np.vstack(
-        [
-            walker.project(mask[None], z, firsts)[0]
-            for mask, z in zip(masks, models.filters[:count], strict=True)
-        ]
-    )
+    masks, walker = models.masks[:count], walker_on(space)
+    firsts = np.eye(space.gram.shape[1] - 1)[space.starts[:-1]]
+    slopes = np.empty(masks.shape)
+    for i, z in enumerate(models.filters[:count]):
+        rho: FloatArray = np.zeros(1)
+        if isinstance(walker, RhoWalker):
+            rho = walker.quantiles(masks[[i]], z, np.ones(1, np.int64), np.full(1, 0.5))
+        slopes[i] = walker.project(masks[[i]], rho, z, firsts)[0]
     return np.where(masks, np.sign(slopes) * (np.diff(space.starts) == 1), np.nan).T
 
 
-def model_image(signs: pd.DataFrame, probs: FloatArray, ax: Any) -> Any:
-    """The best models side by side."""
-    ax = _term_axes(signs.index, ax)
-    colours = import_optional("matplotlib.colors", "plot").ListedColormap(
-        list(_SIGN_COLOURS.values())
+def _legend_above(ax: Any) -> None:
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+
+
+def model_image(
+    signs: pd.DataFrame, probs: FloatArray, filters: list[str], ax: Any
+) -> Any:
+    """The best models side by side, above their filters."""
+    used = list(dict.fromkeys(filters))
+    ax = _term_axes([*signs.index, *used], ax)
+    lefts = probs.cumsum() - probs
+
+    def draw(rows: Any, models: Any, **style: Any) -> None:
+        if len(rows):
+            ax.barh(
+                rows,
+                probs[models],
+                0.9,
+                lefts[models],
+                linewidth=0,
+                edgecolor="0.2",
+                **style,
+            )
+
+    for sign, style in _SIGNS.items():
+        draw(*np.nonzero(signs.to_numpy() == sign), **style)
+    draw(
+        [len(signs) + used.index(f) for f in filters],
+        np.arange(len(filters)),
+        facecolor="0.5",
     )
-    patch = import_optional("matplotlib.patches", "plot").Patch
-    values = signs.to_numpy()
+    if used:
+        ax.axhline(len(signs) - 0.5, color="k", linewidth=0.8)
     if len(signs):
-        edges = np.r_[0, probs.cumsum()], np.arange(len(signs) + 1) - 0.5
-        ax.pcolormesh(*edges, values, cmap=colours, vmin=-1, vmax=1)
-    handles = [
-        patch(color=colour, label=label)
-        for sign, (label, colour) in enumerate(_SIGN_COLOURS.items(), start=-1)
-        if (values == sign).any()
-    ]
-    ax.legend(
-        handles=handles,
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1),
-        ncols=3,
-        frameon=False,
+        _legend_above(ax)
+    ax.set(
+        xlim=(0, probs.sum()),
+        xlabel=f"Cumulative probability of the best {len(probs)} models",
     )
-    ax.set_xlabel(f"Cumulative probability of the best {len(probs)} models")
+    return ax.figure
+
+
+def effects(frame: pd.DataFrame, alpha: float, ax: Any) -> Any:
+    """Medians and credible intervals of the three effects, term by term."""
+    ax = _term_axes(frame.index.unique("term"), ax, 0.5)
+    ax.axvline(0, color="0.6", linewidth=0.8)
+    for i, (effect, marker) in enumerate(
+        zip(frame.index.unique("effect"), "o^s", strict=True)
+    ):
+        median, lower, upper = frame.xs(effect, level="effect").to_numpy().T
+        rows = np.arange(len(median)) + 0.22 * (i - 1)
+        ax.errorbar(
+            median, rows, None, [median - lower, upper - median], marker, label=effect
+        )
+    ax.set_xlabel(f"Posterior median and {100 * (1 - alpha):g}% credible interval")
+    _legend_above(ax)
     return ax.figure
 
 

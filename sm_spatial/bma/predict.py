@@ -1,275 +1,72 @@
-"""The results' densities, intervals and predictions."""
+"""The results' predictions, and the predictive distribution."""
 
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from sm_spatial.base.results import PosteriorResults
-from sm_spatial.bma.core.estimator import Fit
-from sm_spatial.bma.core.mixture import Mixer, Mixture
-from sm_spatial.bma.spec import Spec
+from sm_spatial.bma.candidates import name_candidates
+from sm_spatial.bma.core.mixture import Mixture
+from sm_spatial.bma.distributions import CoefficientDistributions, check_points
 from sm_spatial.inputs.newdata import index_rows, read_frame
-from sm_spatial.tools.exceptions import SpecificationWarning, warn
-from sm_spatial.tools.labels import match_ids
+from sm_spatial.inputs.source import Sample
+from sm_spatial.linalg.spectrum import Spectrum
+from sm_spatial.tools.exceptions import WeightsWarning, units_error, warn
+from sm_spatial.tools.labels import find_ids, match_ids, plain_labels
 from sm_spatial.tools.typing import FloatArray, IntArray
-from sm_spatial.tools.validation import (
-    check_alpha,
-    check_bool,
-    check_float,
-    check_names,
-)
-
-_GRID = 401
+from sm_spatial.tools.validation import check_alpha, list_some, show
+from sm_spatial.weights.align import order_weights
+from sm_spatial.weights.core import SpatialWeights
 
 
-def _points(points: Any) -> FloatArray:
-    values = np.array(points, float, ndmin=1)
-    if values.ndim != 1 or not np.isfinite(values).all():
-        raise ValueError("points must be a sequence of finite numbers")
-    return values
+class AveragedPredictions(CoefficientDistributions):
+    """The part of the results that predicts the response."""
 
-
-class AveragedDistributions(PosteriorResults[Spec, Fit]):
-    """The part of the results that mixes distributions over models."""
-
-    @cached_property
-    def _column_pip(self) -> FloatArray:
-        """The inclusion probability of each parameter."""
-        post, spec = self._fit.posterior, self._spec
-        pip = np.ones(len(spec.param_names))
-        pip[1 + spec.reduced.columns] = np.repeat(
-            post.filter_probs @ post.inclusion, np.diff(spec.space.starts)
-        )
-        return np.where(pip > 1 - 1e-14, 1, pip)
-
-    def _conditional_moments(self) -> tuple[FloatArray, FloatArray]:
-        pip = np.where(self._column_pip > 0, self._column_pip, np.nan)
-        mean = self.params / pip
-        second = (self._fit.cov.diagonal() + self.params**2) / pip
-        return mean, np.where(
-            pip == 1, self.bse, np.sqrt(np.maximum(second - mean**2, 0))
-        )
-
-    @cached_property
-    def _mixer(self) -> Mixer:
-        return Mixer(self._spec.space, self._fit.posterior.representative)
-
-    def _response_mixture(
-        self, x: FloatArray, unit: int | None, noise: float
-    ) -> Mixture:
-        """The regression at a standardised row, with the filter's value at ``unit``."""
-        spec = self._spec
-        contrasts = np.tile(np.r_[x, 0.0], (len(spec.weights), 1))
-        leverage = np.zeros(len(contrasts))
-        if unit is not None:
-            for z, vectors in enumerate(spec.vectors):
-                contrasts[z] -= vectors[unit] @ spec.loadings[z]
-                leverage[z] = vectors[unit] @ vectors[unit]
-        weights, centres, scales = self._mixer.components(
-            contrasts[:, :-1], -contrasts[:, -1], leverage, noise + 1 / self.nobs
-        )
-        mean, length = spec.means[-1], spec.lengths[-1]
-        return Mixture(
-            weights / weights.sum(),
-            mean + length * centres,
-            length * scales,
-            self.nobs - 1,
-        )
-
-    @cached_property
-    def _mixtures(self) -> list[Mixture]:
-        """The posterior of each parameter."""
-        spec, df = self._spec, self.nobs - 1
-        mixtures = [self._response_mixture(-(spec.means / spec.lengths)[:-1], None, 0)]
-        mean, sd = self._conditional_moments()
-        models = self._fit.posterior.representative
-        term = np.repeat(np.arange(spec.space.n_terms), np.diff(spec.space.starts))
-        for i, j in enumerate(np.argsort(spec.reduced.columns), start=1):
-            contrasts = np.zeros((len(spec.weights), len(term)))
-            contrasts[:, j] = spec.lengths[-1] / spec.lengths[j]
-            weights, centres, scales = self._mixer.components(contrasts)
-            mass = self._column_pip[i]
-            if weights.size:
-                # Empirical Bayes can set g to 0, which puts an included slope at zero.
-                mass *= min(
-                    weights.sum() / (models.probs @ models.masks[:, term[j]]), 1
-                )
-            elif sd[i] > 0:
-                # Too rare to be among the representative models: match its moments.
-                weights, centres = np.ones(1), mean[[i]]
-                scales = sd[[i]] * np.sqrt(1 - 2 / df)
-            else:
-                weights, centres, scales, mass = np.ones(1), np.zeros(1), np.ones(1), 0
-            at_zero = 0.0 if mass > 1 - 1e-13 else float(1 - mass)
-            mixtures.append(
-                Mixture(weights / weights.sum(), centres, scales, df, at_zero)
+    def _new_rows(self, exog: Any, response: bool = False) -> Sample:
+        spec, lag = self._spec, self._spec.lag_weights
+        if spec.absorb:
+            raise ValueError(
+                f"the effects of {list_some(spec.absorb)} were absorbed, not estimated, so "
+                "nothing can be predicted; fittedvalues include them"
             )
-        return mixtures
-
-    def _mixture(self, term: str, conditional: bool = False) -> Mixture:
-        if not isinstance(term, str):
-            raise TypeError(f"term must be the name of one coefficient; got {term!r}")
-        names = self._spec.param_names
-        found = self._mixtures[names.index(check_names(term, "term", names)[0])]
-        if not check_bool(conditional, "conditional"):
-            return found
-        if found.at_zero == 1:
-            raise ValueError(f"{term!r} is zero in every model with mass")
-        return Mixture(found.weights, found.centres, found.scales, found.df)
-
-    def conf_int(self, alpha: float = 0.05) -> FloatArray:
-        """Equal-tailed credible intervals, counting the mass at zero."""
-        tail = check_alpha(alpha) / 2
-        return np.array(
-            [[m.quantile(tail), m.quantile(1 - tail)] for m in self._mixtures]
-        )
-
-    @property
-    def sign_probs(self) -> pd.DataFrame:
-        """The probability that a coefficient is ``negative``, ``zero`` or ``positive``.
-
-        ``positive_if_included`` leaves the mass at zero out.
-        """
-        zero = np.array([m.at_zero for m in self._mixtures])
-        below = np.clip([m.conditional_cdf(0) for m in self._mixtures], 0, 1)
-        columns = {
-            "negative": (1 - zero) * below,
-            "zero": zero,
-            "positive": (1 - zero) * (1 - below),
-            "positive_if_included": np.where(zero < 1, 1 - below, np.nan),
-        }
-        return pd.DataFrame(columns, self._spec.param_names)
-
-    def density(
-        self, term: str, points: Any = None, *, conditional: bool = False
-    ) -> pd.Series:
-        """The posterior density of a coefficient.
-
-        Parameters
-        ----------
-        term : str
-            A name in ``params``.
-        points : array_like, optional
-            Where to evaluate it; by default an even grid.
-        conditional : bool
-            Condition on inclusion, so that the density integrates to one.
-
-        Returns
-        -------
-        Series
-            Indexed by the coefficient's value. It integrates to one less the mass at
-            zero, which is in ``attrs["mass_at_zero"]``.
-        """
-        mixture = self._mixture(term, conditional)
-        grid = mixture.grid(_GRID) if points is None else _points(points)
-        density = pd.Series(
-            mixture.pdf(grid), pd.Index(grid, name=term), name="density"
-        )
-        density.attrs["mass_at_zero"] = mixture.at_zero
-        return density
-
-    def convergence_speed(
-        self, term: str, years: float, alpha: float = 0.05, *, conditional: bool = False
-    ) -> pd.DataFrame:
-        """The posterior of the speed of convergence and of the half-life.
-
-        The speed is ``-log(1 + years * b) / years`` and the half-life ``log(2) / speed``.
-
-        Parameters
-        ----------
-        term : str
-            Log initial income, with coefficient b. The response must be average yearly
-            growth as a fraction, not in percent.
-        years : float
-            The length of the period of growth.
-        alpha : float
-            The credible intervals hold ``1 - alpha``.
-        conditional : bool
-            Condition on the term's inclusion.
-
-        Returns
-        -------
-        DataFrame
-            Rows ``speed`` and ``half_life``; columns ``median``, ``lower``, ``upper``,
-            ``prob_convergence`` (b < 0), ``prob_zero`` and ``prob_undefined``
-            (b <= -1 / years, counted as infinite speed). Without convergence the half-life
-            is infinite. Neither quantity has a finite mean.
-        """
-        mixture, tail = self._mixture(term, conditional), check_alpha(alpha) / 2
-        years = check_float(years, "years", 0)
-        slopes = np.array([mixture.quantile(level) for level in (0.5, 1 - tail, tail)])
-        with np.errstate(divide="ignore"):
-            speed = 0.0 - np.log1p(np.maximum(years * slopes, -1)) / years
-            half_life = np.where(speed > 0, np.log(2) / speed, np.inf)
-        frame = pd.DataFrame(
-            [speed, half_life[[0, 2, 1]]],
-            ["speed", "half_life"],
-            ["median", "lower", "upper"],
-        )
-        mass = 1 - mixture.at_zero
-        undefined = mass * mixture.conditional_cdf(-1 / years)
-        if undefined > tail:
-            warn(
-                SpecificationWarning,
-                f"the speed is undefined with probability {undefined:.2f}, where the "
-                "coefficient is below -1 / years; growth must be a yearly fraction, not percent",
-            )
-        return frame.assign(
-            prob_convergence=mass * mixture.conditional_cdf(0),
-            prob_zero=mixture.at_zero,
-            prob_undefined=undefined,
-        )
-
-    def convergence_density(
-        self, term: str, years: float, points: Any = None, *, conditional: bool = False
-    ) -> pd.Series:
-        """The posterior density of the speed of convergence.
-
-        The arguments are those of :meth:`convergence_speed` and :meth:`density`, and the
-        result is as in the latter.
-        """
-        mixture, years = (
-            self._mixture(term, conditional),
-            check_float(years, "years", 0),
-        )
-        if points is None:
-            ends = -np.log1p(np.maximum(years * mixture.grid(2), -0.999)) / years
-            points = np.linspace(ends[1], ends[0], _GRID)
-        speed = _points(points)
-        values = mixture.pdf(np.expm1(-speed * years) / years) * np.exp(-speed * years)
-        density = pd.Series(values, pd.Index(speed, name="speed"), name="density")
-        density.attrs["mass_at_zero"] = mixture.at_zero
-        return density
-
-    def _rows_to_predict(self, exog: Any) -> tuple[FloatArray, IntArray | None, Any]:
-        """Covariates, places among the fitted units if there is a filter, and a labeller."""
-        spec = self._spec
-        filtered = spec.space.n_vectors.any()
         if exog is None:
             sample, rows = self._sample, spec.rows
-            return (
-                sample.exog[rows],
-                np.arange(self.nobs) if filtered else None,
-                lambda values, names=None: sample.panel.label_rows(values, rows, names),
+            panel = sample.panel
+            panel = replace(
+                panel,
+                unit=panel.unit[rows],
+                period=panel.period[rows],
+                order=panel.order[rows],
             )
-        lag = spec.lag_weights
-        new = self._evaluate_new(exog, *(() if lag is None else (lag.ids, lag._matrix)))
-        units = None
-        if filtered:
-            units = self._fitted_units(read_frame(exog, spec.design))[new.panel.order]
-        return (
-            new.exog,
-            units,
-            lambda values, names=None: new.panel.label_rows(values, None, names),
-        )
+            return replace(
+                sample, panel=panel, endog=sample.endog[rows], exog=sample.exog[rows]
+            )
+        matrix = () if lag is None else (lag.ids, lag._matrix)
+        return self._evaluate_new(exog, *matrix, response=response)
 
-    def _fitted_units(self, frame: pd.DataFrame) -> IntArray:
+    def _fitted_units(self, exog: Any, new: Sample) -> IntArray:
+        """Each new row's place among the complete rows of the fit, or -1."""
         spec = self._spec
-        known = self._sample.panel.entities[spec.rows]
-        refusal = "a filter has values only at the fitted locations, so new ones need weights=None"
+        if exog is None:
+            return np.arange(self.nobs)
+        frame, known = (
+            read_frame(exog, spec.design),
+            self._sample.panel.entities[spec.rows],
+        )
+        refusal = (
+            "new locations need weights= that cover them and the fitted units"
+            if spec.is_parametric
+            else "eigenvectors have values only at the fitted locations, so new ones need "
+            "a fit with dependence= or with weights=None"
+        )
         panel = index_rows(frame, spec.keys, allow_repeats=True)
+        if spec.is_parametric:
+            panel.refuse_repeats(
+                "; each unit's covariates reach its neighbours, so give one row a unit"
+            )
         counted = frame.index.equals(pd.RangeIndex(len(frame)))
         if (
             panel.entities.name is None
@@ -279,56 +76,200 @@ class AveragedDistributions(PosteriorResults[Spec, Fit]):
             raise ValueError(
                 f"{refusal}; these rows have no ids, so fit with entity= to predict some units"
             )
-        try:
-            places = match_ids(
-                panel.entities, spec.keys.entities, "the new data", "the model"
-            )
-        except ValueError as error:
-            raise ValueError(f"{refusal}: {error}") from error
-        return panel.unsort(known.get_indexer(spec.keys.entities[places])[panel.unit])
-
-    def _mean(self, x: FloatArray, units: IntArray | None) -> FloatArray:
-        mean = self.params[0] + x @ self.params[1:]
-        if units is None:
-            return mean
-        return mean + np.where(
-            units < 0,
-            np.nan,
-            self._spec.reduced.spatial_part(self._fit.posterior)[units],
+        places = match_ids(
+            panel.entities,
+            spec.keys.entities,
+            "the new data",
+            "the model",
+            f"; {refusal}",
         )
+        return panel.unsort(known.get_indexer(spec.keys.entities[places])[panel.unit])[
+            new.panel.order
+        ]
 
-    def predict(self, exog: Any = None) -> pd.Series:
-        """The posterior mean of the response, filter included.
+    def _filtered_mean(
+        self, exog: Any, new: Sample
+    ) -> tuple[FloatArray, IntArray | None]:
+        """The mean under eigenvectors or no filter, and the units if there is a filter."""
+        mean = self.params[0] + new.exog @ self.params[1:]
+        if not self._spec.space.n_vectors.any():
+            return mean, None
+        units = self._fitted_units(exog, new)
+        part = self._spec.reduced.spatial_part(self._fit.posterior)
+        return mean + np.where(units < 0, np.nan, part[units]), units
+
+    def _shifted_mean(self, x: FloatArray, units: IntArray) -> FloatArray:
+        """The fitted values, plus what a change of some units' covariates sets off."""
+        spec, known = self._spec, (units >= 0) & np.isfinite(x).all(axis=1)
+        old = self._sample.exog[spec.rows]
+        dx = np.zeros_like(old)
+        dx[units[known]] = x[known] - old[units[known]]
+        empty = Spectrum(sparse.csr_array((self.nobs, self.nobs)))
+        spectra = [empty if w is None else w._spectrum for w in spec.weights.values()]
+        mean = self._fit.fitted + sum(
+            prob * equation.response(dx, spectra[m])
+            for prob, m, equation in spec.reduced.equations(self._fit.posterior)
+        )
+        return np.where(known, mean[units], np.nan)
+
+    def _wider_matrices(self, weights: Any, ids: pd.Index) -> list[sparse.csr_array]:
+        """The candidates over the fitted and the new units, in the order of ``ids``."""
+        fitted = self._spec.weights
+        needed = [name for name, w in fitted.items() if w is not None]
+        given = name_candidates(weights)
+        if not isinstance(weights, Mapping) and len(needed) == 1:
+            given = {needed[0]: weights}
+        if {name for name, w in given.items() if w is not None} != set(needed):
+            raise ValueError(
+                f"weights must hold the matrices {list_some(needed, 30)}, as the fit did; "
+                f"got {list_some(given, 30)}"
+            )
+        matrices = []
+        for name, old in fitted.items():
+            if old is None:
+                matrices.append(sparse.csr_array((len(ids), len(ids))))
+                continue
+            label, wider = f"weights {show(name)}", SpatialWeights(given[name])
+            if wider._ids is None:
+                raise ValueError(
+                    f"the {label} need ids, to tell the new units from the fitted ones; "
+                    "pass SpatialWeights(matrix, ids=...)"
+                )
+            wider = order_weights(wider, ids, label)
+            if wider.scaling.split()[0] != old.scaling.split()[0]:
+                warn(
+                    WeightsWarning,
+                    f"the {label} are scaled otherwise ({wider.scaling}) than in the fit "
+                    f"({old.scaling}), and are used as given",
+                )
+            matrices.append(wider._matrix)
+        return matrices
+
+    def _predict_elsewhere(self, exog: Any, weights: Any) -> pd.Series:
+        spec = self._spec
+        if not spec.is_parametric or exog is None:
+            raise ValueError(
+                'weights= serves new rows of a fit with dependence=, such as "lag"'
+            )
+        if spec.design.uses_weights:
+            raise ValueError(
+                "W() terms cannot be carried to new locations; fit with "
+                'dependence="durbin" in their place'
+            )
+        new, sample = self._evaluate_new(exog, keyed=True), self._sample
+        known, ids = sample.panel.entities[spec.rows], new.panel.entities
+        places, x = find_ids(ids, known), sample.exog[spec.rows]
+        old, fresh = places >= 0, places < 0
+        if (unknown := fresh & ~new.complete).any():
+            raise units_error(
+                f"the new units {list_some(ids[unknown])} lack a covariate, which their "
+                "neighbours need too; drop them from the data and the weights",
+                ids[unknown],
+            )
+        if not fresh.any():
+            raise ValueError(
+                "every row has the id of a fitted unit; leave weights= out, or give the new "
+                "units ids of their own"
+            )
+        gaps = np.abs(new.exog[old] - x[places[old]]) > 1e-9 * np.abs(x).max(axis=0)
+        if (changed := ids[old][gaps.any(axis=1)]).size:
+            raise units_error(
+                f"the covariates of the fitted units {list_some(changed)} have changed; "
+                "predict changes and new locations in separate calls",
+                changed,
+            )
+        matrices = self._wider_matrices(weights, plain_labels([*known, *ids[fresh]]))
+        added = len(known) + np.arange(fresh.sum())
+        y = np.r_[sample.endog[spec.rows, 0], np.zeros(len(added))]
+        x, mean = np.vstack([x, new.exog[fresh]]), self._fit.fitted[places]
+        mean[fresh] = sum(
+            prob * equation.complete(y, x, matrices[m], added)
+            for prob, m, equation in spec.reduced.equations(self._fit.posterior)
+        )
+        return new.panel.label_rows(mean)
+
+    def predict(self, exog: Any = None, *, weights: Any = None) -> pd.Series:
+        """The mean of the response, filter included.
 
         Parameters
         ----------
         exog : DataFrame, optional
-            New covariates; by default the fitted rows. With a filter they must carry the
-            ids of fitted units: new locations have no eigenvector values.
+            New covariates; by default the fitted rows. With a filter they carry ids. Under
+            ``dependence``, a fitted unit gets its fitted value plus the effects of all the
+            changes, and units that are left out keep their covariates.
+        weights : dict or SpatialWeights, optional
+            For new locations, under ``dependence``: the fit's candidates by name, scaled as
+            they were, over the fitted and the new units. The prediction then uses the
+            fitted neighbours' responses.
 
         Returns
         -------
         Series
             Under the rows' labels; NaN for incomplete rows, and under a filter for units
-            that the fit dropped.
+            that the fit dropped, unless ``weights`` makes them new locations.
         """
+        if weights is not None:
+            return self._predict_elsewhere(exog, weights)
         if exog is None:
             return self.fittedvalues
-        x, units, label = self._rows_to_predict(exog)
-        return label(self._mean(x, units))
-
-    def _predictive(self, exog: Any, evaluate: Any, names: Any) -> pd.DataFrame:
-        spec = self._spec
-        x, units, label = self._rows_to_predict(exog)
-        mean = self._mean(x, units)
-        x = (x[:, spec.reduced.columns] - spec.means[:-1]) / spec.lengths[:-1]
-        values = np.full((len(x), len(names)), np.nan)
-        for i in np.flatnonzero(np.isfinite(mean)):
-            mixture = self._response_mixture(
-                x[i], None if units is None else units[i], 1
+        new = self._new_rows(exog)
+        if self._spec.is_parametric:
+            return new.panel.label_rows(
+                self._shifted_mean(new.exog, self._fitted_units(exog, new))
             )
-            values[i] = evaluate(mixture, mean[i])
-        return label(values, names)
+        return new.panel.label_rows(self._filtered_mean(exog, new)[0])
+
+    def _response_mixtures(
+        self, x: FloatArray, units: IntArray | None
+    ) -> Iterator[Mixture]:
+        """The predictive distribution at each row, with the filter's value at its unit."""
+        spec, mixer = self._spec, self._mixer
+        x = (x[:, spec.reduced.columns] - spec.means[:-1]) / spec.lengths[:-1]
+        offsets, leverages = np.zeros((2, len(x), len(spec.weights)))
+
+        def contrasts(z: int, part: slice) -> FloatArray:
+            if units is None:
+                return x[part]
+            vectors = spec.vectors[z][units[part]]
+            loadings = vectors @ spec.loadings[z]
+            offsets[part, z], leverages[part, z] = (
+                loadings[:, -1],
+                (vectors**2).sum(axis=1),
+            )
+            return x[part] - loadings[:, :-1]
+
+        length, filters = spec.lengths[-1], mixer.models.filters
+        for i, (centre, spread) in enumerate(mixer.project(contrasts, len(x))):
+            yield mixer.mix(
+                length * (centre + offsets[i, filters]),
+                length**2 * (spread + leverages[i, filters]),
+                spec.means[-1],
+                length**2 * (1 + 1 / self.nobs),
+            )
+
+    def _predictive(
+        self,
+        exog: Any,
+        evaluate: Callable[[Mixture, float, FloatArray], Any],
+        names: Any,
+        response: bool = False,
+    ) -> pd.DataFrame:
+        """A row of ``evaluate(distribution, its mean, the response)`` for each row."""
+        if self._spec.is_parametric:
+            raise NotImplementedError(
+                f"dependence={list_some(self._spec.dependence)} has no predictive "
+                "distribution, since the rows depend on each other; predict gives the means"
+            )
+        new = self._new_rows(exog, response)
+        mean, units = self._filtered_mean(exog, new)
+        rows = np.flatnonzero(np.isfinite(mean) & new.complete)
+        values = np.full((len(mean), len(names)), np.nan)
+        mixtures = self._response_mixtures(
+            new.exog[rows], None if units is None else units[rows]
+        )
+        for i, mixture in zip(rows, mixtures, strict=True):
+            values[i] = evaluate(mixture, mean[i], new.endog[i])
+        return new.panel.label_rows(values, None, names)
 
     def prediction_frame(self, exog: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The predictive distribution of a new response, error included.
@@ -347,7 +288,7 @@ class AveragedDistributions(PosteriorResults[Spec, Fit]):
         """
         tail = check_alpha(alpha) / 2
 
-        def describe(m: Mixture, mean: float) -> list[Any]:
+        def describe(m: Mixture, mean: float, _: Any) -> list[Any]:
             variance = m.weights @ (
                 (m.centres - mean) ** 2 + m.scales**2 / (1 - 2 / m.df)
             )
@@ -376,5 +317,28 @@ class AveragedDistributions(PosteriorResults[Spec, Fit]):
         DataFrame
             One row for each row of the data, and one column a point.
         """
-        grid = _points(points)
-        return self._predictive(exog, lambda mixture, _: mixture.pdf(grid), grid)
+        grid = check_points(points)
+        return self._predictive(exog, lambda mixture, *_: mixture.pdf(grid), grid)
+
+    def log_score(self, data: Any) -> pd.Series:
+        """The log predictive density of each row at its own response.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Covariates and the response, best of rows that the fit did not see.
+
+        Returns
+        -------
+        Series
+            Higher is better. Minus its mean is the log predictive score of R's BMS.
+        """
+        if data is None:
+            raise TypeError("log_score needs data with the covariates and the response")
+        scores = self._predictive(
+            data,
+            lambda m, _, y: m.conditional_logpdf(y[0]),
+            ["log_score"],
+            response=True,
+        )
+        return scores["log_score"]

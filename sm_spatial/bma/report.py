@@ -1,5 +1,6 @@
 """The summary and the warnings of model averaging."""
 
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,8 @@ def facts(spec: Spec, fit: Fit) -> dict[str, Any]:
         "Posterior size": f"{fit.posterior.mean_size:.2f}",
         "Best model's prob.": fit.posterior.top.probs[0],
     }
+    if spec.absorb:
+        facts["Absorbed effects"] = spec.nobs - space.nobs + 1
     if chains is not None:
         facts["Chains x draws"] = f"{len(chains)} x {fit.draws:,}"
         facts["Burn-in"] = f"{fit.burn:,}"
@@ -64,10 +67,23 @@ def coefficients(frame: pd.DataFrame, alpha: float) -> Table:
     return Table.from_frame(pd.DataFrame(shown))
 
 
+def effects(frame: pd.DataFrame, alpha: float) -> Table:
+    """The table of ``effects``."""
+    names = dict(zip(("lower", "upper"), interval_labels(alpha), strict=True))
+    return Table.from_frame(frame.rename(columns=names), "Effects")
+
+
 def filters(spec: Spec, frame: pd.DataFrame, moran: pd.DataFrame) -> list[Table]:
-    """The table of the candidate matrices, if there are any."""
+    """The table of the filters, if there are any."""
     if all(w is None for w in spec.weights.values()):
         return []
+    if spec.is_parametric:
+        scalings = {k: "" if w is None else w.scaling for k, w in spec.weights.items()}
+        table = frame.map(format_fixed).rename(
+            columns={"prob": "posterior", "rho_sd": "SD"}
+        )
+        table.insert(0, "Weights", [scalings[name] for name, _ in spec.filter_labels])
+        return [Table.from_frame(table, "Matrices and forms of dependence")]
     shown = {
         "Weights": [
             "no filter" if w is None else w.scaling for w in spec.weights.values()
@@ -97,9 +113,20 @@ def notes(spec: Spec, fit: Fit) -> list[str]:
             "Filters are chosen on the response: they tend to shrink the slopes, and the "
             "matrices' probabilities are fragile."
         )
-    for name, w, found in zip(
-        spec.weights, spec.weights.values(), spec.selections, strict=True
-    ):
+        notes.append(
+            "Under spatial dependence these intervals are too short; pass "
+            'dependence=["lag", "error", "durbin"].'
+        )
+    if spec.is_parametric:
+        notes.append(
+            "A coefficient means something else in each form of dependence; an effect does not."
+        )
+    if spec.absorb:
+        notes.append(
+            f"The effects of {', '.join(spec.absorb)} are absorbed. The errors are taken to "
+            "be independent, within a unit too."
+        )
+    for (name, w), found in zip_longest(spec.weights.items(), spec.selections):
         if found is not None and found.n_leading:
             notes.append(
                 f"{name}: a sparse eigensolver gave the {found.n_leading} leading vectors; "

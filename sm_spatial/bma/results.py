@@ -8,15 +8,17 @@ import pandas as pd
 
 from sm_spatial.bma import plots, report
 from sm_spatial.bma.core.search import N_TOP
-from sm_spatial.bma.predict import AveragedDistributions
+from sm_spatial.bma.effects import AveragedEffects
+from sm_spatial.bma.predict import AveragedPredictions
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.tables import Table
+from sm_spatial.tools.typing import FloatArray
 from sm_spatial.tools.validation import check_int
 
 
 @saveable("SpatialFilterBMAResults")
-class SpatialFilterBMAResults(AveragedDistributions):
-    """The posterior over covariates and weights matrices.
+class SpatialFilterBMAResults(AveragedEffects, AveragedPredictions):
+    """The posterior over covariates, weights matrices and forms of dependence.
 
     ``params`` and ``bse`` are posterior means and SDs, counting a coefficient as zero in
     the models that leave it out.
@@ -41,18 +43,37 @@ class SpatialFilterBMAResults(AveragedDistributions):
 
     @cached_property
     def df_model(self) -> float:
-        """The expected number of columns, eigenvectors included."""
-        vectors = self._fit.posterior.filter_probs @ self._spec.space.n_vectors
-        return float(self._column_pip[1:].sum() + vectors)
+        """The expected number of columns, eigenvectors and rho included."""
+        space = self._spec.space
+        filters = self._fit.posterior.filter_probs @ (space.n_vectors + space.has_rho)
+        return float(self._column_pip[int(not self._spec.absorb) :].sum() + filters)
 
     @cached_property
     def df_resid(self) -> float:
-        """The observations less ``df_model`` and the intercept."""
+        """The observations less ``df_model`` and the intercept, or the absorbed effects."""
         return self._spec.space.nobs - 1 - self.df_model
 
     @property
     def _matrix_names(self) -> pd.Index:
         return pd.Index(list(self._spec.weights), name="weights", tupleize_cols=False)
+
+    @property
+    def _filter_names(self) -> pd.Index:
+        if not self._spec.is_parametric:
+            return self._matrix_names
+        return pd.MultiIndex.from_tuples(
+            self._spec.filter_labels, names=["weights", "dependence"]
+        )
+
+    def _summed(self, values: FloatArray, part: int) -> tuple[FloatArray, pd.Index]:
+        """Add columns, one a filter, by matrix (part 0) or by form (1); and name them."""
+        labels = [label[part] for label in self._spec.filter_labels]
+        names = list(dict.fromkeys(labels))
+        members = np.eye(len(names))[[names.index(label) for label in labels]]
+        index = pd.Index(
+            names, name=("weights", "dependence")[part], tupleize_cols=False
+        )
+        return values @ members, index
 
     def _by_term(self, values: Any, columns: Any) -> pd.DataFrame:
         """Label rows in the order of the search, and put them in the design's order."""
@@ -70,23 +91,49 @@ class SpatialFilterBMAResults(AveragedDistributions):
     def weights_probs(self) -> pd.Series:
         """The posterior probability of each matrix."""
         return pd.Series(
-            self._fit.posterior.filter_probs, self._matrix_names, name="prob", copy=True
+            *self._summed(self._fit.posterior.filter_probs, 0), name="prob"
+        )
+
+    @property
+    def dependence_probs(self) -> pd.Series:
+        """The posterior probability of each form of dependence, "none" among them."""
+        return pd.Series(
+            *self._summed(self._fit.posterior.filter_probs, 1), name="prob"
         )
 
     @property
     def joint_probs(self) -> pd.DataFrame:
         """The probability of a term and a matrix together; rows sum to ``pip``."""
         post = self._fit.posterior
-        return self._by_term(post.inclusion.T * post.filter_probs, self._matrix_names)
+        return self._by_term(*self._summed(post.inclusion.T * post.filter_probs, 0))
+
+    @property
+    def pair_probs(self) -> pd.DataFrame:
+        """The probability that two terms are both in; the diagonal is ``pip``."""
+        if (pairs := self._fit.posterior.pairs) is None:
+            raise ValueError(
+                "these results were saved by version 0.1, which did not tally pairs; "
+                "call results.model.fit() again"
+            )
+        frame = self._by_term(
+            pairs.clip(max=1), [term.name for term in self._spec.terms]
+        )
+        return frame[frame.index]
 
     @property
     def pip_given_weights(self) -> pd.DataFrame:
         """Inclusion probabilities under each matrix; NaN for one that was never visited."""
-        post = self._fit.posterior
-        return self._by_term(
-            np.where(post.given_filter[:, 0] > 0, post.inclusion.T, np.nan),
-            self._matrix_names,
-        )
+        post, shares = self._fit.posterior, self._fit.posterior.given_filter[:, 0]
+        if (lags := self._spec.space.dependence) is not None:
+            # Logs keep the forms' shares of a matrix whose probability underflows.
+            shares = post.filter_probs
+            if post.log_evidence is not None:
+                best = np.full(len(lags.radii), -1e300)
+                np.maximum.at(best, lags.matrices, post.log_evidence)
+                shares = np.exp(post.log_evidence - best[lags.matrices])
+        held, names = self._summed(post.inclusion.T * shares, 0)
+        whole = self._summed(shares, 0)[0]
+        return self._by_term(held / np.where(whole > 0, whole, np.nan), names)
 
     @property
     def conditional_params(self) -> pd.Series:
@@ -101,31 +148,29 @@ class SpatialFilterBMAResults(AveragedDistributions):
     @property
     def n_eigenvectors(self) -> pd.Series:
         """The number of vectors in each matrix's filter."""
-        return pd.Series(
-            self._spec.space.n_vectors,
-            self._matrix_names,
-            name="n_eigenvectors",
-            copy=True,
-        )
+        counts, names = self._summed(self._spec.space.n_vectors.astype(float), 0)
+        return pd.Series(counts, names, np.int64, "n_eigenvectors")
 
     @property
     def filters(self) -> pd.DataFrame:
-        """For each matrix, ``prior``, ``prob``, ``n_eigenvectors`` and ``rsquared_adj``.
+        """Each filter's ``prior`` and ``prob``, and what describes it.
 
-        The adjusted R-squared is that of the response on the filter alone.
+        Under ``dependence`` a row is a matrix and a form, with the mean ``rho`` and
+        ``rho_sd`` (0 without a rho; NaN if never visited). Under eigenvectors it is a
+        matrix, with ``n_eigenvectors`` and ``rsquared_adj`` of the response on them alone.
         """
-        space, n = self._spec.space, self.nobs
-        columns = {
+        space, n, post = self._spec.space, self.nobs, self._fit.posterior
+        columns: dict[str, Any] = {
             "prior": self._spec.filter_prior,
-            "prob": self._fit.posterior.filter_probs,
-            "n_eigenvectors": space.n_vectors,
-            "rsquared_adj": np.where(
-                space.n_vectors > 0,
-                1 - space.gram[:, -1, -1] * (n - 1) / (n - 1 - space.n_vectors),
-                0,
-            ),
+            "prob": post.filter_probs,
         }
-        return pd.DataFrame(columns, self._matrix_names)
+        if self._spec.is_parametric:
+            columns["rho"], columns["rho_sd"] = self._spec.reduced.rho(post)
+        else:
+            left = space.gram[:, -1, -1] * (n - 1) / (n - 1 - space.n_vectors)
+            columns["n_eigenvectors"] = space.n_vectors
+            columns["rsquared_adj"] = np.where(space.n_vectors > 0, 1 - left, 0)
+        return pd.DataFrame(columns, self._filter_names)
 
     @property
     def resid_moran(self) -> pd.DataFrame:
@@ -139,7 +184,7 @@ class SpatialFilterBMAResults(AveragedDistributions):
 
     @property
     def log_evidence(self) -> pd.Series | None:
-        """Each matrix's log marginal likelihood over that of the intercept alone.
+        """Each filter's log marginal likelihood over that of the intercept alone.
 
         None after MC3. The prior is not renormalised for models that get no mass.
         """
@@ -147,7 +192,7 @@ class SpatialFilterBMAResults(AveragedDistributions):
         return (
             None
             if values is None
-            else pd.Series(values, self._matrix_names, name="log_evidence", copy=True)
+            else pd.Series(values, self._filter_names, name="log_evidence", copy=True)
         )
 
     @property
@@ -166,16 +211,21 @@ class SpatialFilterBMAResults(AveragedDistributions):
     def chain_spread(self) -> pd.DataFrame | None:
         """How the chains differ; None after enumeration.
 
-        Rows are ("pip", term) and ("weights", name). Columns are the chains' ``mean``,
-        ``min``, ``max`` and ``range``, and ``mc_error``, the standard error of the mean.
+        Rows are ("pip", term), ("weights", name) and, with rival forms, ("dependence",
+        form). Columns are the chains' ``mean``, ``min``, ``max`` and ``range``, and
+        ``mc_error``, the standard error of the mean.
         """
-        if self._fit.posterior.chains is None:
+        spec, chains = self._spec, self._fit.posterior.chains
+        if chains is None:
             return None
-        labels = [("pip", term.name) for term in self._spec.terms]
-        labels += [("weights", name) for name in self._spec.weights]
+        labels = [("pip", term.name) for term in spec.terms]
+        parts = [chains[:, : len(labels)]]
+        for part in range(1 + (len(spec.dependence) > 1)):
+            values, names = self._summed(chains[:, len(spec.terms) : -2], part)
+            parts.append(values)
+            labels += [(str(names.name), name) for name in names]
         table = pd.DataFrame(
-            self._fit.posterior.chains[:, :-2],
-            columns=pd.MultiIndex.from_tuples(labels),
+            np.hstack(parts), columns=pd.MultiIndex.from_tuples(labels)
         )
         spread = pd.DataFrame(
             {"mean": table.mean(), "min": table.min(), "max": table.max()}
@@ -204,16 +254,17 @@ class SpatialFilterBMAResults(AveragedDistributions):
         -------
         DataFrame
             By rank: ``prob`` (after MC3, the share of visits), ``log_bf`` (against the
-            intercept alone), ``weights``, ``size`` (candidate terms) and ``terms``.
+            intercept alone), ``weights``, with parametric filters ``dependence``,
+            ``size`` (candidate terms) and ``terms``.
         """
         top = self._fit.posterior.top
         if check_int(n, "n", 1) > N_TOP == len(top.probs):
             raise ValueError(f"only the best {N_TOP} models are kept; got n={n}")
-        masks = self._top_masks(n)
+        masks, names = self._top_masks(n), self._filter_names[top.filters[:n]]
         columns = {
             "prob": top.probs[:n],
             "log_bf": self._fit.posterior.top_log_bf[:n],
-            "weights": self._matrix_names[top.filters[:n]],
+            **{level: names.get_level_values(level) for level in names.names},
             "size": masks.sum().to_numpy() - len(self._spec.always),
             "terms": [tuple(masks.index[mask]) for mask in masks.to_numpy().T],
         }
@@ -257,6 +308,11 @@ class SpatialFilterBMAResults(AveragedDistributions):
     def _tables(self, alpha: float) -> list[Table]:
         return [
             report.coefficients(self.summary_frame(alpha), alpha),
+            *(
+                [report.effects(self.effects(alpha), alpha)]
+                if self._has_effects
+                else []
+            ),
             *report.filters(self._spec, self.filters, self.resid_moran),
         ]
 
@@ -273,20 +329,45 @@ class SpatialFilterBMAResults(AveragedDistributions):
     def plot_models(self, n: int = 100, ax: Any = None) -> Any:
         """Draw the ``n`` best models, as wide as they are probable; return the Figure.
 
-        Colour shows a coefficient's sign; a term of several columns is grey.
+        Shade and hatching show a coefficient's sign. Below the terms, a row for each
+        filter marks the models that use it.
         """
-        probs = self.top_models(n)["prob"].to_numpy()
-        signs = plots.model_signs(self._spec.space, self._fit.posterior.top, n)
+        spec, top = self._spec, self.top_models(n)
+        signs = plots.model_signs(spec.space, self._fit.posterior.top, n)
         frame = self._by_term(signs, None).loc[self._leading(None)]
-        return plots.model_image(frame[frame.notna().any(axis=1)], probs, ax)
+        labels = [
+            f"{name}, {form}" if spec.is_parametric and form != "none" else str(name)
+            for name, form in spec.filter_labels
+        ]
+        filters = [labels[z] for z in self._fit.posterior.top.filters[:n]] * (
+            len(labels) > 1
+        )
+        return plots.model_image(
+            frame[frame.notna().any(axis=1)], top["prob"].to_numpy(), filters, ax
+        )
+
+    def plot_effects(
+        self, n: int | None = 10, alpha: float = 0.05, ax: Any = None
+    ) -> Any:
+        """Draw ``effects`` for the ``n`` likeliest covariates; return the Figure."""
+        frame = self.effects(alpha)
+        zero = pd.Series(
+            {k: v["total"].at_zero for k, v in self._effect_mixtures.items()}
+        )
+        order = zero.sort_values(kind="stable").index
+        return plots.effects(
+            frame.loc[order if n is None else order[: check_int(n, "n", 1)]], alpha, ax
+        )
 
     def plot_density(self, term: str, ax: Any = None) -> Any:
         """Draw a coefficient's density and its mass at zero; return the Figure."""
         return plots.density(self.density(term), ax)
 
-    def plot_convergence(self, term: str, years: float, ax: Any = None) -> Any:
-        """Draw the density of the speed of convergence; return the Figure."""
-        return plots.density(self.convergence_density(term, years), ax)
+    def plot_convergence(
+        self, term: str, years: float, ax: Any = None, *, effect: str | None = None
+    ) -> Any:
+        """Draw :meth:`convergence_density`; return the Figure."""
+        return plots.density(self.convergence_density(term, years, effect=effect), ax)
 
     def plot_joint(self, n: int | None = 20, ax: Any = None) -> Any:
         """Draw ``joint_probs`` for the ``n`` leading terms; return the Figure."""

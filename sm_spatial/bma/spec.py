@@ -9,16 +9,19 @@ import numpy as np
 import pandas as pd
 
 from sm_spatial.base.spec import BaseSpec, shared_fields
-from sm_spatial.bma.core.eigenvectors import Selection, select_vectors
+from sm_spatial.bma import candidates, columns
+from sm_spatial.bma.candidates import EIGENVECTORS, Candidates, FilterOptions
+from sm_spatial.bma.core.dependence import FORMS
+from sm_spatial.bma.core.eigenvectors import Selection
 from sm_spatial.bma.core.estimator import Reduced
 from sm_spatial.bma.core.search import admissible_filters
 from sm_spatial.bma.core.space import ModelSpace, log_model_prior
 from sm_spatial.inputs.design import Design, Term
-from sm_spatial.inputs.source import Sample, Source, refuse_response_on_right
-from sm_spatial.tools.exceptions import MissingDataWarning, SpecificationWarning, warn
+from sm_spatial.inputs.source import Sample, Source
+from sm_spatial.tools.exceptions import SpecificationWarning, warn
 from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.records import per_row, saveable
-from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray, Missing
+from sm_spatial.tools.typing import FloatArray, IntArray, Missing
 from sm_spatial.tools.validation import (
     check_bool,
     check_choice,
@@ -43,14 +46,16 @@ class Spec(BaseSpec):
     weights, lag_weights
         The candidates, cut to the complete rows; and the matrix of ``W()``, if used.
     filter_prior : ndarray
-        The prior probability of each candidate matrix.
+        The prior probability of each filter: a matrix, or a matrix and a form.
     selections : list
         How each matrix's vectors were chosen.
     means, lengths, vectors, loadings, space
         See :class:`Reduced`.
+    within : ndarray or None
+        The covariates and the response, net of the effects in ``absorb``.
     """
 
-    weights: dict[Any, SpatialWeights | None]
+    weights: Candidates
     lag_weights: SpatialWeights | None
     always: tuple[str, ...]
     heredity: bool
@@ -67,6 +72,19 @@ class Spec(BaseSpec):
     means: FloatArray
     lengths: FloatArray
     space: ModelSpace
+    dependence: tuple[str, ...] = EIGENVECTORS
+    absorb: tuple[str, ...] = ()
+    within: FloatArray | None = per_row(default=None)
+
+    @property
+    def is_parametric(self) -> bool:
+        """Whether the filters are I - rho W, and not eigenvectors."""
+        return self.space.dependence is not None
+
+    @cached_property
+    def filter_labels(self) -> list[tuple[Any, str]]:
+        """The name of each filter's matrix, and its form."""
+        return _filter_labels(self.weights, self.space)
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -76,10 +94,26 @@ class Spec(BaseSpec):
     @cached_property
     def reduced(self) -> Reduced:
         """What the numerics need."""
-        columns = _search_order(self.design, self.always)[1]
+        places = _search_order(self.design, self.always)[1]
         return Reduced(
-            self.space, columns, self.means, self.lengths, self.vectors, self.loadings
+            self.space,
+            places,
+            self.means,
+            self.lengths,
+            self.vectors,
+            self.loadings,
+            not self.absorb,
         )
+
+
+def _filter_labels(weights: Candidates, space: ModelSpace) -> list[tuple[Any, str]]:
+    names, lags = list(weights), space.dependence
+    if lags is None:
+        return [
+            (name, "none" if w is None else EIGENVECTORS[0])
+            for name, w in weights.items()
+        ]
+    return [(names[m], form) for m, form in zip(lags.matrices, lags.forms, strict=True)]
 
 
 def _search_order(design: Design, always: Sequence[str]) -> tuple[list[Term], IntArray]:
@@ -105,53 +139,72 @@ def read_spec(
     exact: bool,
     n_leading: int | None,
     missing: Missing,
+    dependence: str | Sequence[str],
+    absorb: Any,
+    progress: bool,
 ) -> tuple[Sample, Spec]:
-    """Check the arguments of :class:`SpatialFilterBMA`, and choose the filters."""
-    panel = source.index(entity, None, "cross-section")
-    aligned = {
-        name: None
-        if w is None
-        else align_weights(w, panel, name=f"weights {show(name)}")
-        for name, w in _candidates(weights).items()
-    }
-    # W() in a formula has a meaning only when there is one matrix.
-    lag = next(iter(aligned.values())) if len(aligned) == 1 else None
-    sample = source.evaluate(
-        panel,
-        None if lag is None else lag._matrix,
-        missing=missing,
-        drop_intercept=True,
+    """Check the arguments of :class:`SpatialFilterBMA`, and prepare the filters."""
+    given = candidates.name_candidates(weights)
+    forms = candidates.check_dependence(dependence, given)
+    has_theta = forms != EIGENVECTORS and any(FORMS[form][1] for form in forms)
+    options = _filter_options(tolerance, exact, n_leading, forms, given)
+    sample, cut, lag, groupings = _read_rows(source, given, entity, absorb, missing)
+    rows = sample.complete & np.all(
+        [codes >= 0 for codes in groupings.values()], axis=0
     )
-    design, rows = sample.design, sample.complete
-    _check_sample(sample)
-    y, x = sample.endog[rows, 0], sample.exog[rows]
-    shared = shared_fields(sample, rows, [source.intercept_name, *design.exog_names])
-    cut = {
-        name: None if w is None else cut_weights(w, rows, f"weights {show(name)}")
-        for name, w in aligned.items()
-    }
-    if any(w is not None for w in cut.values()):
-        warn_of_dropped_rows(rows)
+    columns.check_response(sample.endog[rows, 0], sample.design.endog_names[0])
+    sample = columns.without_empty_cells(sample, rows)
+    design, y, x = sample.design, sample.endog[rows, 0], sample.exog[rows]
+    columns.check_covariates(design, x)
+    if has_theta and design.uses_weights:
+        raise ValueError(
+            f"dependence={list_some(forms)} adds the lag of every covariate; remove W() "
+            'from the formula, or keep it with "lag" and "error" alone'
+        )
+    names = [source.intercept_name] * (not groupings) + design.exog_names
+    shared = shared_fields(
+        sample, rows, names + [f"W.{name}" for name in design.exog_names] * has_theta
+    )
+    shared["n_missing"] += int((sample.complete & ~rows).sum())
 
     always = check_names(always, "always", [term.name for term in design.terms])
-    heredity, exact = check_bool(heredity, "heredity"), check_bool(exact, "exact")
-    filter_prior = _filter_prior(weights_prior, list(cut))
+    heredity = check_bool(heredity, "heredity")
+    prior = candidates.matrix_prior(weights_prior, list(cut))
     g, hyper_a = _check_g(g, hyper_a)
     count = len(design.terms) - len(always)
     prior_size = _check_prior_size(model_prior, prior_size, count)
-    tolerance = check_float(tolerance, "tolerance", 0)
-    vectors, selections = _choose_filters(y, cut, tolerance, exact, n_leading)
 
     # The data are reduced to cross-products, so that N drops out of the search.
-    n, k = x.shape
-    require_memory(8.0 * (2 * len(cut) + 8) * k * k, f"averaging over {k:,} columns")
-    terms, columns = _search_order(design, always)
-    table = np.column_stack([x[:, columns], y])
+    (n, k), within = x.shape, None
+    n_tables = (
+        2 * len(cut) if forms == EIGENVECTORS else len(cut) * (6 + 5 * len(forms))
+    )
+    require_memory(
+        8.0 * (n_tables + 8) * (k + k * has_theta) ** 2, f"averaging over {k:,} columns"
+    )
+    table, (terms, places) = np.column_stack([x, y]), _search_order(design, always)
+    if groupings:
+        kept = {name: codes[rows] for name, codes in groupings.items()}
+        within, n = columns.absorbed(
+            table, kept, design.exog_names + design.endog_names
+        )
+    else:
+        columns.warn_of_fixed_effects(design, always, x, y)
+    table = (table if within is None else within)[:, np.r_[places, k]]
     means = table.mean(axis=0)
     lengths = np.linalg.norm(table - means, axis=0)
     table = (table - means) / lengths
-    loadings = [v.T @ table for v in vectors]
-    filtered = (table - v @ c for v, c in zip(vectors, loadings, strict=True))
+    if forms == EIGENVECTORS:
+        vectors, selections = candidates.choose_filters(
+            y, cut, given, options, progress
+        )
+        loadings, lags = [v.T @ table for v in vectors], None
+        filtered = (table - v @ c for v, c in zip(vectors, loadings, strict=True))
+        gram = np.array([part.T @ part for part in filtered])
+    else:
+        gram, lags = candidates.parametric_filters(table, cut, forms, progress)
+        vectors, loadings, selections = [], [], []
+        prior = (prior / np.bincount(lags.matrices))[lags.matrices]
     named: dict[Any, float] = {
         "uip": n,
         "ric": k * k,
@@ -160,8 +213,8 @@ def read_spec(
         "ebl": 0,
     }
     space = ModelSpace(
-        np.array([part.T @ part for part in filtered]),
-        np.array([v.shape[1] for v in vectors], np.int64),
+        gram,
+        np.array([v.shape[1] for v in vectors] or [0] * len(gram), np.int64),
         np.cumsum([0, *(len(term.columns) for term in terms)], dtype=np.int64),
         len(always),
         _needs(terms if heredity else [], len(always)),
@@ -169,8 +222,9 @@ def read_spec(
         n,
         str(g) if g in ("ebl", "hyper") else "fixed",
         float(named.get(g, g)),
+        lags,
     )
-    _check_space(space, list(cut), terms, table)
+    _check_space(space, _filter_labels(cut, space), terms, table)
     return sample, Spec(
         **shared,
         weights=cut,
@@ -181,71 +235,94 @@ def read_spec(
         hyper_a=hyper_a,
         model_prior=model_prior,
         prior_size=prior_size,
-        exact=exact,
-        tolerance=tolerance,
-        filter_prior=filter_prior,
+        exact=options.exact,
+        tolerance=options.tolerance,
+        filter_prior=prior,
         selections=selections,
         vectors=vectors,
         loadings=loadings,
         means=means,
         lengths=lengths,
         space=space,
+        dependence=forms,
+        absorb=tuple(groupings),
+        within=within,
     )
 
 
-def _check_sample(sample: Sample) -> None:
-    design, rows = sample.design, sample.complete
-    refuse_response_on_right(sample, "the filter takes the place of a spatial lag")
-    if design.formula is not None and not design.has_intercept:
-        raise ValueError("every model has an intercept; do not remove it")
-    if not design.terms:
-        raise ValueError(
-            "there are no covariates; for a filter alone use EigenvectorFilter"
-        )
-    check_response(sample.endog[rows, 0], design.endog_names[0])
-    x = sample.exog[rows]
-    constant = np.ptp(x, axis=0) <= 1e-13 * np.abs(x).max(axis=0)
-    if constant.any():
-        names = list_some(np.array(design.exog_names)[constant])
-        raise ValueError(f"these columns are constant: {names}; remove them")
-
-
-def check_response(y: FloatArray, name: str) -> None:
-    """Refuse a response that is too short or does not vary."""
-    if len(y) < 5:
-        raise ValueError(f"at least 5 complete rows are needed; got {len(y)}")
-    if np.ptp(y) <= 1e-13 * np.abs(y).max():
-        raise ValueError(f"the response {show(name)} is constant")
-
-
-def _candidates(weights: Any) -> dict[Any, Any]:
-    if isinstance(weights, Mapping):
-        if not weights:
-            raise ValueError("weights is empty; pass None for no filter")
-        return dict(weights)
-    if isinstance(weights, list | tuple) and not all(
-        isinstance(row, list | tuple) for row in weights
-    ):
-        raise TypeError("name the candidate matrices: weights={'queen': W1, 'knn': W2}")
-    return {"none" if weights is None else "W": weights}
-
-
-def _filter_prior(given: Any, names: list[Any]) -> FloatArray:
-    if given is None:
-        return np.full(len(names), 1 / len(names))
-    if not isinstance(given, Mapping | pd.Series):
-        raise TypeError(
-            "weights_prior must map each matrix's name to a positive number"
-        )
-    if set(given.keys()) != set(names):
-        raise ValueError(
-            f"weights_prior must name exactly {list_some(names, 30)}; "
-            f"got {list_some(given.keys(), 30)}"
-        )
-    prior = np.array(
-        [check_float(given[name], f"weights_prior[{name!r}]", 0) for name in names]
+def _read_rows(
+    source: Source, given: dict[Any, Any], entity: Any, absorb: Any, missing: Missing
+) -> tuple[Sample, Candidates, SpatialWeights | None, dict[str, IntArray]]:
+    """The sample, the matrices cut to its complete rows, that of W(), and the groupings."""
+    panel = source.index(entity, None, "cross-section", allow_repeats=True)
+    absorbs = absorb is not None and not (
+        isinstance(absorb, list | tuple) and not absorb
     )
-    return prior / prior.sum()
+    filtered = any(w is not None for w in given.values())
+    if absorbs and filtered:
+        raise ValueError(
+            "absorb= needs weights=None: the filters are for a cross-section"
+        )
+    if not absorbs:
+        panel.refuse_repeats(
+            "; for a panel with fixed effects pass absorb=[its unit and time columns], "
+            "with weights=None"
+        )
+    aligned = {
+        name: None
+        if w is None
+        else align_weights(w, panel, name=f"weights {show(name)}")
+        for name, w in given.items()
+    }
+    # W() in a formula has a meaning only when there is one matrix.
+    lag = next(iter(aligned.values())) if len(aligned) == 1 else None
+    sample = source.evaluate(
+        panel,
+        None if lag is None else lag._matrix,
+        missing=missing,
+        drop_intercept=True,
+    )
+    columns.check_design(
+        sample, 'the filter takes the place of a spatial lag; see dependence="lag"'
+    )
+    rows = sample.complete
+    cut = {
+        name: None
+        if w is None
+        else candidates.cut_weights(w, rows, f"weights {show(name)}")
+        for name, w in aligned.items()
+    }
+    if filtered:
+        candidates.warn_of_dropped_rows(rows)
+    groupings = (
+        columns.read_groupings(source, sample, absorb, missing) if absorbs else {}
+    )
+    return sample, cut, lag, groupings
+
+
+def _filter_options(
+    tolerance: float,
+    exact: bool,
+    n_leading: int | None,
+    forms: tuple[str, ...],
+    weights: dict[Any, Any],
+) -> FilterOptions:
+    options = FilterOptions(
+        check_float(tolerance, "tolerance", 0),
+        check_bool(exact, "exact"),
+        None if n_leading is None else check_int(n_leading, "n_leading", 1),
+    )
+    if options != FilterOptions():
+        if forms != EIGENVECTORS:
+            raise ValueError(
+                'tolerance, exact and n_leading apply only to dependence="eigenvectors"'
+            )
+        if all(w is None for w in weights.values()):
+            warn(
+                SpecificationWarning,
+                "tolerance, exact and n_leading have no use without weights",
+            )
+    return options
 
 
 def _needs(terms: list[Term], n_always: int) -> IntArray:
@@ -289,94 +366,52 @@ def _check_prior_size(model_prior: str, size: float | None, count: int) -> float
     return size
 
 
-def cut_weights(weights: SpatialWeights, rows: BoolArray, name: str) -> SpatialWeights:
-    """Keep some units, and scale the weights as they were scaled before."""
-    cut = weights if rows.all() else weights.subset(weights.ids[rows])
-    if not cut._matrix.sum() > 0:
-        raise ValueError(
-            f"the {name} have no links among the complete rows, or no positive sum"
-        )
-    if rows.all():
-        return cut
-    if weights._is_row_standardized:
-        return cut.normalize("row")
-    if weights.scaling != "binary" and np.isclose(
-        weights.spectral_radius, 1, atol=1e-4
-    ):
-        return cut.normalize("spectral")
-    return cut
-
-
-def warn_of_dropped_rows(rows: BoolArray) -> None:
-    """The warning that goes with :func:`cut_weights`."""
-    if not rows.all():
-        warn(
-            MissingDataWarning,
-            f"{(~rows).sum()} row(s) with missing values were dropped; the weights were cut to "
-            "the other units and their scaling was restored",
-        )
-
-
-def _choose_filters(
-    y: FloatArray,
-    weights: dict[Any, SpatialWeights | None],
-    tolerance: float,
-    exact: bool,
-    n_leading: int | None,
-) -> tuple[list[FloatArray], list[Selection | None]]:
-    tuned = (tolerance, exact, n_leading) != (0.1, True, None)
-    if tuned and all(w is None for w in weights.values()):
-        warn(
-            SpecificationWarning,
-            "tolerance, exact and n_leading have no use without weights",
-        )
-    n_leading = None if n_leading is None else check_int(n_leading, "n_leading", 1)
-    vectors: list[FloatArray] = [np.empty((len(y), 0))] * len(weights)
-    selections: list[Selection | None] = [None] * len(weights)
-    for z, (name, w) in enumerate(weights.items()):
-        if w is not None:
-            vectors[z], found = select_vectors(
-                y, np.ones((len(y), 1)), w._matrix, tolerance, None, exact, n_leading
-            )
-            selections[z] = found
-            warn_of_leftover(found, f"weights {show(name)}")
-    return vectors, selections
-
-
-def warn_of_leftover(selection: Selection, name: str) -> None:
-    """Warn when a search ended with significant correlation."""
-    z = selection.path[-1, 1]
-    if abs(z) >= 1.96 and selection.stopped_by not in ("tolerance", "alpha"):
-        advice = "; raise n_leading" if selection.n_leading else ""
-        warn(
-            SpecificationWarning,
-            f"the filter of the {name} leaves spatial correlation (z = {z:.2f}){advice}",
-        )
-
-
 def _check_space(
-    space: ModelSpace, names: list[Any], terms: list[Term], table: FloatArray
+    space: ModelSpace,
+    labels: list[tuple[Any, str]],
+    terms: list[Term],
+    table: FloatArray,
 ) -> None:
-    """Tell of matrices and terms that are in no model with mass."""
+    """Tell of filters and terms that are in no model with mass."""
     usable = admissible_filters(space)
+    names = [label[0] if space.dependence is None else label for label in labels]
     cause = (
-        "the terms that are always in are collinear, or with the filter leave "
-        "fewer than 2 degrees of freedom"
+        "the terms that are always in are collinear, with each other or with their lags, "
+        "or with the filter leave fewer than 2 degrees of freedom"
     )
     if not usable.size:
         raise ValueError(f"no model can be fitted: {cause}")
     if lost := [name for z, name in enumerate(names) if z not in usable]:
         warn(SpecificationWarning, f"{list_some(lost)} get no mass: {cause}")
-    starts, first, barred = space.starts, space.n_always, []
-    for i, term in enumerate(terms[first:], first):
-        if first or len(term.columns) > 1:
-            part = table[:, np.r_[: starts[first], starts[i] : starts[i + 1]]]
-            if len(independent_columns(part.T @ part)) < part.shape[1]:
-                barred.append(term.name)
+    wide = space.n_always or space.starts[-1] > len(terms)
+    barred = _barred(space, terms, table.T @ table, 1) if wide else []
     if barred:
         warn(
             SpecificationWarning,
             f"{list_some(barred)} can enter no model, so its zero probability is no "
-            "evidence: its columns are collinear, as an empty cell makes them, or "
-            "follow from the terms that are always in",
+            "evidence: its columns are collinear, or follow from the terms that are always in",
         )
+    with_lags = {labels[z][0]: z for z in usable if space.copies[z] > 1}
+    for name, z in with_lags.items():
+        if alike := [
+            t for t in _barred(space, terms, space.gram[z], 2) if t not in barred
+        ]:
+            warn(
+                SpecificationWarning,
+                f"{list_some(alike)} is collinear with its lag under the weights {show(name)}, "
+                "so there it can enter only the lag and error forms",
+            )
+
+
+def _barred(
+    space: ModelSpace, terms: list[Term], gram: FloatArray, copies: int
+) -> list[str]:
+    """The candidate terms that are singular beside those that are always in."""
+    starts, barred = space.starts, []
+    for i, term in enumerate(terms[space.n_always :], space.n_always):
+        own = np.r_[: starts[space.n_always], starts[i] : starts[i + 1]]
+        own = np.concatenate([own + copy * starts[-1] for copy in range(copies)])
+        part = gram[np.ix_(own, own)]
+        if part.diagonal().min() < 1e-11 or len(independent_columns(part)) < len(own):
+            barred.append(term.name)
+    return barred

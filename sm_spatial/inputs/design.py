@@ -80,13 +80,15 @@ class Term:
     """A term of the formula and its columns.
 
     ``blocks`` lists, for each group of columns, the factors that are multiplied, with
-    the contrast matrix of each categorical one.
+    the contrast matrix of each categorical one. ``kept``, if given, lists which of the
+    resulting columns the model uses.
     """
 
     name: str
     factors: list[str]
     columns: list[str]
     blocks: list[dict[str, FloatArray | None]]
+    kept: list[int] | None = None
 
 
 @saveable("design")
@@ -140,6 +142,7 @@ class Design:
         """Multiply evaluated factors out into the design; NaN where one is missing."""
         blocks = [np.empty((n_rows, 0))]
         for term in self.terms:
+            first = len(blocks)
             for block in term.blocks:
                 product = np.ones((n_rows, 1))
                 for name, contrast in block.items():
@@ -149,6 +152,8 @@ class Design:
                         n_rows, -1
                     )
                 blocks.append(product)
+            if term.kept is not None:
+                blocks[first:] = [np.hstack(blocks[first:])[:, term.kept]]
         return np.hstack(blocks)
 
     def _code(

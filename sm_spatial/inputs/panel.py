@@ -119,17 +119,21 @@ class PanelIndex:
             row_labels.copy(deep=True),
             calendar,
         )
-        if panel.has_repeats and not allow_repeats:
-            row = int(np.argmax(panel._repeats))
-            advice = (
+        if not allow_repeats:
+            panel.refuse_repeats(
                 "" if calendar else "; if the data are a panel, name its time column"
             )
-            units = panel.entities[np.unique(panel.unit[1:][panel._repeats])]
+        return panel
+
+    def refuse_repeats(self, advice: str) -> None:
+        """Refuse two rows for one unit and period; ``advice`` ends the message."""
+        if self.has_repeats:
+            row = int(np.argmax(self._repeats))
+            units = self.entities[np.unique(self.unit[1:][self._repeats])]
             others = f" and for {len(units) - 1} other unit(s)" * (len(units) > 1)
             raise units_error(
-                f"duplicate rows for {panel.describe(row)}{others}{advice}", units
+                f"duplicate rows for {self.describe(row)}{others}{advice}", units
             )
-        return panel
 
     def __len__(self) -> int:
         return len(self.unit)

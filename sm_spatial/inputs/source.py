@@ -132,7 +132,7 @@ class Source:
         index = self.frame.index
         if len(index) == 0:
             raise ValueError("the data have no rows")
-        units, times = self._key(entity, "entity"), self._key(time, "time")
+        units, times = self.key(entity, "entity"), self.key(time, "time")
         if layout != "cross-section" and index.nlevels == 2:
             levels = [index.get_level_values(i) for i in range(2)]
             if units is None:
@@ -158,7 +158,8 @@ class Source:
             calendar=calendar,
         )
 
-    def _key(self, key: Any, role: str) -> pd.Series | None:
+    def key(self, key: Any, role: str) -> pd.Series | None:
+        """The labels that a column's name, an index level's or an array stands for."""
         if (key := to_pandas(key)) is None:
             return None
         if isinstance(key, Hashable) and not isinstance(key, range):

@@ -25,3 +25,11 @@ class TestEnumerated(ModelContract):
 class TestSampled(TestEnumerated):
     def fit(self, model):
         return model.fit("mc3", draws=20_000, chains=2, rng=0)
+
+
+class TestParametric(TestEnumerated):
+    predicts_intervals = False
+    rtol = 1e-7
+
+    def options(self):
+        return super().options() | {"dependence": ["lag", "durbin-error"]}

@@ -278,11 +278,8 @@ def test_filter_on_a_lattice(rho):
 
 
 def test_a_term_that_can_never_enter_is_named():
-    data = DATA.assign(centre=(DATA.zone == 0) | (DATA.CP == 1))
-    with pytest.warns(sms.SpecificationWarning, match="'C.zone.:centre' can enter no"):
-        build("CRIME ~ INC + C(zone):centre", data)
     with pytest.warns(sms.SpecificationWarning, match="'twin' can enter no"):
-        build("CRIME ~ INC + OPEN + twin", data, always="INC")
+        build("CRIME ~ INC + OPEN + twin", DATA, always="INC")
 
 
 def test_idle_options_and_growth_in_percent_are_reported():

@@ -57,14 +57,14 @@ def test_enumeration_matches_bms(name):
 def use_vectors(monkeypatch, ranks):
     """Make the next filter that is chosen hold the eigenvectors of these ranks."""
 
-    def select(y, design, matrix, *args, **kwargs):
+    def select(y, eigenbasis, *args):
         monkeypatch.undo()
-        _, selection = select_vectors(y, design, matrix, *args, **kwargs)
+        selection, matrix = select_vectors(y, eigenbasis, *args)[1], eigenbasis.matrix
         centre = np.eye(len(y)) - 1 / len(y)
         vectors = np.linalg.eigh(centre @ (matrix + matrix.T) @ centre)[1]
         return vectors[:, -np.array(ranks)], selection
 
-    monkeypatch.setattr("sm_spatial.bma.spec.select_vectors", select)
+    monkeypatch.setattr("sm_spatial.bma.candidates.select_vectors", select)
 
 
 @pytest.mark.parametrize("name", of_kind("joint"))

@@ -1,7 +1,7 @@
 from sm_spatial.bma.core.space import ModelSpace
 from sm_spatial.tools.typing import AnyArray, FloatArray
 
-_Sums = tuple[FloatArray, FloatArray, FloatArray]
+_Sums = tuple[FloatArray, FloatArray, FloatArray, FloatArray]
 
 class Walker:
     def __init__(self, space: ModelSpace) -> None: ...
@@ -13,5 +13,5 @@ class Walker:
         self, mask: AnyArray, z: int, uniforms: FloatArray, log_filter_prior: FloatArray
     ) -> tuple[list[AnyArray], tuple[int, int], _Sums]: ...
     def project(
-        self, masks: AnyArray, z: int, contrasts: FloatArray
-    ) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]: ...
+        self, masks: AnyArray, rho: FloatArray, z: int, contrasts: FloatArray
+    ) -> tuple[FloatArray, FloatArray, FloatArray]: ...

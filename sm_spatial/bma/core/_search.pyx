@@ -9,7 +9,7 @@ import numpy as np
 
 from libc.math cimport INFINITY, exp, fabs, lgamma, log, log1p
 from libc.stdint cimport int64_t, uint8_t
-from libc.string cimport memcpy
+from libc.string cimport memcmp, memcpy
 
 cdef double SINGULAR = 1e-11
 cdef double LEAST_RSS = 1e-14
@@ -19,13 +19,6 @@ cdef enum:
     EMPIRICAL = 1
     HYPER = 2
     MOVES_BETWEEN_REBUILDS = 256
-
-cdef struct Fit:
-    Py_ssize_t k
-    double rss
-    int64_t* columns
-    double* beta
-    double* inverse  # k x k within rows of `width`
 
 
 cdef double _fraction(double a, double b, double x) noexcept nogil:
@@ -57,21 +50,36 @@ cdef double _log_integral(double b, double m, double rss) noexcept nogil:
     return whole + log1p(-_fraction(q, b, rss) / q * exp(-whole))
 
 
+cdef inline Py_ssize_t _place(Fit* fit, Py_ssize_t j) noexcept nogil:
+    cdef Py_ssize_t at = 0
+    while fit.columns[at] != j:
+        at += 1
+    return at
+
+
+cdef inline double _share(double rss) noexcept nogil:
+    return min(max(rss, LEAST_RSS), 1.0)
+
+
+cdef inline double _empirical_g(double nobs, double rss, double d) noexcept nogil:
+    return max((1 - rss) * (nobs - 1 - d) / (d * rss) - 1, 0.0) if d else 0
+
+
+cdef void _scale(double* values, Py_ssize_t count, double factor) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(count):
+        values[i] *= factor
+
+
+cdef _mirrored(half):
+    """Each pair was tallied on one side of the diagonal only."""
+    whole, own = half + half.swapaxes(-1, -2), np.arange(half.shape[half.ndim - 1])
+    whole[..., own, own] /= 2
+    return whole
+
+
 cdef class Walker:
     """Scratch space and running sums for one task on a ``ModelSpace``."""
-
-    cdef const double[:, :, ::1] gram
-    cdef const int64_t[::1] n_vectors, starts
-    cdef const int64_t[:, ::1] needs
-    cdef const double[::1] log_prior
-    cdef Py_ssize_t n_columns, n_terms, n_always, n_filters, width, most
-    cdef int rule
-    cdef double nobs, parameter, log1p_g, pivot, rest
-    cdef double[:, ::1] store, by_filter, second
-    cdef int64_t[:, ::1] column_store
-    cdef double[::1] u, factor, sizes, scores
-    cdef uint8_t[::1] mask
-    cdef double peak
 
     def __init__(self, space):
         self.gram, self.n_vectors = space.gram, space.n_vectors
@@ -81,13 +89,14 @@ cdef class Walker:
         self.rule = ("fixed", "ebl", "hyper").index(space.g_rule)
         self.n_filters, self.n_columns = self.gram.shape[0], self.gram.shape[1] - 1
         self.n_terms = self.starts.shape[0] - 1
+        self.n_plain, self.copies, self.room = self.starts[self.n_terms], space.copies, space.room
         if not (
             self.gram.shape[2] == self.n_columns + 1
-            and self.n_vectors.shape[0] == self.n_filters > 0
+            and self.n_vectors.shape[0] == self.copies.shape[0] == self.n_filters > 0
             and 0 <= self.n_always <= self.n_terms
             and self.log_prior.shape[0] == self.n_terms - self.n_always + 1
             and self.starts[0] == 0
-            and self.starts[self.n_terms] == self.n_columns
+            and self.n_plain * space.copies.max() == self.n_columns
             and (np.diff(space.starts) > 0).all()
             and (space.n_vectors >= 0).all()
             and self.needs.shape[1] == 2
@@ -96,20 +105,25 @@ cdef class Walker:
         ):
             raise ValueError("the arrays of the model space do not fit together")
         self.log1p_g = log1p(self.parameter)
-        self.most = space.nobs - 3
-        self.width = min(self.n_columns, self.most) + 1
+        self.width = min(self.n_columns, space.nobs - 3) + 1
+        self.plain, self.n_moments, self.total = True, self.n_columns, 1
         self.u = np.zeros(2 * self.width)
         self.factor = np.zeros(self.width * self.width)
         self.mask = np.zeros(self.n_terms + 1, np.uint8)
-        self.by_filter = np.zeros((self.n_filters, 3 + self.n_columns + self.n_terms))
-        self.second = np.zeros((self.n_columns + 1, self.n_columns + 1))
+        self.members = np.zeros(self.n_terms + 1, np.int64)
+
+    cdef start_sums(self, Py_ssize_t count):
+        """Second moments go into one table, or into one for each filter."""
+        self.by_filter = np.zeros((self.n_filters, 3 + self.n_moments + self.n_terms))
+        self.second = np.zeros((count, self.n_moments, self.n_moments))
         self.sizes = np.zeros(self.log_prior.shape[0])
+        self.pairs = np.zeros((self.n_terms, self.n_terms))
 
     cdef reserve(self, Py_ssize_t count):
         self.store = np.zeros((count, self.width * (self.width + 1)))
         self.column_store = np.zeros((count, self.width), np.int64)
 
-    cdef inline Fit slot(self, Py_ssize_t i) noexcept nogil:
+    cdef Fit slot(self, Py_ssize_t i) noexcept nogil:
         cdef Fit fit
         fit.k, fit.rss, fit.columns = 0, 1, &self.column_store[i, 0]
         fit.beta, fit.inverse = &self.store[i, 0], &self.store[i, self.width]
@@ -123,16 +137,13 @@ cdef class Walker:
         for i in range(k):
             memcpy(target.inverse + i * w, source.inverse + i * w, 8 * k)
 
-    cdef bint probe(self, Fit* fit, Py_ssize_t z, Py_ssize_t j, double tolerance) noexcept nogil:
-        """Regress column j on the model. False if the model cannot take it."""
+    cdef double regress(self, Fit* fit, const double* row, Py_ssize_t j) noexcept nogil:
+        """Regress column j, with these cross-products, on the model; return 1 + u'u."""
         cdef Py_ssize_t a, b, k = fit.k
-        cdef const double* row = &self.gram[z, j, 0]
         cdef double* u = &self.u[0]
         cdef double* cross = u + self.width
         cdef double* line
         cdef double pivot = row[j], rest = row[self.n_columns], length = 1, total
-        if k + 1 + self.n_vectors[z] > self.most:
-            return False
         for a in range(k):
             cross[a] = row[fit.columns[a]]
         for a in range(k):
@@ -144,8 +155,15 @@ cdef class Walker:
             rest -= fit.beta[a] * cross[a]
             length += total * total
         self.pivot, self.rest = pivot, rest
+        return length
+
+    cdef bint probe(self, Fit* fit, Py_ssize_t z, Py_ssize_t j, double tolerance) noexcept nogil:
+        """Regress column j on the model. False if the model cannot take it."""
+        if fit.k >= self.room[z]:
+            return False
+        cdef double length = self.regress(fit, &self.gram[z, j, 0], j)
         # The pivot's rounding error grows with the length of u.
-        return pivot > tolerance * length
+        return self.pivot > tolerance * length
 
     cdef void enter(self, Fit* fit, Fit* target, Py_ssize_t j) noexcept nogil:
         """Add the column just probed. ``target`` may be ``fit``."""
@@ -163,15 +181,9 @@ cdef class Walker:
         target.beta[k], target.columns[k] = slope, j
         target.rss, target.k = fit.rss - slope * self.rest, k + 1
 
-    cdef inline Py_ssize_t place(self, Fit* fit, Py_ssize_t j) noexcept nogil:
-        cdef Py_ssize_t at = 0
-        while fit.columns[at] != j:
-            at += 1
-        return at
-
     cdef bint leave(self, Fit* fit, Py_ssize_t j) noexcept nogil:
         """Drop column j. True if it was nearly collinear, so that digits were lost."""
-        cdef Py_ssize_t a, b, at = self.place(fit, j), last = fit.k - 1, w = self.width
+        cdef Py_ssize_t a, b, at = _place(fit, j), last = fit.k - 1, w = self.width
         cdef double* u = &self.u[0]
         cdef double own = fit.inverse[at * w + at], slope = fit.beta[at], scaled
         memcpy(u, fit.inverse + at * w, 8 * fit.k)
@@ -189,13 +201,22 @@ cdef class Walker:
         return own > 1e4
 
     cdef bint add_term(self, Fit* fit, Fit* target, Py_ssize_t z, Py_ssize_t term, double tolerance) noexcept nogil:
-        cdef Py_ssize_t j
-        for j in range(self.starts[term], self.starts[term + 1]):
-            if not self.probe(fit, z, j, tolerance):
-                return False
-            self.enter(fit, target, j)
-            fit = target
+        cdef Py_ssize_t part, j
+        for part in range(self.copies[z]):
+            for j in range(self.starts[term], self.starts[term + 1]):
+                if not self.probe(fit, z, j + part * self.n_plain, tolerance):
+                    return False
+                self.enter(fit, target, j + part * self.n_plain)
+                fit = target
         return True
+
+    cdef bint drop_term(self, Fit* fit, Py_ssize_t z, Py_ssize_t term) noexcept nogil:
+        cdef Py_ssize_t part, j
+        cdef bint stale = False
+        for part in range(self.copies[z]):
+            for j in range(self.starts[term], self.starts[term + 1]):
+                stale |= self.leave(fit, j + part * self.n_plain)
+        return stale
 
     cdef bint build(self, Fit* fit, Py_ssize_t z, double tolerance) noexcept nogil:
         """Fit the terms in the mask from scratch."""
@@ -204,45 +225,64 @@ cdef class Walker:
         for term in range(self.n_terms):
             if self.mask[term] and not self.add_term(fit, fit, z, term, tolerance):
                 return False
-        return self.n_vectors[z] <= self.most
+        return self.room[z] >= 0
 
-    cdef double score_elsewhere(self, Fit* fit, Py_ssize_t z) noexcept nogil:
-        """The log Bayes factor of the same columns under another filter, by LDL'."""
-        cdef Py_ssize_t a, b, c, k = fit.k, w = self.width
+    cdef void extend(self, Fit* always, Fit* fit, Py_ssize_t z, const uint8_t* mask) noexcept nogil:
+        """Fit a model that has mass, starting from the terms that are always in."""
+        cdef Py_ssize_t term
+        self.copy(always, fit)
+        for term in range(self.n_always, self.n_terms):
+            if mask[term]:
+                self.add_term(fit, fit, z, term, 0)
+
+    cdef double eliminate(self, Py_ssize_t k, double tolerance) noexcept nogil:
+        """The RSS, by LDL' of the lower triangle in ``factor``; infinite if singular."""
+        cdef Py_ssize_t a, b, c, w = self.width
         cdef double* lower = &self.factor[0]
         cdef double* u = &self.u[0]
-        cdef const double* row
         cdef double reciprocal, scaled
-        if k + self.n_vectors[z] > self.most:
-            return -INFINITY
-        fit.columns[k] = self.n_columns
-        for a in range(k + 1):
-            row = &self.gram[z, fit.columns[a], 0]
-            for b in range(a + 1):
-                lower[a * w + b] = row[fit.columns[b]]
         for c in range(k):
-            if not lower[c * w + c] > SINGULAR:
-                return -INFINITY
+            if not lower[c * w + c] > tolerance:
+                return INFINITY
             reciprocal = 1 / lower[c * w + c]
             for a in range(c + 1, k + 1):
                 u[a] = lower[a * w + c]
                 scaled = u[a] * reciprocal
                 for b in range(c + 1, a + 1):
                     lower[a * w + b] -= scaled * u[b]
-        return self.log_bf(lower[k * w + k], k + self.n_vectors[z])
+        return lower[k * w + k]
 
-    cdef inline double empirical_g(self, double rss, double d) noexcept nogil:
-        return max((1 - rss) * (self.nobs - 1 - d) / (d * rss) - 1, 0.0) if d else 0
+    cdef double score(self, Fit* fit, Py_ssize_t z) noexcept nogil:
+        """The log Bayes factor against the intercept alone."""
+        return self.log_bf(fit.rss, fit.k + self.n_vectors[z])
+
+    cdef double score_elsewhere(self, Fit* fit, Fit* spare, Py_ssize_t z) noexcept nogil:
+        """The score of the same terms under another filter."""
+        cdef Py_ssize_t a, b, k = fit.k
+        cdef const double* row
+        if k > self.room[z]:
+            return -INFINITY
+        fit.columns[k] = self.n_columns
+        for a in range(k + 1):
+            row = &self.gram[z, fit.columns[a], 0]
+            for b in range(a + 1):
+                self.factor[a * self.width + b] = row[fit.columns[b]]
+        cdef double rss = self.eliminate(k, SINGULAR)
+        return -INFINITY if rss == INFINITY else self.log_bf(rss, k + self.n_vectors[z])
+
+    cdef Fit* given(self, Fit* fit, Py_ssize_t z, double rho) noexcept nogil:
+        """The least squares at one rho; ``total`` becomes the response's sum of squares."""
+        return fit
 
     cdef double log_bf(self, double rss, double d) noexcept nogil:
         cdef double g = self.parameter, log1p_g = self.log1p_g, m = (self.nobs - 1) / 2
         if d == 0:
             return 0
-        rss = min(max(rss, LEAST_RSS), 1.0)
+        rss = _share(rss)
         if self.rule == HYPER:
             return log(g / 2 - 1) + _log_integral((d + g) / 2 - 1, m, rss)
         if self.rule == EMPIRICAL:
-            g = self.empirical_g(rss, d)
+            g = _empirical_g(self.nobs, rss, d)
             log1p_g = log1p(g)
         return (m - d / 2) * log1p_g - m * log(1 + g * rss)
 
@@ -253,66 +293,78 @@ cdef class Walker:
                 return False
         return True
 
-    cdef void tally(self, Fit* fit, Py_ssize_t z, Py_ssize_t size, double weight) noexcept nogil:
-        """Add a model's posterior moments to the sums; s is g / (1 + g)."""
-        cdef Py_ssize_t a, b
-        cdef double rss = min(max(fit.rss, LEAST_RSS), 1.0), d = fit.k + self.n_vectors[z]
-        cdef double g = self.parameter, m = (self.nobs - 1) / 2, s, s2, shape, base
-        cdef double outer, spread
-        cdef double* sums = &self.by_filter[z, 0]
-        cdef double* row
+    cdef (double, double, double) shrinkage(self, double rss, double d) noexcept nogil:
+        """The posterior means of s = g / (1 + g) and of its square, and R-squared."""
+        cdef double g = self.parameter, m = (self.nobs - 1) / 2, s, shape, base
+        rss = _share(rss)
         if self.rule == HYPER:
             shape = (d + g) / 2 - 1
             base = _log_integral(shape, m, rss)
             s = 1 - exp(_log_integral(shape + 1, m, rss) - base)
-            s2 = 2 * s - 1 + exp(_log_integral(shape + 2, m, rss) - base)
-        else:
-            if self.rule == EMPIRICAL:
-                g = self.empirical_g(rss, d)
-            s = g / (1 + g)
-            s2 = s * s
-        spread = weight * (s - s2 * (1 - rss)) / (self.nobs - 3)
-        sums[0] += weight
-        sums[1] += weight * s
-        sums[2] += weight * (1 - s * (1 - rss)) / (self.nobs - 3)
+            return s, 2 * s - 1 + exp(_log_integral(shape + 2, m, rss) - base), 1 - rss
+        if self.rule == EMPIRICAL:
+            g = _empirical_g(self.nobs, rss, d)
+        s = g / (1 + g)
+        return s, s * s, 1 - rss
+
+    cdef void tally(self, Fit* fit, Py_ssize_t z, Py_ssize_t size, double weight, bint scored) noexcept nogil:
+        """Add a model's posterior moments to the sums. ``scored``: it was the last scored."""
+        cdef double s, s2, r2
+        s, s2, r2 = self.shrinkage(fit.rss, fit.k + self.n_vectors[z])
+        self.count_terms(z, size, weight)
+        self.by_filter[z, 1] += weight * s
+        self.by_filter[z, 2] += weight * (1 - s * r2) / (self.nobs - 3)
+        self.add_slopes(fit, z, weight * s, weight * s2, weight * (s - s2 * r2) / (self.nobs - 3))
+
+    cdef void count_terms(self, Py_ssize_t z, Py_ssize_t size, double weight) noexcept nogil:
+        cdef Py_ssize_t a, b, count = 0
+        cdef int64_t* members = &self.members[0]
+        cdef double* row
+        self.by_filter[z, 0] += weight
         self.sizes[size] += weight
-        for a in range(fit.k):
-            sums[3 + fit.columns[a]] += weight * s * fit.beta[a]
-            row, outer = &self.second[fit.columns[a], 0], weight * s2 * fit.beta[a]
-            for b in range(a + 1):
-                row[fit.columns[b]] += outer * fit.beta[b] + spread * fit.inverse[a * self.width + b]
-        sums += 3 + self.n_columns
         for a in range(self.n_terms):
-            sums[a] += weight * self.mask[a]
+            members[count] = a
+            count += self.mask[a]
+        for a in range(count):
+            self.by_filter[z, 3 + self.n_moments + members[a]] += weight
+            row = &self.pairs[members[a], 0]
+            for b in range(a + 1):
+                row[members[b]] += weight
+
+    cdef void add_slopes(self, Fit* fit, Py_ssize_t z, double mean, double outer, double spread) noexcept nogil:
+        """Add multiples of the slopes, of their outer product, and of the inverse."""
+        cdef Py_ssize_t a, b, table = z if self.second.shape[0] > 1 else 0
+        cdef double* sums = &self.by_filter[z, 3]
+        cdef double* row
+        cdef double scaled
+        for a in range(fit.k):
+            sums[fit.columns[a]] += mean * fit.beta[a]
+            row, scaled = &self.second[table, fit.columns[a], 0], outer * fit.beta[a]
+            for b in range(a + 1):
+                row[fit.columns[b]] += scaled * fit.beta[b] + spread * fit.inverse[a * self.width + b]
 
     cdef sums(self):
-        # Each pair of columns was tallied on one side of the diagonal only.
-        half = np.asarray(self.second)[: self.n_columns, : self.n_columns]
-        second = half + half.T - np.diag(half.diagonal())
-        return np.asarray(self.by_filter), second, np.asarray(self.sizes)
+        second, pairs = np.asarray(self.second), np.asarray(self.pairs)
+        return np.asarray(self.by_filter), _mirrored(second), np.asarray(self.sizes), _mirrored(pairs)
 
     cdef void rescale(self, Py_ssize_t z, double peak) noexcept nogil:
-        cdef Py_ssize_t a, b
         cdef double factor = exp(self.peak - peak)
         self.peak = peak
-        for a in range(self.by_filter.shape[1]):
-            self.by_filter[z, a] *= factor
-        for a in range(self.sizes.shape[0]):
-            self.sizes[a] *= factor
-        for a in range(self.n_columns):
-            for b in range(self.n_columns):
-                self.second[a, b] *= factor
+        _scale(&self.by_filter[z, 0], self.by_filter.shape[1], factor)
+        _scale(&self.sizes[0], self.sizes.shape[0], factor)
+        _scale(&self.second[0, 0, 0], self.n_moments * self.n_moments, factor)
+        _scale(&self.pairs[0, 0], self.n_terms * self.n_terms, factor)
 
     cdef void descend(self, Fit* fit, Py_ssize_t z, Py_ssize_t size, Py_ssize_t first, Py_ssize_t count, int64_t code) noexcept nogil:
         cdef Py_ssize_t bit
         cdef double score
         cdef Fit child = self.slot(first + 1)
         if self.hereditary():
-            score = self.log_bf(fit.rss, fit.k + self.n_vectors[z]) + self.log_prior[size]
+            score = self.score(fit, z) + self.log_prior[size]
             self.scores[code] = score
             if score > self.peak:
                 self.rescale(z, score)
-            self.tally(fit, z, size, exp(score - self.peak))
+            self.tally(fit, z, size, exp(score - self.peak), True)
         for bit in range(first, count):
             if self.add_term(fit, &child, z, self.n_always + bit, SINGULAR):
                 self.mask[self.n_always + bit] = 1
@@ -346,6 +398,7 @@ cdef class Walker:
         ):
             raise ValueError("count must cover candidates that the mask leaves out")
         self.reserve(count + 2)
+        self.start_sums(1)
         self.scores, self.peak = np.full(1 << count, -np.inf), -INFINITY
         cdef Fit fit = self.slot(0)
         with nogil:
@@ -369,49 +422,56 @@ cdef class Walker:
         # Bayes factors under the other filters hold until the covariates change.
         cdef double[::1] known = np.zeros(self.n_filters)
         cdef int64_t[::1] known_at = np.full(self.n_filters, -1, np.int64)
-        cdef Py_ssize_t free = self.n_terms - self.n_always, i, j, at, term, other, step, k
+        # Those of the flips hold until the chain moves.
+        cdef double[::1] tried = np.zeros(self.n_terms)
+        cdef int64_t[::1] tried_at = np.full(self.n_terms, -1, np.int64)
+        cdef Py_ssize_t free = self.n_terms - self.n_always, i, j, at, term, other, step
         cdef Py_ssize_t stay = 0, states = 0, flips = 0, switches = 0
-        cdef double current, proposed, rss = 1, gain
+        cdef double current, proposed, rss = 1, gain, odds
         cdef bint valid, single, stale
         self.reserve(2)
+        self.start_sums(1 if self.plain else self.n_filters)
         cdef Fit fit = self.slot(0), trial = self.slot(1)
         if not self.build(&fit, z, 0):
             raise ValueError("the chain starts at a model without mass")
         with nogil:
-            current = self.log_bf(fit.rss, fit.k + self.n_vectors[z])
+            current = self.score(&fit, z)
             for i in range(draws + 1):
                 valid = False
                 if i < draws and free:
                     term = self.n_always + min(max(<Py_ssize_t>(uniforms[i, 0] * free), 0), free - 1)
                     step = -1 if self.mask[term] else 1
                     j = self.starts[term]
-                    single, stale = self.starts[term + 1] == j + 1, False
-                    k = fit.k + step * (self.starts[term + 1] - j)
+                    single, stale = self.plain and self.starts[term + 1] == j + 1, False
                     self.mask[term] ^= 1
                     valid = self.hereditary()
                     self.mask[term] ^= 1
+                    odds = self.log_prior[size + step] - self.log_prior[size]
+                    if valid and not single and tried_at[term] == flips + switches:
+                        valid = uniforms[i, 1] < exp(tried[term] - current + odds)
                     if not valid:
                         pass
                     elif single and step > 0:
                         valid = self.probe(&fit, z, j, SINGULAR)
                         rss = fit.rss - self.rest * self.rest / self.pivot
                     elif single:
-                        at = self.place(&fit, j)
+                        at = _place(&fit, j)
                         rss = fit.rss + fit.beta[at] * fit.beta[at] / fit.inverse[at * self.width + at]
                     elif step > 0:
                         valid = self.add_term(&fit, &trial, z, term, SINGULAR)
-                        rss = trial.rss
                     else:
                         self.copy(&fit, &trial)
-                        for at in range(j, self.starts[term + 1]):
-                            stale |= self.leave(&trial, at)
-                        rss = trial.rss
+                        stale = self.drop_term(&trial, z, term)
                     if valid:
-                        proposed = self.log_bf(rss, k + self.n_vectors[z])
-                        gain = proposed - current + self.log_prior[size + step] - self.log_prior[size]
+                        if single:
+                            proposed = self.log_bf(rss, fit.k + step + self.n_vectors[z])
+                        else:
+                            proposed = tried[term] = self.score(&trial, z)
+                            tried_at[term] = flips + switches
+                        gain = proposed - current + odds
                         valid = gain >= 0 or uniforms[i, 1] < exp(gain)
                 if (valid or i == draws) and stay:
-                    self.tally(&fit, z, size, stay)
+                    self.tally(&fit, z, size, stay, False)
                     memcpy(&masks[states, 0], &self.mask[0], self.n_terms)
                     filters[states], stays[states] = z, stay
                     scores[states] = current + self.log_prior[size]
@@ -429,17 +489,17 @@ cdef class Walker:
                     size, flips, current = size + step, flips + 1, proposed
                     if (stale or flips % MOVES_BETWEEN_REBUILDS == 0) and self.build(&trial, z, 0):
                         fit, trial = trial, fit
-                        current = self.log_bf(fit.rss, fit.k + self.n_vectors[z])
+                        current = self.score(&fit, z)
                 if self.n_filters > 1:
                     other = <Py_ssize_t>(uniforms[i, 2] * (self.n_filters - 1))
                     other = min(max(other, 0), self.n_filters - 2)
                     other += other >= z
                     if known_at[other] != flips:
-                        known[other], known_at[other] = self.score_elsewhere(&fit, other), flips
+                        known[other], known_at[other] = self.score_elsewhere(&fit, &trial, other), flips
                     gain = known[other] - current + log_filter_prior[other] - log_filter_prior[z]
                     if (gain >= 0 or uniforms[i, 3] < exp(gain)) and self.build(&trial, other, SINGULAR):
                         if stay:
-                            self.tally(&fit, z, size, stay)
+                            self.tally(&fit, z, size, stay, False)
                             memcpy(&masks[states, 0], &self.mask[0], self.n_terms)
                             filters[states], stays[states] = z, stay
                             scores[states] = current + self.log_prior[size]
@@ -450,28 +510,41 @@ cdef class Walker:
         path = [np.asarray(part)[:states] for part in (masks.base, filters.base, scores.base, stays.base)]
         return path, (flips, switches), self.sums()
 
-    def project(self, const uint8_t[:, ::1] masks, Py_ssize_t z, const double[:, ::1] contrasts):
-        """For each model and row c of ``contrasts``, c'b and c'Vc; then each RSS and dimension."""
-        if masks.shape[1] != self.n_terms or contrasts.shape[1] != self.n_columns or not 0 <= z < self.n_filters:
+    def project(self, const uint8_t[:, ::1] masks, const double[::1] rho, Py_ssize_t z, const double[:, ::1] contrasts):
+        """Least squares in each model, at its own rho.
+
+        Returns c'b and c'Vc for each row c of ``contrasts``; then, in three rows, the
+        share left unexplained, the dimension and the response's sum of squares.
+        """
+        if masks.shape[1] != self.n_terms or contrasts.shape[1] != self.n_columns or rho.shape[0] != masks.shape[0]:
             raise ValueError("the models or contrasts do not belong to this space")
         cdef Py_ssize_t count = masks.shape[0], i, c, a, b
         cdef double[:, ::1] centre = np.zeros((count, contrasts.shape[0]))
         cdef double[:, ::1] spread = np.zeros((count, contrasts.shape[0]))
-        cdef double[::1] rss = np.empty(count), dimension = np.empty(count)
-        cdef double value
-        self.reserve(1)
-        cdef Fit fit = self.slot(0)
+        cdef double[:, ::1] facts = np.empty((3, count))
+        cdef double value, total
+        cdef double* picked = &self.u[0]
+        self.load(np.zeros(self.n_terms, np.uint8), z)
+        self.reserve(2)
+        cdef Fit always = self.slot(0), model = self.slot(1)
+        cdef Fit* fit
         with nogil:
+            self.build(&always, z, 0)
             for i in range(count):
-                memcpy(&self.mask[0], &masks[i, 0], self.n_terms)
-                self.build(&fit, z, 0)
-                rss[i] = min(max(fit.rss, LEAST_RSS), 1.0)
-                dimension[i] = fit.k + self.n_vectors[z]
+                if i == 0 or memcmp(&masks[i, 0], &masks[i - 1, 0], self.n_terms):
+                    self.extend(&always, &model, z, &masks[i, 0])
+                fit = self.given(&model, z, rho[i])
+                facts[0, i], facts[1, i] = _share(fit.rss / self.total), fit.k + self.n_vectors[z]
+                facts[2, i] = self.total
                 for c in range(contrasts.shape[0]):
                     for a in range(fit.k):
-                        value = contrasts[c, fit.columns[a]]
+                        picked[a] = contrasts[c, fit.columns[a]]
+                    for a in range(fit.k):
+                        value = picked[a]
                         if value != 0:
-                            centre[i, c] += value * fit.beta[a]
+                            total = 0
                             for b in range(fit.k):
-                                spread[i, c] += value * fit.inverse[a * self.width + b] * contrasts[c, fit.columns[b]]
-        return np.asarray(centre), np.asarray(spread), np.asarray(rss), np.asarray(dimension)
+                                total += fit.inverse[a * self.width + b] * picked[b]
+                            centre[i, c] += value * fit.beta[a]
+                            spread[i, c] += value * total
+        return np.asarray(centre), np.asarray(spread), np.asarray(facts)

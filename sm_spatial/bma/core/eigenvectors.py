@@ -87,10 +87,61 @@ def _leading(
     return sign * values[order], vectors[:, order]
 
 
+class Eigenbasis:
+    """All of the search that does not depend on the response, kept for the next one."""
+
+    def __init__(self, design: FloatArray, matrix: sparse.csr_array) -> None:
+        self.matrix, self.scale = matrix, len(design) / matrix.sum()
+        self.basis = np.linalg.qr(design)[0]
+        links = self._links()
+        self.lagged = links @ self.basis
+        inner = self.basis.T @ self.lagged
+        self.trace = -np.trace(inner)
+        self.squares = (
+            (links.data**2).sum() - 2 * (self.lagged**2).sum() + (inner**2).sum()
+        )
+        self._known: dict[tuple[int, int | None], tuple[Any, ...]] = {}
+
+    def _links(self) -> sparse.csr_array:
+        return (self.matrix + self.matrix.T) * (self.scale / 2)
+
+    def serves(self, matrix: sparse.csr_array) -> bool:
+        """Whether it was built from an equal matrix."""
+        return matrix is self.matrix or all(
+            np.array_equal(getattr(matrix, part), getattr(self.matrix, part))
+            for part in ("indptr", "indices", "data")
+        )
+
+    def one_side(
+        self, sign: int, count: int | None
+    ) -> tuple[FloatArray, FloatArray, IntArray]:
+        """Falling eigenvalues of one sign, their vectors and ranks: ``count``, or all."""
+        if (found := self._known.get((sign, count))) is None:
+            if count is None:
+                values, vectors = self._all()
+            else:
+                values, vectors = _leading(self._links(), self.basis, sign, count)
+            ranks = np.arange(len(values)) + (-len(values) if count and sign < 0 else 1)
+            side = sign * values > _SMALLEST_EIGENVALUE / 2
+            found = values[side], vectors[:, side], ranks[side]
+            self._known = {(sign, count): found}
+        return found
+
+    def _all(self) -> tuple[FloatArray, FloatArray]:
+        basis, lagged, n = self.basis, self.lagged, len(self.basis)
+        require_memory(
+            40.0 * n * n, f"all eigenvectors of {n:,} units", "lower n_leading"
+        )
+        half = basis @ (lagged - basis @ (basis.T @ lagged) / 2).T
+        values, vectors = linalg.eigh(
+            self._links().toarray() - half - half.T, driver="evd", overwrite_a=True
+        )
+        return values[::-1], vectors[:, ::-1]
+
+
 def select_vectors(
     y: FloatArray,
-    design: FloatArray,
-    matrix: sparse.csr_array,
+    eigenbasis: Eigenbasis,
     tolerance: float,
     alpha: float | None = None,
     exact: bool = True,
@@ -100,36 +151,21 @@ def select_vectors(
 
     The vectors of a repeated eigenvalue enter together: only their span is defined.
     """
-    n = len(y)
-    links = (matrix + matrix.T) * (n / (2 * matrix.sum()))
-    basis = np.linalg.qr(design)[0]
+    n, basis = len(y), eigenbasis.basis
     resid = y - basis @ (basis.T @ y)
     total = ((y - y.mean()) ** 2).sum()
-    lagged = links @ basis
-    inner = basis.T @ lagged
-    rss, cross, df = resid @ resid, resid @ (links @ resid), n - basis.shape[1]
+    rss, df = resid @ resid, n - basis.shape[1]
     if rss <= 1e-20 * total:
         raise ValueError(
             "the regressors fit the response exactly; nothing is left to filter"
         )
-    trace = -np.trace(inner)
-    squares = (links.data**2).sum() - 2 * (lagged**2).sum() + (inner**2).sum()
-    sign = 1 if cross >= 0 else -1
-
+    cross = eigenbasis.scale * (resid @ (eigenbasis.matrix @ resid))
+    trace, squares, sign = eigenbasis.trace, eigenbasis.squares, 1 if cross >= 0 else -1
     if n_leading is None and n > DENSE_LIMIT:
         n_leading = N_LEADING
-    if n_leading is None or n_leading >= df - 1:
-        require_memory(
-            40.0 * n * n, f"all eigenvectors of {n:,} units", "lower n_leading"
-        )
-        half = basis @ (lagged - basis @ inner / 2).T
-        values, vectors = linalg.eigh(
-            links.toarray() - half - half.T, driver="evd", overwrite_a=True
-        )
-        values, vectors, n_leading = values[::-1], vectors[:, ::-1], None
-    else:
-        values, vectors = _leading(links, basis, sign, n_leading)
-    ranks = np.arange(len(values)) + (-len(values) if n_leading and sign < 0 else 1)
+    if n_leading is not None and n_leading >= df - 1:
+        n_leading = None
+    values, vectors, ranks = eigenbasis.one_side(sign, n_leading)
 
     loadings = resid @ vectors
     first = np.flatnonzero(np.diff(values, prepend=np.inf) < -_TIE)

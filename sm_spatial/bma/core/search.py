@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sm_spatial.bma.core._rho import RhoWalker
 from sm_spatial.bma.core._search import Walker
 from sm_spatial.bma.core.space import ModelSpace
 from sm_spatial.tools.memory import require_memory
@@ -15,6 +16,10 @@ from sm_spatial.tools.typing import AnyArray, FloatArray, IntArray, Seed
 N_TOP = 500
 N_REPRESENTATIVE = 8192
 _TERMS_IN_A_TASK = 16
+# A model with a rho takes about 2^3 times the work, so its tasks are shorter.
+_RHO_BITS = 3
+_MOST_ENUMERATED = 2**22
+GOLDEN = 0.6180339887498949
 
 
 @saveable("bma.models")
@@ -39,7 +44,8 @@ class Posterior:
         For each filter, conditional means: of 1, the shrinkage, the error variance, each
         slope and each term's indicator. Zero for a filter without mass.
     second, sizes : ndarray
-        The slopes' second moments, and the distribution of the model size.
+        The slopes' second moments, and the distribution of the model size. Under
+        parametric filters rho is a last slope, and there is a table given each filter.
     top, top_log_bf
         The best models, and their log Bayes factors.
     representative : Models
@@ -49,6 +55,8 @@ class Posterior:
     chains : ndarray or None
         For each chain: inclusion probabilities, filter probabilities, and the acceptance
         rates of the two steps.
+    pairs : ndarray or None
+        The probability that two terms are both in. Version 0.1 did not tally it.
     """
 
     filter_probs: FloatArray
@@ -60,6 +68,7 @@ class Posterior:
     representative: Models
     log_evidence: FloatArray | None = None
     chains: FloatArray | None = None
+    pairs: FloatArray | None = None
 
     def _part(self, start: int, stop: int | None) -> FloatArray:
         return self.given_filter[:, start:stop]
@@ -82,12 +91,36 @@ class Posterior:
     @property
     def slopes(self) -> FloatArray:
         """Mean slopes, given each filter."""
-        return self._part(3, 3 + len(self.second))
+        return self._part(3, 3 + self.second.shape[-1])
 
     @property
     def inclusion(self) -> FloatArray:
         """Inclusion probabilities, given each filter."""
-        return self._part(3 + len(self.second), None)
+        return self._part(3 + self.second.shape[-1], None)
+
+
+def walker_on(space: ModelSpace) -> Walker:
+    """New scratch space for one task."""
+    return Walker(space) if space.dependence is None else RhoWalker(space)
+
+
+def _extra_bits(space: ModelSpace) -> int:
+    return 0 if space.dependence is None else _RHO_BITS
+
+
+def is_quick_to_enumerate(space: ModelSpace) -> bool:
+    """Whether there are up to 2^22 models, or 2^19 under parametric filters."""
+    work = len(space.gram) * 2 ** (space.n_candidates + _extra_bits(space))
+    return bool(work <= _MOST_ENUMERATED)
+
+
+def _second_moments(
+    space: ModelSpace, sums: FloatArray, masses: FloatArray, shares: FloatArray
+) -> FloatArray:
+    """Pool the tables by ``shares``, unless each filter has columns of its own."""
+    if space.dependence is None:
+        return np.tensordot(shares, sums, 1)
+    return sums / np.where(masses > 0, masses, 1)[:, None, None]
 
 
 def _conditional(by_filter: FloatArray) -> FloatArray:
@@ -112,7 +145,7 @@ def _best(scores: FloatArray, count: int) -> IntArray:
 
 
 def _enumerate_task(space: ModelSpace, z: int, code: int, count: int) -> Any:
-    return Walker(space).enumerate(_masks(space, np.array([code]))[0], z, count)
+    return walker_on(space).enumerate(_masks(space, np.array([code]))[0], z, count)
 
 
 def _represent(probs: FloatArray) -> tuple[IntArray, FloatArray]:
@@ -126,7 +159,7 @@ def _represent(probs: FloatArray) -> tuple[IntArray, FloatArray]:
     np.cumsum(rest, out=rest)
     # A golden-ratio offset in each stratum cannot lock onto the period of a term's bit.
     strata = np.arange(count)
-    points = (strata + (0.5 + strata * 0.6180339887498949) % 1) / count * rest[-1]
+    points = (strata + (0.5 + strata * GOLDEN) % 1) / count * rest[-1]
     light, hits = np.unique(rest.searchsorted(points), return_counts=True)
     return np.r_[heavy, light], np.r_[probs[heavy], hits * rest[-1] / count]
 
@@ -141,7 +174,7 @@ def enumerate_models(
         f"enumerating {n_filters} x 2^{free} models",
         'use method="mc3"',
     )
-    count = min(free, _TERMS_IN_A_TASK)
+    count = min(free, _TERMS_IN_A_TASK - _extra_bits(space))
     tasks = [
         (space, z, code, count)
         for z in range(n_filters)
@@ -179,18 +212,21 @@ def enumerate_models(
     return Posterior(
         shares * by_filter[:, 0],
         _conditional(by_filter),
-        np.tensordot(shares, [sums[1] for sums in totals], 1),
+        _second_moments(
+            space, np.array([sums[1][0] for sums in totals]), by_filter[:, 0], shares
+        ),
         shares @ np.array([sums[2] for sums in totals]),
         top,
         log_bf - _log_prior(space, top.masks),
         Models(_masks(space, chosen), chosen >> free, probs),
         log_evidence=log_evidence,
+        pairs=np.tensordot(shares, [sums[3] for sums in totals], 1),
     )
 
 
 def admissible_filters(space: ModelSpace) -> IntArray:
     """The filters under which the smallest model can be fitted."""
-    walker, empty = Walker(space), np.zeros(space.n_terms, np.uint8)
+    walker, empty = walker_on(space), np.zeros(space.n_terms, np.uint8)
     return np.flatnonzero(
         [walker.is_admissible(empty, z) for z in range(len(space.gram))]
     )
@@ -199,7 +235,7 @@ def admissible_filters(space: ModelSpace) -> IntArray:
 def _start(space: ModelSpace, rng: np.random.Generator) -> tuple[AnyArray, int]:
     """A random model with mass, so that chains which agree have come from afar."""
     z = int(rng.choice(admissible_filters(space)))
-    walker, mask = Walker(space), np.zeros(space.n_terms, np.uint8)
+    walker, mask = walker_on(space), np.zeros(space.n_terms, np.uint8)
     size = rng.integers(min(space.n_candidates, space.nobs // 4, 100) + 1)
     for term in space.n_always + rng.permutation(space.n_candidates)[:size]:
         mask[term] = 1
@@ -238,7 +274,7 @@ def _chain_task(
     """Advance a chain. ``kept`` are draws to return; no model below ``cut`` is a leader."""
     rng = np.random.default_rng(seed)
     mask, z = _start(space, rng) if state is None else state
-    (masks, filters, scores, stays), accepted, sums = Walker(space).sample(
+    (masks, filters, scores, stays), accepted, sums = walker_on(space).sample(
         mask, z, rng.random((draws, 4)), log_filter_prior
     )
     scores += log_filter_prior[filters]
@@ -266,13 +302,16 @@ def sample_models(
     # Short enough for Ctrl-C to be prompt even if the largest models are visited.
     segment = int(
         np.clip(min(2**31 // (width + 1) ** 2.5, 2**24 // space.n_terms), 500, 2**16)
-    )
+    ) >> _extra_bits(space)
+    n_moments = n_columns + (space.dependence is not None)
+    n_tallies = 3 + n_moments + space.n_terms
+    require_memory(24.0 * chains * len(space.gram) * n_tallies, f"{chains:,} chains")
     seeds = spawn_seeds(rng, chains)
     n_kept = min(draws, max(N_REPRESENTATIVE // chains, 1))
     kept = (np.arange(n_kept) * (draws / n_kept)).astype(np.int64)
     states: list[Any] = [None] * chains
-    by_filter = np.zeros((chains, len(space.gram), 3 + n_columns + space.n_terms))
-    second, sizes = np.zeros((n_columns, n_columns)), np.zeros(len(space.log_prior))
+    by_filter = np.zeros((chains, len(space.gram), n_tallies))
+    totals: list[Any] = [0, 0, 0]
     accepted = np.zeros((chains, 2))
     leaders: list[AnyArray] = []
     thinned, cut, done = [], -np.inf, -burn
@@ -291,8 +330,7 @@ def sample_models(
                 if done < 0:
                     continue
                 by_filter[chain] += sums[0]
-                second += sums[1]
-                sizes += sums[2]
+                totals = [a + b for a, b in zip(totals, sums[1:], strict=True)]
                 accepted[chain] += moves
                 if here.size:
                     thinned.append(sampled)
@@ -308,14 +346,16 @@ def sample_models(
     masks, filters = map(np.concatenate, zip(*thinned, strict=True))
     first, hits = _distinct(masks, filters, np.ones(len(masks)))
     top = Models(leaders[0], leaders[1], leaders[3] / total)
-    inclusion = by_filter[:, :, 3 + n_columns :].sum(axis=1)
+    inclusion = by_filter[:, :, 3 + n_moments :].sum(axis=1)
+    (second, sizes, pairs), visits = totals, by_filter[:, :, 0].sum(axis=0)
     return Posterior(
-        by_filter[:, :, 0].sum(axis=0) / total,
+        visits / total,
         _conditional(by_filter.sum(axis=0)),
-        second / total,
+        _second_moments(space, second, visits, np.array([1 / total])),
         sizes / total,
         top,
         leaders[2] - _log_prior(space, top.masks) - log_filter_prior[top.filters],
         Models(masks[first], filters[first], hits / len(masks)),
         chains=np.hstack([inclusion, by_filter[:, :, 0], accepted]) / draws,
+        pairs=pairs / total,
     )

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from sm_spatial.bma.core.dependence import NONE, Dependence
 from sm_spatial.tools.records import saveable
-from sm_spatial.tools.typing import FloatArray, IntArray
+from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
 
 
 @saveable("bma.space")
@@ -31,6 +32,9 @@ class ModelSpace:
         The log prior of one model, by its number of candidate terms.
     g_rule, g_parameter
         "fixed" with g, "hyper" with a, or "ebl".
+    dependence : Dependence, optional
+        Makes each filter a parametric one. If any has the covariates' lags, ``gram``
+        holds those after the covariates.
     """
 
     gram: FloatArray
@@ -42,6 +46,25 @@ class ModelSpace:
     nobs: int
     g_rule: str
     g_parameter: float
+    dependence: Dependence | None = None
+
+    @property
+    def copies(self) -> IntArray:
+        """How often a term's columns enter under each filter: twice with their lags."""
+        theta = False if self.dependence is None else self.dependence.has_theta
+        return np.ones(len(self.gram), np.int64) + theta
+
+    @property
+    def has_rho(self) -> BoolArray:
+        """Which filters have a rho."""
+        if self.dependence is None:
+            return np.zeros(len(self.gram), bool)
+        return self.dependence.kinds != NONE
+
+    @property
+    def room(self) -> IntArray:
+        """The most columns that a model can have under each filter."""
+        return self.nobs - 3 - self.n_vectors - self.has_rho
 
     @property
     def n_terms(self) -> int:

@@ -1,0 +1,40 @@
+"""Project the dummies of several groupings out of a table, without forming them."""
+
+import numpy as np
+from scipy import linalg, sparse
+
+from sm_spatial.tools.memory import require_memory
+from sm_spatial.tools.typing import FloatArray, IntArray
+
+
+def _dummies(codes: IntArray) -> sparse.csr_array:
+    """Orthonormal columns, one a group."""
+    _, group, sizes = np.unique(codes, return_inverse=True, return_counts=True)
+    return sparse.csr_array((sizes[group] ** -0.5, (np.arange(len(codes)), group)))
+
+
+def absorb_groups(
+    table: FloatArray, groupings: list[IntArray]
+) -> tuple[FloatArray, int]:
+    """The residuals of a regression on all the dummies, and the rank of those."""
+    first, *others = sorted(map(_dummies, groupings), key=lambda d: -d.shape[1])
+
+    def within(values: FloatArray) -> FloatArray:
+        return values - first @ (first.T @ values)
+
+    table = within(table)
+    if not others:
+        return table, first.shape[1]
+    rest = sparse.csr_array(sparse.hstack(others))
+    require_memory(
+        32.0 * rest.shape[1] ** 2,
+        f"absorbing {rest.shape[1]:,} levels beside the largest grouping",
+    )
+    shared = first.T @ rest
+    values, vectors = linalg.eigh((rest.T @ rest - shared.T @ shared).toarray())
+    values, vectors = values[values > 1e-10], vectors[:, values > 1e-10]
+    # A second pass removes the rounding error of the normal equations.
+    for _ in range(2):
+        effects = vectors @ (vectors.T @ (rest.T @ table) / values[:, None])
+        table = table - within(rest @ effects)
+    return table, first.shape[1] + len(values)
