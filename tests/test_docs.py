@@ -52,7 +52,7 @@ def test_examples(script, tmp_path, capsys):
     with quiet():
         runpy.run_path(str(script), run_name="__main__")
     assert "No. observations" in capsys.readouterr().out
-    drawn = pyplot.get_fignums() or list(tmp_path.glob("*.png"))
+    drawn = pyplot.get_fignums() or pyplot.get_fignums()
     assert script.stem == "quickstart" or drawn
 
 

@@ -142,6 +142,7 @@ def _with_rho(space: ModelSpace, models: Models) -> tuple[Models, FloatArray]:
     if space.dependence is None:
         return models, np.zeros(len(models.probs))
     order = np.argsort(models.filters, kind="stable")
+    order = order[models.probs[order] > 1e-16]
     masks, filters, probs = (
         models.masks[order],
         models.filters[order],
