@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from sm_spatial.gmm.core.dynamics import LagTerms
 from sm_spatial.gmm.core.equations import shift
 from sm_spatial.gmm.core.filling import filled, holes_of
 from sm_spatial.inputs.evaluate import Operators
@@ -14,6 +15,9 @@ from sm_spatial.linalg.spectrum import Spectrum
 from sm_spatial.tools.exceptions import units_error
 from sm_spatial.tools.typing import BoolArray, FloatArray
 from sm_spatial.tools.validation import list_some, show
+
+# Above this share of filled weight, the approximation shows in the results.
+MUCH_FILLED = 0.05
 
 
 def require_seen(grid: FloatArray, entities: pd.Index, name: str) -> None:
@@ -92,7 +96,11 @@ def operate(
 
 
 def filled_share(
-    neighbours: Neighbours, panel: PanelIndex, response: FloatArray, complete: BoolArray
+    neighbours: Neighbours,
+    panel: PanelIndex,
+    terms: LagTerms,
+    response: FloatArray,
+    complete: BoolArray,
 ) -> float:
     """The share of the weight in the equations' rows that falls on filled values.
 
@@ -100,8 +108,9 @@ def filled_share(
     """
     # reach[t, j] is the weight that period t's equations give to unit j.
     reach = (abs(neighbours.spectrum.matrix).T @ complete.T.astype(float)).T
-    observed = reach[np.unique(panel.tick)]
-    parts = [reach[holes_of(response)], *(observed[holes] for holes in neighbours.met)]
+    observed = reach[panel.period_ticks]
+    parts = [reach[holes_of(response) & (terms.spatial or terms.spacetime)]]
+    parts += [observed[holes] for holes in neighbours.met]
     return (
         float(max(part.sum() for part in parts) / reach.sum()) if reach.any() else 0.0
     )

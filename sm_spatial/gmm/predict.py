@@ -20,6 +20,7 @@ from sm_spatial.gmm.history import (
     origin_of,
     with_earlier_rows,
 )
+from sm_spatial.gmm.holes import MUCH_FILLED, filled_share
 from sm_spatial.gmm.paths import SimulatedPaths
 from sm_spatial.gmm.report import stability_doubt
 from sm_spatial.gmm.spec import Spec, level_grid, neighbours_of, problem_of
@@ -253,6 +254,15 @@ class Forecasting(SpatialResults[Spec, Fit]):
         neighbours = spec.neighbours(len(panel.periods))
         sample = replay(spec.design, frame, panel, neighbours, response=True)
         data = level_grid(sample, spec.lag_terms, neighbours)
+        if neighbours is not None and neighbours.fill:
+            asked = panel.to_grid(1.0 * (panel.order < len(rows))) == 1
+            share = filled_share(neighbours, panel, spec.lag_terms, data[..., 0], asked)
+            if share > MUCH_FILLED:
+                warn(
+                    MissingDataWarning,
+                    f"{share:.0%} of the new rows' spatial weight falls on filled values, "
+                    "so the predictions are rough; pass their neighbours' rows too",
+                )
         width = data.shape[2] - 1
         fitted = data[..., 1:] @ self.params[:width]
         fitted += (spec.deterministic(panel) @ self.params[width:])[:, None]

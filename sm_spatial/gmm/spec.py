@@ -23,6 +23,7 @@ from sm_spatial.gmm.core.errors import ErrorKind
 from sm_spatial.gmm.core.instruments import Instrument, InstrumentSeries
 from sm_spatial.gmm.core.problem import Problem
 from sm_spatial.gmm.holes import (
+    MUCH_FILLED,
     Neighbours,
     filled_share,
     find_holes,
@@ -55,7 +56,6 @@ from sm_spatial.weights.align import align_weights, scaling_doubt
 from sm_spatial.weights.core import SpatialWeights
 
 _MOST_POWERS = 100
-_MUCH_FILLED = 0.05
 _MUCH_LOST = 0.5
 _FILL = "pass holes='fill', which approximates the missing neighbours"
 
@@ -451,13 +451,12 @@ def _with_cost_of_holes(
     panel, terms = sample.panel, spec.lag_terms
     y = panel.to_grid(sample.endog[:, 0])
     if neighbours is not None and neighbours.fill:
-        under_w = y if terms.spatial or terms.spacetime else np.zeros_like(y)
-        share = filled_share(neighbours, panel, under_w, complete)
-        if share > _MUCH_FILLED:
+        share = filled_share(neighbours, panel, terms, y, complete)
+        if share > MUCH_FILLED:
             warn(
                 MissingDataWarning,
                 f"{share:.1%} of the spatial weight falls on filled values; above "
-                f"{_MUCH_FILLED:.0%} that biases the spatial parameters, so compare with "
+                f"{MUCH_FILLED:.0%} that biases the spatial parameters, so compare with "
                 "holes='drop' and errors='iid' if the weights are sparse",
             )
         return replace(spec, filled_share=share)

@@ -133,6 +133,8 @@ def test_late_entrants_forecast_without_a_warning():
     whole, w, _ = simulated()
     res = fit(FORMULA, whole.query("unit >= 5 or period > 3"), w, holes="fill")
     assert res.get_forecast(2, draws=20, rng=0).upper.notna().all().all()
+    with pytest.warns(sms.MissingDataWarning, match="neighbours' rows too"):
+        res.predict(whole.query("period == 9 and unit < 3"))
 
 
 def test_predict_reaches_back_as_forecast_does():

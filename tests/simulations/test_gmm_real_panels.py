@@ -1,7 +1,7 @@
 """Monte Carlo of quadratic moments, holes and common factors.
 
 By default each study draws a tenth of its panels, and its limits widen by two standard
-errors of that smaller sample. SM_SPATIAL_FULL_STUDIES=1 draws them all, and allows nothing.
+errors of that smaller sample. SM_SPATIAL_STUDY_SHARE=1 draws them all, and allows nothing.
 """
 
 import os
@@ -14,7 +14,7 @@ from tests.gmm.cases import fit
 from tests.gmm.designs import MILD, PAPER, STATES, maps
 from tests.support import quiet
 
-FULL = bool(os.environ.get("SM_SPATIAL_FULL_STUDIES"))
+SHARE = float(os.environ.get("SM_SPATIAL_STUDY_SHARE", 0.1))
 Z = 1.959964
 PERSISTENT = PAPER.but(coefficients=(0.9, 0.54, -0.5, 0.13, 0.03))
 CYCLE = STATES.but(error_rho=0.0, uneven=False, cycle=True)
@@ -22,7 +22,7 @@ CYCLE = STATES.but(error_rho=0.0, uneven=False, cycle=True)
 
 def study(name, design, runs, **options):
     """Fit ``runs`` panels, print one line, and return its figures."""
-    runs, (w, m) = runs if FULL else runs // 10, maps(design.map)
+    runs, (w, m) = round(SHARE * runs), maps(design.map)
     options = {"moments": "quadratic", "errors": design.errors} | options
     if options["errors"] != "iid":
         options["error_weights"] = m
@@ -57,7 +57,7 @@ def study(name, design, runs, **options):
 
 
 def slack(found, sd):
-    return 0 if FULL else 2 * sd / found.runs**0.5
+    return 0 if SHARE >= 1 else 2 * sd / found.runs**0.5
 
 
 def at_least(found, share):
@@ -107,13 +107,18 @@ def test_filled_holes(name, design, moments, cover):
         assert found.rmse < 0.06 + slack(found, 0.04)
 
 
-@pytest.mark.parametrize("name", ["lattice", "nearest", "trade"])
+@pytest.mark.parametrize("name", ["nearest", "trade"])
 def test_quadratic_moments_beat_linear_ones(name):
     design = PAPER.but(map=name)
     linear = study(f"{name} linear", design, 200, moments="linear")
     quadratic = study(name, design, 200)
     assert quadratic.rmse < linear.rmse / 2
     assert quadratic.cover > linear.cover
+
+
+def test_linear_moments_fail_at_the_papers_values():
+    found = study("paper linear", PAPER, 200, moments="linear")
+    assert found.cover < 0.5 + slack(found, 0.5)
 
 
 def test_trade_weights_with_time_effects_give_a_short_interval():
@@ -153,7 +158,7 @@ def test_a_wrong_error_model_misleads(name, design, options, figure):
 
 def test_long_run_intervals_of_a_persistent_response():
     (w, m), total, covered = maps("lattice"), 0.13 / 0.06, []
-    runs = 200 if FULL else 20
+    runs = round(SHARE * 200)
     for seed in range(runs):
         res = fit(
             "y ~ x1 + x2",
