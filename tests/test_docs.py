@@ -52,8 +52,8 @@ def test_examples(script, tmp_path, capsys):
     with quiet():
         runpy.run_path(str(script), run_name="__main__")
     assert "No. observations" in capsys.readouterr().out
-    drawn = pyplot.get_fignums() or pyplot.get_fignums()
-    assert script.stem == "quickstart" or drawn
+
+    assert script.stem == "quickstart" or pyplot.get_fignums()
 
 
 def test_docstrings():

@@ -11,9 +11,11 @@ from sm_spatial.base.wrapper import SpatialResultsWrapper
 from sm_spatial.inputs.panel import PanelIndex
 from sm_spatial.inputs.source import Source
 from sm_spatial.linalg.moran import moran_moments
-from sm_spatial.tools.typing import FloatArray
+from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
 from sm_spatial.tools.validation import check_bool, check_choice, show
 from sm_spatial.weights.align import align_weights
+
+_BLOCK = 2**16
 
 
 def _read(values: Any, entity: Any, time: Any) -> tuple[PanelIndex, FloatArray]:
@@ -142,12 +144,57 @@ def pesaran_cd(values: Any, *, entity: Any = None, time: Any = None) -> Hypothes
 
 
 def _sum_of_correlations(grid: FloatArray) -> tuple[float, int]:
-    """The sum of sqrt(T_ij) r_ij over pairs of rows, and the number of pairs.
-
-    Within two groups of units that share their periods, the sum over pairs is a product
-    of sums, so nothing of size N x N is formed.
-    """
+    """The sum of sqrt(T_ij) r_ij over pairs of rows, and the number of pairs."""
     patterns, group = np.unique(~np.isnan(grid), axis=0, return_inverse=True)
+    # A pair of patterns costs about as much as 40 x 40 pairs of units.
+    if 40 * len(patterns) > len(grid):
+        return _sum_by_products(grid)
+    return _sum_by_patterns(grid, patterns, group)
+
+
+def _sum_by_products(grid: FloatArray) -> tuple[float, int]:
+    """From each pair's counts, sums and squares, in blocks of rows."""
+    grid = grid[np.fmax.reduce(grid, axis=1) > np.fmin.reduce(grid, axis=1)]
+    seen = 1.0 - np.isnan(grid)
+    values = np.nan_to_num(grid - np.nanmean(grid, axis=1, keepdims=True))
+    squares, total, pairs = values**2, 0.0, 0
+    step = max(_BLOCK // max(len(grid), 1), 1)
+    for start in range(0, len(grid), step):
+        own, rest = slice(start, start + step), slice(0, start + step)
+        count = np.tril(seen[own] @ seen[rest].T, start - 1)
+        usable, weight = count > 1, 1 / np.maximum(count, 1)
+        left, right = values[own] @ seen[rest].T, seen[own] @ values[rest].T
+        sizes = squares[own] @ seen[rest].T, seen[own] @ squares[rest].T
+        spreads = sizes[0] - left**2 * weight, sizes[1] - right**2 * weight
+        # Where the common periods barely vary, these differences have no digits left.
+        clear = usable & (spreads[0] > 1e-5 * sizes[0]) & (spreads[1] > 1e-5 * sizes[1])
+        cross = values[own] @ values[rest].T - left * right * weight
+        scale = np.sqrt(np.abs(spreads[0])) * np.sqrt(np.abs(spreads[1]) * weight)
+        total += (cross[clear] / scale[clear]).sum()
+        pairs += int(clear.sum())
+        first, second = np.nonzero(usable & ~clear)
+        for at in range(0, len(first), 1024):
+            part = slice(at, at + 1024)
+            terms = _paired(grid[start + first[part]], grid[second[part]])
+            total, pairs = total + terms.sum(), pairs + len(terms)
+    return total, pairs
+
+
+def _paired(first: FloatArray, second: FloatArray) -> FloatArray:
+    """sqrt(T) r of each row with its partner, where both vary."""
+    gaps = np.isnan(first) | np.isnan(second)
+    both = np.where(gaps, np.nan, [first, second])
+    both = both[:, (np.nanmax(both, axis=2) > np.nanmin(both, axis=2)).all(axis=0)]
+    count = np.isfinite(both[0]).sum(axis=1)
+    both = np.nan_to_num(both - np.nanmean(both, axis=2, keepdims=True))
+    both /= np.linalg.norm(both, axis=2, keepdims=True)
+    return np.sqrt(count) * (both[0] * both[1]).sum(axis=1)
+
+
+def _sum_by_patterns(
+    grid: FloatArray, patterns: BoolArray, group: IntArray
+) -> tuple[float, int]:
+    """Within two groups of units that share their periods, a product of sums."""
     members = [grid[group.ravel() == g] for g in range(len(patterns))]
     total, pairs = 0.0, 0
     for g, pattern in enumerate(patterns):

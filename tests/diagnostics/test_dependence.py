@@ -77,3 +77,26 @@ def test_bad_input():
         moran(unemployment() * 0, W)
     with pytest.raises(ValueError, match="several periods"):
         pesaran_cd(unemployment().xs(1980, level="year"))
+
+
+@pytest.mark.parametrize("scattered", [True, False])
+def test_cd_with_gaps_and_flat_stretches_matches_a_loop_over_pairs(scattered):
+    rng = np.random.default_rng(0)
+    grid = (
+        rng.normal(size=(300, 7)) + rng.normal(size=7) + 1e4 * rng.normal(size=(300, 1))
+    )
+    grid[:20, :5], grid[20:40, 6], grid[40] = 0.1, 1e9, 3.0
+    if scattered:
+        grid[rng.random(grid.shape) < 0.3] = np.nan
+    else:
+        grid[::2, 5:] = np.nan
+    terms = []
+    for i, row in enumerate(grid):
+        for other in grid[:i]:
+            a, b = (v[~np.isnan(row + other)] for v in (row, other))
+            if len(a) > 1 and a.max() > a.min() and b.max() > b.min():
+                a, b = a - a.mean(), b - b.mean()
+                terms.append(a @ b * np.sqrt(len(a) / (a @ a) / (b @ b)))
+    series = pd.Series(grid.ravel(), pd.MultiIndex.from_product([range(300), range(7)]))
+    test = sms.diagnostics.pesaran_cd(series)
+    assert test.statistic == pytest.approx(sum(terms) / np.sqrt(len(terms)), rel=1e-9)
