@@ -1,5 +1,6 @@
 """Build the Cython kernels. Everything else is declared in pyproject.toml."""
 
+import re
 import sys
 from pathlib import Path
 
@@ -25,7 +26,15 @@ extensions = [
     for source in sorted(Path("sm_spatial").rglob("*.pyx"))
 ]
 
+# A package index cannot follow links into the repository, so there they become text.
+readme = Path("README.md").read_text(encoding="utf-8")
+readme = re.sub(
+    r"\[([^]]+)\]\((?!http)[^)]+\)", r"\1", re.sub(r"!\[.*\)\n", "", readme)
+)
+
 setup(
+    long_description=readme,
+    long_description_content_type="text/markdown",
     ext_modules=cythonize(
         extensions,
         build_dir="build/cython",
@@ -36,5 +45,5 @@ setup(
             "initializedcheck": False,
             "cdivision": True,
         },
-    )
+    ),
 )

@@ -5,6 +5,7 @@ import importlib
 import pkgutil
 import re
 import runpy
+import zipfile
 from decimal import Decimal
 
 import pytest
@@ -63,3 +64,17 @@ def test_docstrings():
     ]
     assert sum(outcome.attempted for outcome in outcomes) > 0
     assert sum(outcome.failed for outcome in outcomes) == 0
+
+
+def test_the_table_for_the_paper_holds_estimates_and_tests(tmp_path):
+    names = {}
+    for block in list(BLOCK.finditer((ROOT / "docs/results.md").read_text("utf-8")))[
+        :2
+    ]:
+        exec(block[1], names)
+    with zipfile.ZipFile(tmp_path / "table.docx") as document:
+        word = document.read("word/document.xml").decode()
+    figures = [f"{fit.params['jobs']:.3f}" for fit in names["fits"]]
+    figures += [f"{names['res'].hansen.pvalue:.3g}", "No. instruments", "AR(2) p-value"]
+    for text in (word, (tmp_path / "table.tex").read_text()):
+        assert [figure for figure in figures if figure not in text] == []

@@ -286,6 +286,18 @@ def _chain_task(
     return state, accepted, sums, leaders, (masks[at], filters[at])
 
 
+def _segment(space: ModelSpace, states: list[Any], past: int) -> int:
+    """So many iterations that Ctrl-C is prompt, and a task's set-up is repaid."""
+    most = min(2**24 // space.n_terms, 2**16)
+    if space.dependence is None:
+        width = min(space.gram.shape[1] - 1, space.nobs)
+        return int(max(min(2**31 // (width + 1) ** 2.5, most), 500))
+    # The largest models would cost too much to allow for, so go by the present ones.
+    widths = [state[0] @ np.diff(space.starts) for state in states if state is not None]
+    width = 10 + max(widths, default=0) * space.copies.max()
+    return int(max(min(2**26 // width**2.5, most, past), 64))
+
+
 def sample_models(
     space: ModelSpace,
     filter_prior: FloatArray,
@@ -298,11 +310,6 @@ def sample_models(
 ) -> Posterior:
     """The posterior by visit frequencies. Chains advance together, a segment at a time."""
     log_filter_prior, n_columns = np.log(filter_prior), space.gram.shape[1] - 1
-    width = min(n_columns, space.nobs)
-    # Short enough for Ctrl-C to be prompt even if the largest models are visited.
-    segment = int(
-        np.clip(min(2**31 // (width + 1) ** 2.5, 2**24 // space.n_terms), 500, 2**16)
-    ) >> _extra_bits(space)
     n_moments = n_columns + (space.dependence is not None)
     n_tallies = 3 + n_moments + space.n_terms
     require_memory(24.0 * chains * len(space.gram) * n_tallies, f"{chains:,} chains")
@@ -317,6 +324,7 @@ def sample_models(
     thinned, cut, done = [], -np.inf, -burn
     with progress_bar(chains * (burn + draws), "draws", progress) as bar:
         while done < draws:
+            segment = _segment(space, states, burn + done)
             size = min(segment, -done if done < 0 else draws - done)
             here = kept[(kept >= done) & (kept < done + size)] - done
             floor = np.inf if done < 0 else cut
