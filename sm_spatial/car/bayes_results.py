@@ -1,6 +1,7 @@
 """Results of sampling from the posterior."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,23 +9,41 @@ import pandas as pd
 
 from sm_spatial.base.results import PosteriorResults
 from sm_spatial.car import plots, report
-from sm_spatial.car.core.posterior import PosteriorFit, posterior_moments
-from sm_spatial.car.predict import PredictionResults
+from sm_spatial.car.core.posterior import (
+    PosteriorFit,
+    latent_loglike,
+    posterior_moments,
+)
+from sm_spatial.car.core.propagation import Marginals
+from sm_spatial.car.core.quadrature import (
+    QuadratureFit,
+    marginals_of,
+    pointwise_loglike,
+)
+from sm_spatial.car.risk import RiskResults
 from sm_spatial.car.spec import Spec
+from sm_spatial.tools.memory import require_memory
+from sm_spatial.tools.parallel import as_generator
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.tables import Table
-from sm_spatial.tools.typing import FloatArray, IntArray
+from sm_spatial.tools.typing import FloatArray, IntArray, Seed
 from sm_spatial.tools.validation import (
     check_alpha,
+    check_bool,
     check_names,
     import_optional,
 )
 
+# The pointwise log-likelihood is thinned to this many numbers, or to this many draws.
+MOST_NUMBERS, LEAST_DRAWS = 2 * 10**7, 1000
+_NO_POINTWISE = (
+    "with Gaussian CAR errors the rows are not independent given the parameters, so "
+    "there is no pointwise log-likelihood; compare models by dic"
+)
+
 
 @saveable("CARBayesResults")
-class CARBayesResults(
-    PredictionResults[PosteriorFit], PosteriorResults[Spec, PosteriorFit]
-):
+class CARBayesResults(RiskResults[PosteriorFit], PosteriorResults[Spec, PosteriorFit]):
     """The posterior of a :class:`CARRandomEffects` model.
 
     Attributes
@@ -32,12 +51,15 @@ class CARBayesResults(
     params, bse : Series
         Posterior means and standard deviations.
     acceptance_rate : float
-        The share of proposals accepted after the burn-in.
+        The share of proposals accepted after the burn-in; NaN under quadrature.
     dic, effective_parameters : float
         The deviance information criterion and its penalty, for the likelihood with the
         effects integrated out. The plug-in is the posterior mean of the slopes, of
-        atanh(rho), and of the logs of the other parameters.
-    sampler : {"bais", "metropolis"}
+        atanh(rho), and of the logs of the other parameters. Under quadrature it is for the
+        likelihood given the effects, at the mean of the linear predictor.
+    waic : float
+        Under quadrature, Watanabe's criterion on the scale of the deviance.
+    sampler : {"bais", "metropolis", "quadrature"}
     priors : dict
         Each prior in words.
     """
@@ -46,7 +68,7 @@ class CARBayesResults(
 
     @property
     def sampler(self) -> str:
-        """The sampler: "bais" or "metropolis"."""
+        """The sampler: "bais", "metropolis" or "quadrature"."""
         return self._fit.sampler
 
     @property
@@ -69,11 +91,54 @@ class CARBayesResults(
         """The penalty of ``dic``."""
         return self._fit.effective_parameters
 
+    @property
+    def waic(self) -> float:
+        """Watanabe's information criterion, on the scale of the deviance."""
+        if isinstance(self._fit, QuadratureFit):
+            return self._fit.waic
+        advice = "pass sampler='quadrature', or call arviz.waic on to_arviz()"
+        raise AttributeError(
+            f"chains give no waic; {advice}" if self._spec.latent else _NO_POINTWISE
+        )
+
+    def _marginals(self, design: FloatArray, cells: IntArray) -> Marginals | None:
+        """The rows' whole distributions, which only quadrature has."""
+        if not isinstance(self._fit, QuadratureFit):
+            return None
+        design = np.broadcast_to(design, (len(cells), self._spec.n_slopes))
+        return marginals_of(self._field_model, self._fit, design, cells)
+
     def _moments(
         self, design: FloatArray, cells: IntArray, own: bool
     ) -> tuple[FloatArray, FloatArray]:
+        if found := self._marginals(design, cells):
+            return found.mean, found.sd**2
         likelihood, flat = self._likelihood, self._fit.flat_draws
         return posterior_moments(likelihood, flat, self.params, design, cells, own)
+
+    @cached_property
+    def _effect_moments(self) -> FloatArray:
+        if isinstance(self._fit, QuadratureFit) and self._fit.effects is not None:
+            return self._fit.effects
+        return super()._effect_moments
+
+    def _expected(
+        self, design: FloatArray, cells: IntArray, sizes: FloatArray
+    ) -> FloatArray:
+        if not self._spec.gaussian and (found := self._marginals(design, cells)):
+            return sizes[1] * found.expectation(self._spec.distribution, sizes[0])
+        return super()._expected(design, cells, sizes)
+
+    def _risk(
+        self, design: FloatArray, cells: IntArray, level: float, alpha: float
+    ) -> FloatArray:
+        if not (found := self._marginals(design, cells)):
+            return super()._risk(design, cells, level, alpha)
+        family, tails = self._spec.distribution, (alpha / 2, 1 - alpha / 2)
+        limits = [family.inverse_link(found.quantile(tail)) for tail in tails]
+        return np.array(
+            [found.expectation(family, 0), *limits, found.exceedance(level)]
+        )
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -104,22 +169,67 @@ class CARBayesResults(
         tail = check_alpha(alpha) / 2
         return np.quantile(self._fit.flat_draws, [tail, 1 - tail], axis=0).T
 
-    def to_arviz(self) -> Any:
+    def _pointwise(self, rng: Seed) -> tuple[FloatArray, IntArray]:
+        """The rows' log-likelihoods by (chain, draw, row), and which draws those are."""
+        fit, spec, order = self._fit, self._spec, self._sample.panel.order
+        chains = fit.draws.reshape(-1, *fit.draws.shape[2:])
+        most = max(MOST_NUMBERS // max(spec.nobs, len(spec.regions)), LEAST_DRAWS)
+        kept = np.arange(0, chains.shape[1], -(-len(fit.flat_draws) // most))
+        count = len(chains) * len(kept)
+        require_memory(16.0 * count * spec.nobs, "the pointwise log-likelihood")
+        if isinstance(fit, QuadratureFit):
+            values = pointwise_loglike(self._field_model, fit, kept, as_generator(rng))
+        else:
+            flat = chains[:, kept].reshape(count, -1)
+            values = latent_loglike(self._likelihood, flat, as_generator(rng))
+        values = values[:, np.argsort(order[spec.rows])]
+        return values.reshape(len(chains), len(kept), -1), kept
+
+    def to_arviz(self, *, log_likelihood: bool | None = None, rng: Seed = 0) -> Any:
         """The draws as ArviZ's InferenceData, or as its DataTree from version 1.
 
         The chains of all ensembles lie along ``chain``. ArviZ takes them to be
         independent, so for BAIS read the effective sample size from ``diagnostics``.
+
+        Parameters
+        ----------
+        log_likelihood : bool, optional
+            Add each row's log-likelihood given its effect, for ``arviz.loo``, in the order
+            of ``resid``. By default it is added where it exists: with the data, for counts
+            and latent effects. Beyond 20 million numbers its draws are thinned.
+        rng : int or Generator
+            For the effects, which are drawn row by row. So the values serve pointwise
+            criteria, but their sum over rows is no draw of the whole log-likelihood.
+
+        Returns
+        -------
+        InferenceData or DataTree
         """
-        arviz = import_optional("arviz", "bayes")
+        arviz, spec = import_optional("arviz", "bayes"), self._spec
+        exists = spec.latent or not spec.gaussian
+        if log_likelihood is None:
+            log_likelihood = exists and self._fit.resid is not None
+        if check_bool(log_likelihood, "log_likelihood") and not exists:
+            raise ValueError(_NO_POINTWISE)
         draws = self._fit.draws.reshape(-1, *self._fit.draws.shape[2:])
         # A DataTree reads a slash as a path.
-        names = [
-            name.replace("/", "\N{DIVISION SLASH}") for name in self._spec.param_names
-        ]
-        posterior = {name: draws[..., i].copy() for i, name in enumerate(names)}
-        if int(arviz.__version__.split(".")[0]) < 1:
-            return arviz.from_dict(posterior=posterior)
-        return arviz.from_dict({"posterior": posterior})
+        response, *names = (
+            name.replace("/", "\N{DIVISION SLASH}")
+            for name in [*spec.design.endog_names, *spec.param_names]
+        )
+        groups = {
+            "posterior": {name: draws[..., i].copy() for i, name in enumerate(names)}
+        }
+        if log_likelihood:
+            values, kept = self._pointwise(rng)
+            groups["log_likelihood"] = {response: values}
+        old = int(arviz.__version__.split(".")[0]) < 1
+        data = arviz.from_dict(**groups) if old else arviz.from_dict(groups)
+        if log_likelihood:
+            data["log_likelihood"].coords["draw"] = kept
+        elif not exists:
+            data["posterior"].attrs["log_likelihood"] = _NO_POINTWISE
+        return data
 
     def _chosen(self, names: Any) -> dict[str, FloatArray]:
         known = self._spec.param_names
@@ -142,6 +252,11 @@ class CARBayesResults(
         -------
         Figure
         """
+        if self.sampler == "quadrature":
+            raise ValueError(
+                "the draws of quadrature are independent and have no trace; see "
+                "plot_posterior()"
+            )
         return plots.traces(self._chosen(names), ax)
 
     def plot_posterior(
@@ -166,16 +281,13 @@ class CARBayesResults(
 
     def _warn_of_doubts(self) -> None:
         report.warn_of_posterior(self._spec, self._fit, self.diagnostics)
+        report.warn_of_serial_correlation(self._spec, self._sample, self._fit)
 
     def _facts(self) -> Mapping[str, Any]:
         return report.posterior_facts(self._spec, self._fit)
 
     def _statistics(self) -> Mapping[str, float]:
-        return report.counts(self._spec) | {
-            "Acceptance rate": self.acceptance_rate,
-            "DIC": self.dic,
-            "Effective parameters": self.effective_parameters,
-        }
+        return report.counts(self._spec) | report.posterior_figures(self._fit)
 
     def _tables(self, alpha: float) -> list[Table]:
         frame = self.summary_frame(alpha)

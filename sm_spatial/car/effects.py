@@ -3,12 +3,14 @@
 from functools import cached_property
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from sm_spatial.base.plotting import plot_map
 from sm_spatial.base.results import SpatialResults
-from sm_spatial.car.core.effects import Fit, all_effects
+from sm_spatial.car.core.effects import Fit
 from sm_spatial.car.core.likelihood import Likelihood
+from sm_spatial.car.core.system import FieldModel
 from sm_spatial.car.spec import Spec, with_lags
 from sm_spatial.tools.typing import FloatArray, IntArray
 from sm_spatial.tools.validation import list_some, show
@@ -29,6 +31,20 @@ class EffectResults(SpatialResults[Spec, FitT]):
     def _likelihood(self) -> Likelihood:
         return self._spec.likelihood(self._sample)
 
+    @cached_property
+    def _field_model(self) -> FieldModel:
+        return self._spec.field_model(self._sample)
+
+    @property
+    def _fitted_rows(self) -> tuple[FloatArray, IntArray]:
+        """The design and the cells of the complete rows."""
+        sample, spec = self._sample, self._spec
+        return with_lags(sample, spec.lags)[spec.rows], spec.row_cells(sample)
+
+    def _response(self, linear: FloatArray, sizes: FloatArray) -> FloatArray:
+        """The mean response at a linear predictor; ``sizes`` are offsets over trials."""
+        return sizes[1] * self._spec.distribution.inverse_link(linear + sizes[0])
+
     @property
     def _slopes(self) -> FloatArray:
         return self.params[: self._spec.n_slopes]
@@ -47,14 +63,16 @@ class EffectResults(SpatialResults[Spec, FitT]):
         if self._fit.resid is None:
             return None
         sample, spec = self._sample, self._spec
-        fitted = with_lags(sample, spec.lags) @ self._slopes
-        return self._label_rows((sample.endog[:, 0] - fitted)[spec.rows])
+        fitted = self._response(self._fitted_rows[0] @ self._slopes, spec.row_sizes())
+        return self._label_rows(sample.endog[spec.rows, 0] - fitted)
 
     @cached_property
     def _effect_moments(self) -> FloatArray:
         if self._fit.region_effects is not None:
             return self._fit.region_effects
-        return all_effects(self._likelihood, self._moments, own=True)
+        cells = np.arange(len(self._spec.regions) * self._spec.n_periods)
+        mean, variance = self._moments(np.zeros((1, self._spec.n_slopes)), cells, True)
+        return np.array([mean, np.sqrt(variance)])
 
     @property
     def random_effects(self) -> pd.DataFrame:
@@ -66,7 +84,10 @@ class EffectResults(SpatialResults[Spec, FitT]):
         spec, (estimate, std_err) = self._spec, self._effect_moments
         index = spec.regions
         if not spec.latent and spec.keys.calendar is not None:
-            periods = self._sample.panel.periods[spec.used_periods(self._sample)]
+            panel = self._sample.panel
+            periods = panel.periods[spec.used_periods(self._sample)]
+            if spec.ar1:
+                periods = panel.labels_at(spec.used_ticks(self._sample))
             index = pd.MultiIndex.from_product([index, periods])
         return pd.DataFrame(
             {"estimate": estimate, "std_err": std_err}, index, copy=True
@@ -78,9 +99,13 @@ class EffectResults(SpatialResults[Spec, FitT]):
         period: Any = None,
         *,
         ids: str | None = None,
+        cmap: Any = None,
+        vmin: float | None = None,
+        vmax: float | None = None,
+        extent: Any = None,
         ax: Any = None,
     ) -> Any:
-        """Draw the effects on a map.
+        """Draw the effects on a map; those of regions without data are hatched.
 
         Parameters
         ----------
@@ -88,18 +113,31 @@ class EffectResults(SpatialResults[Spec, FitT]):
             The regions' shapes.
         period : label, optional
             For the errors of a panel, which period to draw; by default the last.
-        ids : str, optional
-            The column of ids, as for :func:`sm_spatial.plot_map`.
-        ax : Axes, optional
+        ids, cmap, vmin, vmax, extent, ax : optional
+            As for :func:`sm_spatial.plot_map`.
 
         Returns
         -------
         Figure
         """
-        effects, label = self.random_effects["estimate"], "CAR effect"
-        calendar = self._spec.keys.calendar
-        if calendar is not None and not self._spec.latent:
-            periods = effects.index.unique(1)
+        effects = self.random_effects["estimate"].rename("CAR effect")
+        observed = np.arange(len(effects)) < len(self._spec.keys.entities)
+        if self._fit.resid is not None:
+            observed = np.isin(
+                np.arange(len(effects)), self._spec.row_cells(self._sample)
+            )
+        options = {"cmap": cmap, "vmin": vmin, "vmax": vmax, "extent": extent}
+        return self._map(
+            effects, observed, geodataframe, period, ids=ids, ax=ax, **options
+        )
+
+    def _map(
+        self, values: pd.Series, observed: Any, shapes: Any, period: Any, **options: Any
+    ) -> Any:
+        """Draw values by region, or one period of those by region and period."""
+        label, calendar = values.name, self._spec.keys.calendar
+        if calendar is not None and values.index.nlevels > self._spec.regions.nlevels:
+            periods = values.index.unique(-1).sort_values()
             wanted = periods[-1:]
             if period is not None:
                 wanted = calendar.read(pd.Index([period]), "period")
@@ -108,8 +146,11 @@ class EffectResults(SpatialResults[Spec, FitT]):
                     f"period {show(period)} has no effects; choose from "
                     f"{list_some(periods, 30)}"
                 )
-            effects = effects[effects.index.get_level_values(1) == wanted[0]]
-            effects, label = effects.droplevel(1), f"{label}, {show(wanted[0])}"
+            chosen = values.index.get_level_values(-1) == wanted[0]
+            values, observed = values[chosen].droplevel(-1), observed[chosen]
+            label = f"{label}, {show(wanted[0])}"
         elif period is not None:
             raise ValueError("these effects do not vary by period; leave period out")
-        return plot_map(effects, geodataframe, ids=ids, label=label, ax=ax)
+        return plot_map(
+            values, shapes, label=label, predicted=values.index[~observed], **options
+        )

@@ -8,13 +8,18 @@ from sm_spatial.base.model import FromSpec, SpatialModel
 from sm_spatial.base.wrapper import SpatialResultsWrapper
 from sm_spatial.car.bayes_results import CARBayesResults
 from sm_spatial.car.core.estimator import estimate
+from sm_spatial.car.core.laplace import Laplace
 from sm_spatial.car.core.likelihood import Likelihood
-from sm_spatial.car.core.posterior import sample_posterior
-from sm_spatial.car.core.priors import read_priors
+from sm_spatial.car.core.posterior import PosteriorFit, sample_posterior
+from sm_spatial.car.core.priors import read_field_priors, read_priors
+from sm_spatial.car.core.quadrature import integrate_posterior
 from sm_spatial.car.core.sampler import Schedule
+from sm_spatial.car.core.search import completed, estimate_field
+from sm_spatial.car.core.system import FieldModel
 from sm_spatial.car.results import CARRandomEffectsResults
 from sm_spatial.car.spec import Spec, read_spec
 from sm_spatial.inputs.source import Source
+from sm_spatial.tools.parallel import progress_bar
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import EvalEnv, Missing, Seed
 from sm_spatial.tools.validation import (
@@ -22,15 +27,26 @@ from sm_spatial.tools.validation import (
     check_choice,
     check_disp,
     check_int,
+    list_some,
 )
+
+QUADRATURE_DRAWS = 20_000
+
+
+class _Count(int):
+    """A default that can be told from the same number given by the caller."""
+
+
+class _Choice(str):
+    """A default that can be told from the same text given by the caller."""
 
 
 @saveable("CARRandomEffects")
 class CARRandomEffects(SpatialModel[Spec]):
-    """A linear model with conditional autoregressive (CAR) effects.
+    """A linear or count model with conditional autoregressive (CAR) effects.
 
-    The effects have precision ``(D - rho W) / sigma2``, where ``W = W_a + eta W_f`` and
-    ``D`` holds the row sums of ``W``.
+    By default the effects have precision ``(D - rho W) / sigma2``, where
+    ``W = W_a + eta W_f`` and ``D`` holds the row sums of ``W``.
 
     Parameters
     ----------
@@ -39,16 +55,31 @@ class CARRandomEffects(SpatialModel[Spec]):
     exog : array_like, optional
         The regressors, with a column of ones for an intercept.
     weights : SpatialWeights or list of them
-        Symmetric, non-negative and not row-standardised. Each layer after the first is
-        multiplied by its own eta. Ids without data are unobserved regions. ``W()`` in a
-        formula uses the first layer as it is given.
+        Symmetric and non-negative; row-standardised contiguity is read as its binary
+        links. Each layer after the first is multiplied by its own eta. Ids without data
+        are unobserved regions. ``W()`` in a formula uses the first layer as it is given.
     entity, time : label or array_like, optional
         Each row's region and period. A cross-section has no ``time``.
     lags : int
         How many lags of the response to add, named ``L1.y`` and so on.
     structure : {"errors", "latent"}
         CAR errors that are drawn anew each period, or constant CAR region effects plus
-        independent noise. The latter allows several rows a region and period.
+        independent noise. The latter allows several rows a region and period. Counts
+        have no noise term.
+    family : statsmodels family, optional
+        ``Poisson()``, ``Binomial()`` or ``NegativeBinomial()``, with the default link. The
+        last one's ``alpha`` is always estimated. By default the response is Gaussian.
+    exposure, offset, trials : label or array_like, optional
+        For counts: a positive size that multiplies the mean, a term added to the linear
+        predictor, and the binomial's number of trials, which is 1 by default.
+    car_type : {"proper", "leroux", "intrinsic", "bym2"}
+        Leroux's precision is ``rho (D - W) + (1 - rho) I``. The intrinsic field sums to
+        zero in each component, and is scaled to a typical variance of ``sigma2``. BYM2
+        gives it the share ``phi`` of ``sigma2``, and the rest to independent effects.
+        These two take one layer, and need ``structure="latent"`` for a panel or a Gaussian
+        response.
+    ar1 : bool
+        Let the errors follow a stationary AR(1) in time, with coefficient ``rho_time``.
     missing : {"drop", "raise"}
         Whether rows with missing values are marginalised out or refused.
 
@@ -62,12 +93,30 @@ class CARRandomEffects(SpatialModel[Spec]):
     References
     ----------
     Tani, M. and Manuguerra, M. (2013), IZA Discussion Paper 7292, section 4.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import sm_spatial as sms
+    >>> model = sms.CARRandomEffects.from_formula(
+    ...     "deaths ~ nonwhite", sms.datasets.load_sids(),
+    ...     sms.datasets.load_sids_weights(), entity="id",
+    ...     family=sm.families.Poisson(), exposure="expected", car_type="intrinsic",
+    ... )
+    >>> res = model.fit("reml")
+    >>> res.params.round(1).to_dict()
+    {'Intercept': -0.7, 'nonwhite': 2.0, 'sigma2': 0.1}
+    >>> posterior = model.fit_bayes(rng=0)
+    >>> posterior.sampler, round(float(posterior.params["nonwhite"]))
+    ('quadrature', 2)
     """
 
     weights = FromSpec()
     regions = FromSpec()
     lags = FromSpec()
     structure = FromSpec()
+    car_type = FromSpec()
+    ar1 = FromSpec()
 
     def __init__(
         self,
@@ -79,6 +128,12 @@ class CARRandomEffects(SpatialModel[Spec]):
         time: Any = None,
         lags: int = 0,
         structure: Literal["errors", "latent"] = "errors",
+        family: Any = None,
+        exposure: Any = None,
+        offset: Any = None,
+        trials: Any = None,
+        car_type: Literal["proper", "leroux", "intrinsic", "bym2"] = "proper",
+        ar1: bool = False,
         missing: Missing = "drop",
     ) -> None:
         super().__init__(
@@ -89,6 +144,12 @@ class CARRandomEffects(SpatialModel[Spec]):
             time=time,
             lags=lags,
             structure=structure,
+            family=family,
+            exposure=exposure,
+            offset=offset,
+            trials=trials,
+            car_type=car_type,
+            ar1=ar1,
             missing=missing,
         )
 
@@ -103,6 +164,12 @@ class CARRandomEffects(SpatialModel[Spec]):
         time: Any = None,
         lags: int = 0,
         structure: Literal["errors", "latent"] = "errors",
+        family: Any = None,
+        exposure: Any = None,
+        offset: Any = None,
+        trials: Any = None,
+        car_type: Literal["proper", "leroux", "intrinsic", "bym2"] = "proper",
+        ar1: bool = False,
         subset: Any = None,
         eval_env: EvalEnv = None,
         missing: Missing = "drop",
@@ -114,7 +181,9 @@ class CARRandomEffects(SpatialModel[Spec]):
         formula : str
             Such as ``"y ~ x1 + L(x2) + C(year)"``.
         data : DataFrame or PanelData
-        weights, entity, time, lags, structure, missing
+        weights, entity, time, lags, structure, family, exposure, offset, trials
+            See :class:`CARRandomEffects`.
+        car_type, ar1, missing
             See :class:`CARRandomEffects`.
         subset : array_like, optional
             A mask or labels of the rows to use.
@@ -131,11 +200,16 @@ class CARRandomEffects(SpatialModel[Spec]):
     def _likelihood(self) -> Likelihood:
         return self._spec.likelihood(self._sample)
 
+    @cached_property
+    def _field_model(self) -> FieldModel:
+        return self._spec.field_model(self._sample)
+
     def fit(
         self,
         method: Literal["ml", "reml"] = "ml",
         *,
         cov_type: Literal["block", "observed", "expected"] = "block",
+        progress: bool = False,
         disp: bool = False,
     ) -> SpatialResultsWrapper:
         """Maximise the likelihood.
@@ -143,12 +217,15 @@ class CARRandomEffects(SpatialModel[Spec]):
         Parameters
         ----------
         method : {"ml", "reml"}
-            The full or the restricted likelihood.
+            The full or the restricted likelihood; for counts, by Laplace's approximation.
         cov_type : {"block", "observed", "expected"}
             "block" gives the slopes their GLS covariance, and the other parameters
             theirs from the observed information. "observed" inverts the whole Hessian.
-            "expected" is Fisher's information, for ML with CAR errors and no missing
-            region-period.
+            "expected" is Fisher's information, for ML with Gaussian CAR errors, no
+            ``ar1`` and no missing region-period. For counts and for intrinsic and BYM2
+            effects, "observed" needs ML.
+        progress : bool
+            Count the evaluations of the likelihood on standard error.
         disp : bool
             Must be false; accepted as in statsmodels.
 
@@ -161,22 +238,39 @@ class CARRandomEffects(SpatialModel[Spec]):
         check_choice(cov_type, "cov_type", ("block", "observed", "expected"))
         spec = self._spec
         complete = spec.nobs == len(spec.regions) * spec.n_periods
-        if cov_type == "expected" and (method != "ml" or spec.latent or not complete):
+        plain = complete and not (spec.latent or spec.on_field or spec.ar1)
+        if cov_type == "expected" and not (method == "ml" and plain):
             raise ValueError(
-                "cov_type='expected' needs method='ml', structure='errors' and every "
-                "region in every period; use 'block' or 'observed'"
+                "cov_type='expected' needs method='ml', a Gaussian response, "
+                "structure='errors' without ar1, and every region in every period; use "
+                "'block' or 'observed'"
             )
-        fit = estimate(self._likelihood, method, cov_type)
+        if cov_type == "observed" and method == "reml" and spec.on_field:
+            raise ValueError(
+                "for counts and for intrinsic or BYM2 effects, cov_type='observed' needs "
+                "method='ml'; use 'block'"
+            )
+        with progress_bar(0, "Likelihoods", progress) as bar:
+            if spec.on_field:
+                fit = estimate_field(
+                    self._field_model, method, cov_type, spec.latent, bar
+                )
+            else:
+                fit = estimate(self._likelihood, method, cov_type, bar)
+                if spec.latent and 0 in fit.edges and fit.point[0] < 0:
+                    fit = completed(
+                        Laplace(self._field_model), fit, latent=True, at_one=True
+                    )
         return CARRandomEffectsResults(self, fit)._published()
 
     def fit_bayes(
         self,
-        chains: int = 50,
-        draws: int = 1000,
-        burn: int = 200,
-        sampler: Literal["bais", "metropolis"] = "bais",
+        chains: int = _Count(50),
+        draws: int = _Count(1000),
+        burn: int = _Count(200),
+        sampler: str = _Choice("bais"),
         *,
-        ensembles: int = 2,
+        ensembles: int = _Count(2),
         priors: Mapping[str, Any] | None = None,
         integrate: bool = True,
         rng: Seed = None,
@@ -184,7 +278,11 @@ class CARRandomEffects(SpatialModel[Spec]):
         progress: bool = False,
         disp: bool = False,
     ) -> SpatialResultsWrapper:
-        """Sample from the posterior.
+        """Draw from the posterior.
+
+        Counts, and intrinsic and BYM2 effects, use quadrature. Its draws are independent,
+        20,000 by default, and it takes no ``chains``, ``burn``, ``ensembles`` or
+        ``integrate``.
 
         Parameters
         ----------
@@ -193,8 +291,10 @@ class CARRandomEffects(SpatialModel[Spec]):
             number ten times the sampled parameters or more.
         draws, burn : int
             The sweeps that each chain keeps, and those that it discards first.
-        sampler : {"bais", "metropolis"}
-            The Bayesian adaptive independence sampler, or random-walk Metropolis.
+        sampler : {"bais", "metropolis", "quadrature"}
+            The Bayesian adaptive independence sampler, random-walk Metropolis, or
+            expectation propagation with quadrature. A Gaussian response takes the last
+            with ``structure="latent"`` only.
         ensembles : int
             Independent sets of ``chains``, which R-hat compares. The results hold
             ``ensembles * chains * draws`` draws.
@@ -205,6 +305,13 @@ class CARRandomEffects(SpatialModel[Spec]):
             ``(low, high)`` is a uniform prior. By default rho is uniform on (-1, 1),
             ``x / (1 + x)`` is uniform for each eta and the ratio, the slopes are flat
             and the log of the scale is flat.
+
+            Quadrature takes priors on the parameters themselves, and only normal ones on
+            slopes. ``("pc", U, p)`` is a penalised-complexity prior: the root of a variance
+            or of ``alpha`` exceeds U, or ``phi`` is below U, with probability p. That is
+            the default for variances and ``alpha``, with p = 0.01 and U = 1, times the
+            root of the mean row sum for a proper field and 3 SDs of a Gaussian response.
+            ``phi`` and ``rho_time`` are uniform.
         integrate : bool
             Integrate the slopes and the scale out, and draw them exactly afterwards.
             That needs flat slopes, and the default or an ``invgamma`` for the scale.
@@ -221,16 +328,51 @@ class CARRandomEffects(SpatialModel[Spec]):
         CARBayesResults
         """
         check_disp(disp)
-        schedule = Schedule(
-            check_choice(sampler, "sampler", ("bais", "metropolis")),
-            check_int(ensembles, "ensembles", 1),
-            check_int(chains, "chains", 1),
-            check_int(draws, "draws", 8),
-            check_int(burn, "burn"),
-        )
-        integrate, spec = check_bool(integrate, "integrate"), self._spec
-        chosen = read_priors(priors, spec.param_names, spec.n_slopes, spec.latent)
-        fit = sample_posterior(
-            self._likelihood, chosen, schedule, integrate, rng, n_jobs, progress
-        )
+        spec, integrate = self._spec, check_bool(integrate, "integrate")
+        if isinstance(sampler, _Choice):
+            sampler = "quadrature" if spec.on_field else "bais"
+        check_choice(sampler, "sampler", ("bais", "metropolis", "quadrature"))
+        fit: PosteriorFit
+        if sampler == "quadrature":
+            options = {"chains": chains, "burn": burn, "ensembles": ensembles}
+            given = [name for name, v in options.items() if not isinstance(v, _Count)]
+            _check_quadrature(spec, given + ["integrate"] * (not integrate))
+            count = QUADRATURE_DRAWS if isinstance(draws, _Count) else draws
+            count, model = check_int(count, "draws", 8), self._field_model
+            chosen = read_field_priors(priors, spec.param_names, model)
+            fit = integrate_posterior(
+                model, chosen, count, spec.latent, rng, n_jobs, progress
+            )
+        elif spec.on_field:
+            raise ValueError(
+                f"sampler={sampler!r} needs a Gaussian response and car_type='proper' or "
+                "'leroux'; use sampler='quadrature'"
+            )
+        else:
+            schedule = Schedule(
+                sampler,
+                check_int(ensembles, "ensembles", 1),
+                check_int(chains, "chains", 1),
+                check_int(draws, "draws", 8),
+                check_int(burn, "burn"),
+            )
+            chosen = read_priors(
+                priors, spec.param_names, spec.n_slopes, spec.latent, spec.car_type
+            )
+            fit = sample_posterior(
+                self._likelihood, chosen, schedule, integrate, rng, n_jobs, progress
+            )
         return CARBayesResults(self, fit)._published()
+
+
+def _check_quadrature(spec: Spec, chain_options: list[str]) -> None:
+    if chain_options:
+        raise ValueError(
+            f"sampler='quadrature' runs no chains, so leave out {list_some(chain_options)}; "
+            "draws= is the number of its independent draws"
+        )
+    if spec.gaussian and not spec.latent:
+        raise ValueError(
+            "sampler='quadrature' needs counts or structure='latent'; for Gaussian errors "
+            "use 'bais', which is exact"
+        )

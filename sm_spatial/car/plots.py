@@ -9,6 +9,8 @@ from scipy import special
 from sm_spatial.base.plotting import get_axes, get_grid, plain_text
 from sm_spatial.tools.typing import FloatArray
 
+_DASHES = ("-", "--", ":", "-.")
+
 
 def profile(
     values: pd.Series,
@@ -25,7 +27,7 @@ def profile(
     ax.axvspan(
         *np.clip(interval, grid[0], grid[-1]), color="C0", alpha=0.12, label=label
     )
-    ax.axhline(cut, color="0.4", linestyle=":")
+    ax.axhline(cut, color="0.4", linestyle=":", label="cut-off")
     if estimate <= grid[-1]:
         ax.plot(estimate, 0, "o", color="C0", label="estimate")
     ax.set_ylim(max(ax.get_ylim()[0], 4 * cut), -cut / 5)
@@ -51,8 +53,11 @@ def traces(draws: dict[str, FloatArray], ax: Any) -> Any:
             panel.fill_between(
                 range(len(low)), low, high, color=f"C{i}", alpha=0.2, lw=0
             )
-            panel.plot(middle, color=f"C{i}", linewidth=0.6)
+            dashes, name_of_line = _DASHES[i % len(_DASHES)], f"ensemble {i + 1}"
+            panel.plot(middle, color=f"C{i}", lw=0.7, ls=dashes, label=name_of_line)
         panel.set(title=plain_text(name), xlabel="sweep after burn-in")
+    panels[0].set_ylabel("median and middle 90% of chains")
+    panels[0].legend(fontsize="small")
     return panels[0].figure
 
 
@@ -68,8 +73,11 @@ def posteriors(draws: dict[str, FloatArray], alpha: float, ax: Any) -> Any:
         counts, edges = np.histogram(values, 60, span)
         density = counts / values.size / np.diff(edges)
         panel.stairs(density, edges, fill=True, color="C0", alpha=0.6)
-        panel.axvline(middle, color="0.2")
-        for limit in (low, high):
-            panel.axvline(limit, color="0.2", linestyle=":")
-        panel.set(title=plain_text(name), ylabel="density")
+        panel.axvline(middle, color="0.2", label="median")
+        panel.axvline(
+            low, color="0.2", ls=":", label=f"{100 * (1 - alpha):g}% interval"
+        )
+        panel.axvline(high, color="0.2", ls=":")
+        panel.set(title=plain_text(name), xlabel="value", ylabel="density")
+    panels[0].legend(fontsize="small")
     return panels[0].figure

@@ -8,13 +8,25 @@ import numpy as np
 import pandas as pd
 
 from sm_spatial.base.results import wald_frame
+from sm_spatial.car import counts
+from sm_spatial.car.core.effects import code_cells
+from sm_spatial.car.core.families import predictive_counts
+from sm_spatial.car.core.fields import SCALED
 from sm_spatial.car.effects import EffectResults, FitT
 from sm_spatial.car.spec import with_lags
-from sm_spatial.inputs.newdata import Future, NewRows, read_frame
+from sm_spatial.inputs.frames import find_column
+from sm_spatial.inputs.newdata import Future, NewRows, index_rows, read_frame
 from sm_spatial.inputs.panel import PanelIndex
+from sm_spatial.inputs.source import Source
 from sm_spatial.tools.exceptions import MissingDataWarning, warn
 from sm_spatial.tools.typing import FloatArray, IntArray
-from sm_spatial.tools.validation import check_choice, check_int, list_some
+from sm_spatial.tools.validation import (
+    check_alpha,
+    check_choice,
+    check_int,
+    list_some,
+    show,
+)
 
 
 class PredictionResults(EffectResults[FitT]):
@@ -32,7 +44,7 @@ class PredictionResults(EffectResults[FitT]):
         new = self._evaluate_new(
             frame,
             spec.regions if keyed or count or design.uses_weights else None,
-            spec.weights[0]._matrix,
+            spec.lag_matrix,
             response=has_response,
             allow_repeats=True,
         )
@@ -50,17 +62,72 @@ class PredictionResults(EffectResults[FitT]):
                 column[fill] = sample.endog[rows[fill], 0]
         return new.panel, np.hstack([lags, new.exog])
 
+    def _cells_at(self, unit: IntArray, ticks: IntArray) -> IntArray:
+        """The cells of regions at ticks of the calendar, as ``code_cells`` numbers them."""
+        spec = self._spec
+        if spec.latent or spec.car_type in SCALED:
+            return unit
+        used = spec.used_ticks(self._sample)
+        period = ticks - used[0] if spec.ar1 else pd.Index(used).get_indexer(ticks)
+        return code_cells(unit, period, len(spec.regions), len(used))
+
     def _new_cells(self, panel: PanelIndex) -> IntArray:
-        """The cell of each row, in the coding of ``cell_moments``."""
         if self._spec.latent or self._sample.panel.calendar is None:
             return panel.unit
-        fitted, periods = self._sample.panel, self._spec.used_periods(self._sample)
-        used = pd.Index(fitted.period_ticks[periods])
-        period = used.get_indexer(self._ticks(panel))
-        return np.where(period < 0, -1 - panel.unit, panel.unit * len(used) + period)
+        return self._cells_at(panel.unit, self._ticks(panel))
+
+    def _new_sizes(self, data: Any, panel: PanelIndex, **given: Any) -> FloatArray:
+        """New rows' offsets over their trials, from the arguments or the fitted columns."""
+        spec, frame = self._spec, read_frame(data, self._spec.design)
+        given = counts.given_sizes(spec.family, **given)
+        for role, name in spec.size_columns.items():
+            if role not in given and (name is None or find_column(frame, name) is None):
+                column = (
+                    "" if name is None else f", or give exog the column {show(name)}"
+                )
+                raise ValueError(
+                    f"the new rows need their {role}: pass {role}={column}"
+                )
+        return counts.read_sizes(
+            Source(frame, [], []), panel, spec.size_columns | given
+        )
+
+    def _rows(
+        self, exog: Any, keyed: bool, **sizes: Any
+    ) -> tuple[FloatArray, IntArray, FloatArray, Callable[[FloatArray], pd.Series]]:
+        """The design, cells and sizes of new or of the fitted rows, and what labels them."""
+        if exog is None:
+            if given := [role for role, value in sizes.items() if value is not None]:
+                raise ValueError(
+                    f"{list_some(given)} belongs to new rows; pass exog too"
+                )
+            return *self._fitted_rows, self._spec.row_sizes(), self._label_rows
+        panel, design = self._new_design(exog, keyed)
+        cells = self._new_cells(panel) if keyed else panel.unit
+        return design, cells, self._new_sizes(exog, panel, **sizes), panel.label_rows
+
+    def _signal(self, cells: IntArray) -> FloatArray:
+        """The predicted effects; an AR(1) carries them beyond the fitted periods."""
+        signal = self._fit.signal(cells)
+        if self._spec.ar1 and (outside := cells < 0).any():
+            nothing = np.zeros((1, self._spec.n_slopes))
+            signal[outside] = self._moments(nothing, cells[outside], False)[0]
+        return signal
+
+    def _expected(
+        self, design: FloatArray, cells: IntArray, sizes: FloatArray
+    ) -> FloatArray:
+        """The conditional prediction of the response."""
+        return self._response(design @ self._slopes + self._signal(cells), sizes)
 
     def predict(
-        self, exog: Any = None, kind: Literal["conditional", "marginal"] = "conditional"
+        self,
+        exog: Any = None,
+        kind: Literal["conditional", "marginal"] = "conditional",
+        *,
+        exposure: Any = None,
+        offset: Any = None,
+        trials: Any = None,
     ) -> pd.Series:
         """Predict the response, also for unobserved regions and region-periods.
 
@@ -73,7 +140,9 @@ class PredictionResults(EffectResults[FitT]):
         kind : {"conditional", "marginal"}
             With the predicted effect, or the regression alone. A CAR error is predicted
             from the other regions in the fitted data of its period; in any other period
-            it is zero.
+            it is zero, or decays under ``ar1``. For counts both are expected counts.
+        exposure, offset, trials : label or array_like, optional
+            For the counts of new rows; by default the columns that the model was given.
 
         Returns
         -------
@@ -81,18 +150,23 @@ class PredictionResults(EffectResults[FitT]):
             Under the labels of the rows; NaN where a regressor or a lag is missing.
         """
         marginal = check_choice(kind, "kind", ("conditional", "marginal")) == "marginal"
-        if exog is None:
-            if not marginal:
-                return self.fittedvalues
-            return self._label_rows(self._likelihood.exog @ self._slopes)
-        panel, design = self._new_design(exog, keyed=not marginal)
-        mean = design @ self._slopes
-        if not marginal:
-            cells = self._new_cells(panel)
-            mean = mean + self._fit.signal(cells)
-        return panel.label_rows(mean)
+        given = {"exposure": exposure, "offset": offset, "trials": trials}
+        if not marginal and all(value is None for value in (exog, *given.values())):
+            return self.fittedvalues
+        design, cells, sizes, label = self._rows(exog, not marginal, **given)
+        if marginal:
+            return label(self._response(design @ self._slopes, sizes))
+        return label(self._expected(design, cells, sizes))
 
-    def prediction_frame(self, exog: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+    def prediction_frame(
+        self,
+        exog: Any = None,
+        alpha: float = 0.05,
+        *,
+        exposure: Any = None,
+        offset: Any = None,
+        trials: Any = None,
+    ) -> pd.DataFrame:
         """Conditional predictions of the response, with prediction intervals.
 
         Parameters
@@ -100,26 +174,72 @@ class PredictionResults(EffectResults[FitT]):
         exog : DataFrame, optional
             As for :meth:`predict`.
         alpha : float
-            The normal intervals cover ``1 - alpha``.
+            The intervals cover ``1 - alpha``; for counts, at least that.
+        exposure, offset, trials : label or array_like, optional
+            For the counts of new rows; by default the columns that the model was given.
 
         Returns
         -------
         DataFrame
             ``estimate``, ``std_err``, ``lower`` and ``upper``. The error includes the
-            slopes, the effect and any noise.
+            slopes, the effect and any noise. The limits of a count are whole numbers,
+            for a linear predictor that is normal.
         """
-        label: Callable[[FloatArray], pd.Series]
-        if exog is None:
-            likelihood, label = self._likelihood, self._label_rows
-            design, cells = likelihood.exog, likelihood.structure.cells
-        else:
-            panel, design = self._new_design(exog, keyed=True)
-            cells, label = self._new_cells(panel), panel.label_rows
-        _, variance = self._moments(design, cells, own=False)
-        noise = self.params[-1] if self._spec.latent else 0
-        mean = label(design @ self._slopes + self._fit.signal(cells))
-        std_err = label(np.sqrt(variance + noise))
-        return wald_frame(mean, std_err, alpha, mean.index).drop(columns="pvalue")
+        spec, alpha = self._spec, check_alpha(alpha)
+        design, cells, sizes, label = self._rows(
+            exog, True, exposure=exposure, offset=offset, trials=trials
+        )
+        linear, variance = self._moments(design, cells, own=False)
+        mean = label(self._expected(design, cells, sizes))
+        if spec.gaussian:
+            std_err = label(np.sqrt(variance + (self.params[-1] if spec.latent else 0)))
+            return wald_frame(mean, std_err, alpha, mean.index).drop(columns="pvalue")
+        spread = predictive_counts(
+            spec.distribution,
+            sizes[1],
+            linear + sizes[0],
+            variance,
+            self.params[-1],
+            alpha,
+        )
+        columns = [mean.to_numpy(), *(label(row).to_numpy() for row in spread)]
+        names = ["estimate", "std_err", "lower", "upper"]
+        return pd.DataFrame(np.transpose(columns), mean.index, names)
+
+    def _future_design(self, future: Future) -> FloatArray:
+        try:
+            return future.evaluate(self._spec.lag_matrix)[1]
+        except ValueError as error:
+            for factor in self._spec.terms_of_time:
+                if factor.levels is not None and show(factor.name) in str(error):
+                    raise ValueError(
+                        f"the period dummies {show(factor.name)} have no coefficient for a "
+                        "future period, so there is no forecast; fit a trend in their place"
+                    ) from None
+            raise
+
+    def _future_sizes(
+        self, exog: Any, rows: NewRows | None, ticks: IntArray
+    ) -> FloatArray:
+        """Offsets over trials by period and region: those of ``exog``, or the last ones."""
+        spec, panel = self._spec, self._sample.panel
+        assert spec.sizes is not None
+        sizes = np.full((2, len(ticks), len(spec.regions)), np.nan)
+        if rows is None:
+            last = pd.DataFrame(spec.sizes.T).groupby(panel.unit).last()
+            sizes[:, :, last.index] = last.to_numpy().T[:, None]
+            return sizes
+        if None in spec.size_columns.values():
+            raise ValueError(
+                f"a forecast reads {list_some(spec.size_columns)} from exog, so the model "
+                "must be given a column's name for it, and not an array"
+            )
+        new = index_rows(read_frame(exog, spec.design), spec.keys, spec.regions)
+        use = np.isin(rows.tick, ticks)
+        sizes[:, rows.tick[use] - ticks[0], rows.unit[use]] = self._new_sizes(
+            exog, new
+        )[:, use]
+        return sizes
 
     def forecast(self, steps: int, exog: Any = None) -> pd.DataFrame:
         """Forecast the response, feeding each period into the lags of the next.
@@ -129,8 +249,8 @@ class PredictionResults(EffectResults[FitT]):
         steps : int
             The periods after the last one of the data.
         exog : DataFrame, optional
-            The regressors of those periods, with their region and period. By default
-            they stay at their last values.
+            The regressors of those periods, with their region and period, and any
+            exposure, offset or trials. By default they stay at their last values.
 
         Returns
         -------
@@ -140,12 +260,7 @@ class PredictionResults(EffectResults[FitT]):
             neither is NaN, with a warning.
         """
         steps, sample, spec = check_int(steps, "steps", 1), self._sample, self._spec
-        panel, lags, slopes, signal = (
-            sample.panel,
-            spec.lags,
-            self._slopes,
-            self._fit.signal,
-        )
+        panel, lags, slopes = sample.panel, spec.lags, self._slopes
         if panel.calendar is None or panel.has_repeats:
             raise ValueError(
                 "a forecast needs a panel with one row for a region and period; use predict"
@@ -153,7 +268,8 @@ class PredictionResults(EffectResults[FitT]):
         if spec.lags_in_formula:
             raise ValueError(
                 f"a forecast cannot update {list_some(spec.lags_in_formula)}; enter the "
-                "response's past through lags= instead of the formula"
+                f"response's past through {'lags=' if spec.gaussian else 'ar1=True'} "
+                "instead of the formula"
             )
         regions = spec.regions
         panel = replace(panel, entities=regions)
@@ -163,12 +279,21 @@ class PredictionResults(EffectResults[FitT]):
         future = Future(
             sample, panel.n_ticks - 1, steps, steps, rows, required, units=regions
         )
-        ahead = future.evaluate(spec.weights[0]._matrix)[1] @ slopes[lags:]
-        if spec.latent:
-            ahead += signal(np.arange(panel.n_entities))
+        design, ticks = self._future_design(future), panel.n_ticks + np.arange(steps)
+        units = np.tile(np.arange(len(regions)), steps)
+        cells = self._cells_at(units, ticks.repeat(len(regions)))
+        ahead: FloatArray
+        if spec.gaussian:
+            ahead = design @ slopes[lags:] + self._signal(cells).reshape(steps, -1)
+        else:
+            sizes = self._future_sizes(exog, rows, ticks).reshape(2, -1)
+            ahead = self._expected(
+                design.reshape(len(cells), len(slopes)), cells, sizes
+            )
+            ahead = ahead.reshape(steps, -1)
         if lags:
             # One recursion fills the gaps of the sample and runs on beyond it.
-            static = sample.exog @ slopes[lags:] + signal(self._new_cells(panel))
+            static = sample.exog @ slopes[lags:] + self._signal(self._new_cells(panel))
             static = np.vstack([panel.to_grid(static), ahead])
             path = np.vstack([panel.to_grid(sample.endog[:, 0]), ahead * np.nan])
             for t in range(lags, len(path)):

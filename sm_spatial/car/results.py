@@ -1,6 +1,7 @@
 """Results by maximum likelihood and REML."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from sm_spatial.base.hypothesis import HypothesisTest
 from sm_spatial.base.results import LikelihoodResults
 from sm_spatial.car import plots, report
 from sm_spatial.car.core.estimator import Estimator, LikelihoodFit, plug_in_moments
-from sm_spatial.car.predict import PredictionResults
+from sm_spatial.car.core.laplace import Prediction
+from sm_spatial.car.core.search import Search, at_limit
+from sm_spatial.car.risk import RiskResults
 from sm_spatial.car.spec import Spec
 from sm_spatial.tools.profile import profile_cutoff, profile_frame
 from sm_spatial.tools.records import saveable
@@ -22,14 +25,15 @@ from sm_spatial.tools.validation import check_choice, check_float
 
 @saveable("CARRandomEffectsResults")
 class CARRandomEffectsResults(
-    PredictionResults[LikelihoodFit], LikelihoodResults[Spec, LikelihoodFit]
+    RiskResults[LikelihoodFit], LikelihoodResults[Spec, LikelihoodFit]
 ):
     """A :class:`CARRandomEffects` model at the maximum of its likelihood.
 
     Attributes
     ----------
     params : Series
-        The slopes, ``rho``, each eta, ``sigma2`` and, if latent, ``sigma2_noise``.
+        The slopes, then those that apply of ``rho``, each eta, ``rho_time``, ``phi``,
+        ``sigma2``, ``alpha`` and ``sigma2_noise``.
     method : {"ml", "reml"}
         Under REML, ``llf``, ``aic`` and ``bic`` compare only models that have the same
         regressors.
@@ -64,48 +68,86 @@ class CARRandomEffectsResults(
         return len(self.params)
 
     @property
-    def _estimator(self) -> Estimator:
+    def _estimator(self) -> Estimator | Search:
+        if self._spec.on_field:
+            return Search(self._field_model, self.method == "reml")
         return Estimator(self._likelihood, self.method == "reml")
+
+    @cached_property
+    def _prediction(self) -> Prediction:
+        model = self._field_model
+        return Prediction(at_limit(model) if self._fit.centred else model, self.params)
 
     def _moments(
         self, design: FloatArray, cells: IntArray, own: bool
     ) -> tuple[FloatArray, FloatArray]:
+        if self._spec.on_field or self._fit.centred:
+            return self._prediction.moments(design, cells)
         cov = self._fit.cov
         return plug_in_moments(self._likelihood, self.params, cov, design, cells, own)
 
-    def lr_test(self, name: str = "eta") -> HypothesisTest:
-        """Test that a layer's eta is zero, by the likelihood ratio.
+    def _range(self, name: str) -> tuple[float, float]:
+        if name == "rho":
+            least = -1 if self._spec.on_field else -np.inf
+            return 0 if self._spec.car_type == "leroux" else least, 1
+        return {"rho_time": (-1, 1), "phi": (0, 1)}.get(name, (0, np.inf))
 
-        Zero is the edge of eta's range, so the statistic is 0 with probability one half
-        and otherwise chi-squared with one degree of freedom.
+    def lr_test(self, name: str = "eta") -> HypothesisTest:
+        """Test that a parameter of the effects is zero, by the likelihood ratio.
+
+        The statistic is chi-squared with one degree of freedom for a proper field's ``rho``
+        and for ``rho_time``. For the others zero is the edge of the range, so it is 0 with
+        probability one half and otherwise chi-squared.
 
         Parameters
         ----------
         name : str
-            Which eta, if there are more than two layers.
+            ``rho``, an eta, ``rho_time``, ``phi`` or ``alpha``; or the ``sigma2`` of
+            intrinsic effects.
 
         Returns
         -------
         HypothesisTest
         """
-        names = self._spec.eta_names
-        if not names:
+        spec, etas = self._spec, self._spec.eta_names
+        names = [n for n in self._profiled if not n.startswith("sigma2")]
+        names += ["sigma2"] * (spec.car_type == "intrinsic")
+        if name == "eta" and not etas:
             raise ValueError(
-                "the model has one layer and no eta; pass weights=[W_a, W_f]"
+                "the model has one layer and no eta; pass weights=[W_a, W_f], or test "
+                f"another parameter, as in lr_test({names[0]!r})"
             )
-        index = names.index(check_choice(name, "name", names))
-        stat = float(2 * (self.llf - self._fit.llf_without_layer[index]))
-        pval = float(special.chdtrc(1, stat) / 2) if stat > 0 else 1.0
+        if check_choice(name, "name", names) in etas:
+            null = self._fit.llf_without_layer[etas.index(name)]
+        elif self.params[spec.param_names.index(name)] == 0:
+            null = self.llf
+        else:
+            null = min(self.profile(name, 0).iloc[0], self.llf)
+        stat, edge = float(2 * (self.llf - null)), self._range(name)[0] == 0
+        pval = float(special.chdtrc(1, stat) / (1 + edge)) if stat > 0 else 1.0
         note = ""
-        if len(names) > 1:
+        if name in etas and len(etas) > 1:
             note = "The distribution assumes that every other eta is above 0."
+        elif name == "rho" and edge and etas:
+            note = "At rho = 0 no eta has a meaning, so the p-value is too small."
+        distribution = "chibar2(01)" if edge else "chi2(1)"
         return HypothesisTest(
-            "Likelihood ratio", f"{name} = 0", stat, pval, 1, "chibar2(01)", note
+            "Likelihood ratio", f"{name} = 0", stat, pval, 1, distribution, note
         )
 
     @property
-    def _profiled(self) -> list[str]:
-        return ["rho", *self._spec.eta_names]
+    def _profiled(self) -> dict[str, int]:
+        """The parameters that are coordinates of the search, with their places."""
+        spec = self._spec
+        variances = spec.on_field and not spec.eta_names
+        return {
+            name: i
+            for i, name in enumerate(spec.param_names[spec.n_slopes :])
+            if variances or not name.startswith("sigma2")
+        }
+
+    def _place(self, name: str) -> int:
+        return self._profiled[check_choice(name, "name", list(self._profiled))]
 
     def profile(self, name: str, values: Any) -> pd.Series:
         """The log-likelihood with one parameter held and all others at their best.
@@ -113,21 +155,20 @@ class CARRandomEffectsResults(
         Parameters
         ----------
         name : str
-            ``rho`` or an eta.
+            One of the rows of :meth:`profile_conf_int`.
         values : array_like
-            Below 1 for rho, and 0 or more for an eta.
+            Within the parameter's range; below 1 for a correlation.
 
         Returns
         -------
         Series
             By value; -inf where rho is too negative for the model to exist.
         """
-        index = self._profiled.index(check_choice(name, "name", self._profiled))
-        estimator, values = self._estimator, np.ravel(values).tolist()
+        index, estimator = self._place(name), self._estimator
+        values, (low, high) = np.ravel(values).tolist(), self._range(name)
         for value in values:
-            check_float(
-                value, name, *((0, np.inf) if index else (-np.inf, 1)), closed=index > 0
-            )
+            closed = name == "phi" or value == low == 0
+            check_float(value, name, low, high, closed=closed)
         found = [
             estimator.restricted(
                 self._fit.point, index, estimator.coordinate(index, v)
@@ -141,7 +182,10 @@ class CARRandomEffectsResults(
         return self._estimator.profile_interval(self._fit.point, index, cutoff)
 
     def profile_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Profile-likelihood intervals for rho and each eta.
+        """Profile-likelihood intervals for rho, each eta, rho_time, phi and alpha.
+
+        For counts, and for intrinsic and BYM2 effects, the variances have them too unless
+        there are several layers.
 
         Parameters
         ----------
@@ -155,17 +199,18 @@ class CARRandomEffectsResults(
             set is the end of the range: 1 for rho, and 0 or infinity for an eta.
         """
         return profile_frame(
-            {n: self._profile_limits(i, alpha) for i, n in enumerate(self._profiled)}
+            {name: self._profile_limits(i, alpha) for name, i in self._profiled.items()}
         )
 
     def plot_profile(
         self, name: str = "rho", alpha: float = 0.05, ax: Any = None
     ) -> Any:
-        """Draw the profile likelihood of rho or an eta, with its interval.
+        """Draw a parameter's profile likelihood, with its interval.
 
         Parameters
         ----------
         name : str
+            One of the rows of :meth:`profile_conf_int`.
         alpha : float
             The marked interval covers ``1 - alpha``.
         ax : Axes, optional
@@ -174,20 +219,24 @@ class CARRandomEffectsResults(
         -------
         Figure
         """
-        index = self._profiled.index(check_choice(name, "name", self._profiled))
+        index = self._place(name)
         estimate = self.params[self._spec.n_slopes + index]
         interval = self._profile_limits(index, alpha)
         low, high = self._profile_limits(index, alpha / 50)
         if np.isinf(high):
-            unit = self._spec.precision.eta_units[index - 1]
+            unit = estimate or 1.0
+            if name in self._spec.eta_names:
+                unit = self._spec.precision.eta_units[index - 1]
             high = 10 * max(unit, interval[0], min(estimate, 10 * unit))
-        if index == 0:
-            low, high = low if np.isfinite(low) else -1, min(high, 1 - 1e-8)
+        if name.startswith("rho"):
+            low = low + 1e-8 * (low == -1) if np.isfinite(low) else -1
+            high = min(high, 1 - 1e-8)
         profile = self.profile(name, np.linspace(low, high, 61)) - self.llf
         return plots.profile(profile, estimate, interval, alpha, ax)
 
     def _warn_of_doubts(self) -> None:
         report.warn_of_maximum(self._spec, self._fit)
+        report.warn_of_serial_correlation(self._spec, self._sample, self._fit)
 
     def _facts(self) -> Mapping[str, Any]:
         return report.likelihood_facts(self._spec, self._fit, self.aic, self.bic)

@@ -1,35 +1,34 @@
-"""The options, and the layers of neighbours lined up with the data."""
+"""The options, their refusals, and the arrays that each route takes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from sm_spatial.base.spec import BaseSpec, shared_fields
+from sm_spatial.car import counts
+from sm_spatial.car.core.families import FAMILIES, Family
+from sm_spatial.car.core.fields import SCALED, Field
 from sm_spatial.car.core.likelihood import Likelihood
-from sm_spatial.car.core.precision import Precision
-from sm_spatial.inputs.panel import PanelIndex
+from sm_spatial.car.core.precision import PanelPrecision, Precision
+from sm_spatial.car.core.system import FieldModel
+from sm_spatial.car.layers import align_layers, warn_of_islands
 from sm_spatial.inputs.source import Sample, Source, refuse_response_on_right
 from sm_spatial.tools.exceptions import (
-    IslandWarning,
     SpecificationWarning,
     units_error,
     warn,
 )
-from sm_spatial.tools.records import saveable
+from sm_spatial.tools.records import per_row, saveable
 from sm_spatial.tools.typing import FloatArray, IntArray, Missing
 from sm_spatial.tools.validation import (
+    check_bool,
     check_choice,
     check_full_rank,
     check_int,
-    independent_columns,
-    list_some,
-    show,
 )
-from sm_spatial.weights.align import align_weights, order_weights
 from sm_spatial.weights.core import SpatialWeights
 
 
@@ -45,7 +44,14 @@ class Spec(BaseSpec):
     lags_in_formula : list of str
         The formula's own terms that lag the response.
     n_observed_regions, n_periods : int
-        Those with a complete row.
+        Those with a complete row; under ``ar1``, all periods from the first to the last.
+    family, car_type : str
+    sizes : ndarray or None
+        For counts, each sorted row's offset, with the log of its exposure, over its trials.
+    size_columns : dict
+        For each of exposure, offset and trials that was given, its column or None.
+    lag_weights : SpatialWeights or None
+        What ``W()`` uses, if not the first layer.
     """
 
     weights: list[SpatialWeights]
@@ -54,6 +60,12 @@ class Spec(BaseSpec):
     lags_in_formula: list[str]
     n_observed_regions: int
     n_periods: int
+    family: str = "gaussian"
+    car_type: str = "proper"
+    ar1: bool = False
+    sizes: FloatArray | None = per_row(default=None)
+    size_columns: dict[str, Any] = field(default_factory=dict)
+    lag_weights: SpatialWeights | None = None
 
     @property
     def regions(self) -> pd.Index:
@@ -62,8 +74,28 @@ class Spec(BaseSpec):
 
     @property
     def latent(self) -> bool:
-        """Whether the effects are constant, and come with noise."""
+        """Whether the effects are constant; a Gaussian response then has noise too."""
         return self.structure == "latent"
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether the response is Gaussian, and no count."""
+        return self.family == "gaussian"
+
+    @property
+    def distribution(self) -> type[Family]:
+        """The class of the family."""
+        return FAMILIES[self.family]
+
+    @property
+    def on_field(self) -> bool:
+        """Whether the model needs a ``FieldModel``, having no concentrated likelihood."""
+        return not self.gaussian or self.car_type in SCALED
+
+    @property
+    def lag_matrix(self) -> Any:
+        """The matrix of ``W()``."""
+        return (self.lag_weights or self.weights[0])._matrix
 
     @property
     def n_slopes(self) -> int:
@@ -78,22 +110,62 @@ class Spec(BaseSpec):
     @cached_property
     def precision(self) -> Precision:
         """The layers' precision, with its symbolic analysis."""
-        return Precision([layer._matrix for layer in self.weights])
+        return Precision([w._matrix for w in self.weights], self.car_type == "leroux")
+
+    @cached_property
+    def cells(self) -> PanelPrecision:
+        """The precision of all the effects."""
+        return PanelPrecision(
+            self.precision, 1 if self.latent else self.n_periods, self.ar1
+        )
 
     def used_periods(self, sample: Sample) -> IntArray:
         """The places, among the panel's periods, of those with a complete row."""
         return np.flatnonzero(np.bincount(sample.panel.period[self.rows]))
 
+    def used_ticks(self, sample: Sample) -> IntArray:
+        """The ticks of a panel's periods that have effects."""
+        ticks = sample.panel.period_ticks[self.used_periods(sample)]
+        return np.arange(ticks[0], ticks[-1] + 1) if self.ar1 else ticks
+
+    def row_periods(self, sample: Sample) -> IntArray:
+        """Each complete row's place among the periods that have effects."""
+        if self.ar1:
+            return (ticks := sample.panel.tick[self.rows]) - ticks.min()
+        return np.searchsorted(
+            self.used_periods(sample), sample.panel.period[self.rows]
+        )
+
+    def row_cells(self, sample: Sample) -> IntArray:
+        """Each complete row's cell."""
+        unit = sample.panel.unit[self.rows]
+        return unit if self.latent else unit * self.n_periods + self.row_periods(sample)
+
+    def row_sizes(self) -> FloatArray:
+        """Each complete row's offset over its trials."""
+        if self.sizes is None:
+            return np.array([np.zeros(self.nobs), np.ones(self.nobs)])
+        return self.sizes[:, self.rows]
+
     def likelihood(self, sample: Sample) -> Likelihood:
-        """The likelihood of the complete rows."""
-        panel, rows = sample.panel, self.rows
-        period = np.searchsorted(self.used_periods(sample), panel.period[rows])
+        """The Gaussian likelihood of the complete rows."""
         return Likelihood(
-            self.precision,
-            sample.endog[rows, 0],
-            with_lags(sample, self.lags)[rows],
-            panel.unit[rows],
-            None if self.latent else period,
+            self.cells,
+            sample.endog[self.rows, 0],
+            with_lags(sample, self.lags)[self.rows],
+            sample.panel.unit[self.rows],
+            None if self.latent else self.row_periods(sample),
+        )
+
+    def field_model(self, sample: Sample) -> FieldModel:
+        """The complete rows as noisy observations of the effects."""
+        endog, (offset, trials) = sample.endog[self.rows, 0], self.row_sizes()
+        return FieldModel(
+            Field(self.cells, self.car_type),
+            self.distribution(endog if self.gaussian else endog.round(), trials),
+            with_lags(sample, self.lags)[self.rows],
+            offset,
+            self.row_cells(sample),
         )
 
 
@@ -104,7 +176,7 @@ def _eta_names(layers: int) -> list[str]:
 def with_lags(sample: Sample, lags: int) -> FloatArray:
     """The lags of the response, then the regressors."""
     past = [sample.panel.lag(sample.endog, k) for k in range(1, lags + 1)]
-    return np.hstack([*past, sample.exog])
+    return np.hstack([*past, sample.exog]) if lags else sample.exog
 
 
 def read_spec(
@@ -115,11 +187,25 @@ def read_spec(
     time: Any,
     lags: int,
     structure: str,
+    family: Any,
+    exposure: Any,
+    offset: Any,
+    trials: Any,
+    car_type: str,
+    ar1: bool,
     missing: Missing,
 ) -> tuple[Sample, Spec]:
     """Check the options and the layers, and evaluate the formula."""
     lags = check_int(lags, "lags")
     latent = check_choice(structure, "structure", ("errors", "latent")) == "latent"
+    check_choice(car_type, "car_type", ("proper", "leroux", *SCALED))
+    family, ar1 = counts.read_family(family), check_bool(ar1, "ar1")
+    given = counts.given_sizes(family, exposure=exposure, offset=offset, trials=trials)
+    if lags and family != "gaussian":
+        raise ValueError(
+            "lags is for a Gaussian response: a past count in a log link explodes; pass "
+            "ar1=True, or put L(np.log1p(y)) into the formula"
+        )
     panel = source.index(entity, time, "either", allow_repeats=True)
     if panel.has_repeats and not latent:
         repeated = panel.entities[np.unique(panel.unit[1:][panel._repeats])]
@@ -129,9 +215,9 @@ def read_spec(
             "column, and for several observations of a region pass structure='latent'",
             repeated,
         )
-    layers = _align_layers(weights, panel)
+    layers, lag_weights = align_layers(weights, panel)
     sample = source.evaluate(
-        panel, layers[0]._matrix, missing=missing, response_lags=lags
+        panel, (lag_weights or layers[0])._matrix, missing=missing, response_lags=lags
     )
     lags_in_formula = refuse_response_on_right(
         sample,
@@ -140,26 +226,56 @@ def read_spec(
     )
     design = with_lags(sample, lags)
     rows = ~(np.isnan(design).any(axis=1) | np.isnan(sample.endog[:, 0]))
+    n_missing, sizes = sample.n_missing, None
+    if family != "gaussian":
+        sizes = counts.read_sizes(source, panel, given, rows, missing)
+        absent = rows & np.isnan(sizes).any(axis=0)
+        rows, n_missing = rows & ~absent, n_missing + int(absent.sum())
     (response,) = sample.design.endog_names
     slopes = [f"L{lag}.{response}" for lag in range(1, lags + 1)]
     slopes += sample.design.exog_names
-    variances = ["sigma2", "sigma2_noise"][: 1 + latent]
-    names = [*slopes, "rho", *_eta_names(len(layers)), *variances]
+    names = [*slopes, *_own_names(family, car_type, len(layers), ar1, latent)]
+    if rows.sum() <= len(names):
+        raise ValueError(
+            f"{rows.sum()} complete row(s) are too few for {len(names)} parameters"
+        )
+    n_periods = int(np.count_nonzero(np.bincount(panel.period[rows])))
+    if ar1:
+        _check_ar1(latent, n_periods, car_type)
+        n_periods = int(np.ptp(panel.tick[rows])) + 1
+    fields = shared_fields(sample, rows, names)
+    fields["n_missing"] = n_missing
     spec = Spec(
-        **shared_fields(sample, rows, names),
+        **fields,
         weights=layers,
         lags=lags,
         structure=structure,
         lags_in_formula=lags_in_formula,
         n_observed_regions=int(np.count_nonzero(np.bincount(panel.unit[rows]))),
-        n_periods=int(np.count_nonzero(np.bincount(panel.period[rows]))),
+        n_periods=n_periods,
+        family=family,
+        car_type=car_type,
+        ar1=ar1,
+        sizes=sizes,
+        size_columns=counts.column_names(given),
+        lag_weights=lag_weights,
     )
-    if spec.nobs <= len(names):
-        raise ValueError(
-            f"{spec.nobs} complete row(s) are too few for {len(names)} parameters"
-        )
+    if car_type in SCALED:
+        _check_scaled(spec)
     check_full_rank(design[rows], slopes)
-    _warn_of_islands(layers)
+    if sizes is not None:
+        endog, most = sample.endog[:, 0], sizes[1] if family == "binomial" else None
+        counts.check_counts(panel, response, endog, most, rows)
+        counts.refuse_separation(
+            panel, pd.DataFrame(design, columns=slopes), endog.round(), most, rows
+        )
+    warn_of_islands(layers, car_type == "proper")
+    if ar1 and (lags or lags_in_formula):
+        warn(
+            SpecificationWarning,
+            "with ar1=True a lag of the response is correlated with the first period's "
+            "effect, so the estimates are inconsistent in a short panel; use one of the two",
+        )
     if latent and (lags or lags_in_formula):
         warn(
             SpecificationWarning,
@@ -170,100 +286,50 @@ def read_spec(
     return sample, spec
 
 
-def _align_layers(weights: Any, panel: PanelIndex) -> list[SpatialWeights]:
-    """One or several layers in one order: the data's regions, then unobserved ones."""
-    if weights is None or (isinstance(weights, list | tuple) and not weights):
+def _own_names(
+    family: str, car_type: str, layers: int, ar1: bool, latent: bool
+) -> list[str]:
+    """The parameters after the slopes."""
+    names = [] if car_type in SCALED else ["rho", *_eta_names(layers)]
+    names += ["rho_time"] * ar1 + ["phi"] * (car_type == "bym2") + ["sigma2"]
+    names += ["alpha"] * (family == "negativebinomial")
+    return names + ["sigma2_noise"] * (family == "gaussian" and latent)
+
+
+def _check_ar1(latent: bool, n_periods: int, car_type: str) -> None:
+    if car_type in SCALED:
         raise ValueError(
-            "a CAR model needs weights: pass weights=W, or weights=[W_a, W_f] for layers"
+            f"ar1=True needs car_type='proper' or 'leroux'; {car_type!r} effects are "
+            "constant over time"
         )
-    several = isinstance(weights, list | tuple) and not _is_row(weights[0])
-    given = list(weights) if several else [weights]
-    layers: list[SpatialWeights] = []
-    for number, item in enumerate(given, 1):
-        name = f"weights of layer {number}" if len(given) > 1 else "weights"
-        layer = align_weights(item, panel, name=name, allow_unobserved=True)
-        _check_layer(layer, name)
-        if layers and not layer.ids.equals(layers[0].ids):
-            if layer.n != layers[0].n:
-                odd = layer.ids.symmetric_difference(layers[0].ids, sort=False)
-                raise units_error(
-                    f"layers 1 and {number} differ in the regions {list_some(odd)}; give "
-                    f"every layer the same ids, these {len(odd)} too, as with "
-                    "from_edges(..., ids=...)",
-                    odd,
-                )
-            layer = order_weights(layer, layers[0].ids, name)
-        layers.append(layer)
-    if len(layers) > 1:
-        _check_distinct([layer._matrix for layer in layers])
-    return layers
-
-
-def _is_row(item: Any) -> bool:
-    """Whether a list's first item is a row of numbers, and not itself a matrix."""
-    return isinstance(item, list | tuple | np.ndarray) and np.ndim(item) == 1
-
-
-def _check_layer(layer: SpatialWeights, name: str) -> None:
-    matrix, ids = layer._matrix, layer.ids
-    if not layer.n_links:
-        raise ValueError(f"the {name} have no links; pass weights that link regions")
-    if matrix.data.min() < 0:
-        i, j = _largest_cell(-matrix)
-        units = ids[np.union1d(*(matrix < 0).nonzero())]
-        raise units_error(
-            f"the {name} are negative between {show(ids[i])} and {show(ids[j])} "
-            f"({len(units)} regions in all); a CAR model needs weights of zero or more, so "
-            "pass binary links or flows",
-            units,
-        )
-    if layer.is_symmetric:
-        return
-    if layer._is_row_standardized:
+    if latent:
         raise ValueError(
-            f"the {name} are row-standardised, and so not symmetric; pass the symmetric "
-            "weights as they were before normalising, such as binary contiguity: the "
-            "model divides by the row sums itself"
+            "ar1=True needs structure='errors'; latent effects are constant over time"
         )
-    gaps = matrix - matrix.T
-    i, j = _largest_cell(gaps)
-    units = ids[np.unique((abs(gaps) > 1e-12 * matrix.data.max()).nonzero()[0])]
-    raise units_error(
-        f"the {name} are not symmetric: {show(ids[i])} gives {show(ids[j])} the weight "
-        f"{matrix[i, j]:g} and gets {matrix[j, i]:g} ({len(units)} regions in all); pass "
-        "symmetric weights, such as SpatialWeights(w.sparse + w.sparse.T, ids=w.ids)",
-        units,
-    )
-
-
-def _largest_cell(matrix: Any) -> tuple[int, int]:
-    cells = sparse.coo_array(matrix)
-    place = cells.data.argmax()
-    return cells.row[place], cells.col[place]
-
-
-def _check_distinct(matrices: list[Any]) -> None:
-    gram = np.array([[a.multiply(b).sum() for a in matrices] for b in matrices])
-    redundant = sorted(set(range(len(gram))) - set(independent_columns(gram)))
-    if redundant:
+    if n_periods < 2:
         raise ValueError(
-            f"layer {redundant[0] + 1} is proportional to an earlier layer, or a "
-            "combination of earlier ones, so its eta cannot be told from sigma2; leave "
-            "it out, or pass a layer with other links"
+            "ar1=True needs a panel of two periods or more; name its time column"
         )
 
 
-def _warn_of_islands(layers: list[SpatialWeights]) -> None:
-    islands = layers[0].islands
-    if not islands:
-        return
-    where, rule = (
-        (" in the first layer", "1 plus eta times its row sum in each other layer")
-        if len(layers) > 1
-        else ("", "1, which makes it independent with variance sigma2")
-    )
-    warn(
-        IslandWarning,
-        f"{len(islands)} region(s) have no neighbours{where}: {list_some(islands, 30)}; "
-        f"each gets a row sum of {rule}, a convention that depends on the weights' scale",
-    )
+def _check_scaled(spec: Spec) -> None:
+    option = f"car_type={spec.car_type!r}"
+    if spec.eta_names:
+        raise ValueError(
+            f"{option} takes one layer of weights; for several, use 'leroux' or 'proper'"
+        )
+    if not spec.latent and (spec.gaussian or spec.n_periods > 1):
+        raise ValueError(
+            f"{option} needs structure='latent' for "
+            f"{'a Gaussian response' if spec.gaussian else 'a panel'}; for "
+            "structure='errors' use car_type='leroux'"
+        )
+    if (
+        spec.gaussian
+        and spec.car_type == "bym2"
+        and spec.nobs == spec.n_observed_regions
+    ):
+        raise ValueError(
+            f"with one Gaussian row a region, the independent part of {option} cannot be "
+            "told from the noise; car_type='intrinsic' is the same model"
+        )

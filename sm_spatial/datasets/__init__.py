@@ -6,12 +6,16 @@ from sm_spatial.datasets.cointegration import simulate_cointegration
 from sm_spatial.datasets.continuous import simulate_continuous_panel
 from sm_spatial.datasets.gmm import simulate_dynamic_panel
 from sm_spatial.datasets.real import (
+    load_sids,
+    load_sids_weights,
     load_us_states,
     load_us_states_divisions,
     load_us_states_weights,
 )
 
 __all__ = [
+    "load_sids",
+    "load_sids_weights",
     "load_us_states",
     "load_us_states_divisions",
     "load_us_states_weights",

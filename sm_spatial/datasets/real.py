@@ -75,3 +75,33 @@ def load_us_states_divisions() -> SpatialWeights:
     """
     links = [pair for states in _DIVISIONS for pair in permutations(states.split(), 2)]
     return SpatialWeights.from_edges(pd.DataFrame(links, columns=["source", "target"]))
+
+
+def load_sids() -> pd.DataFrame:
+    """Sudden infant deaths in the 100 counties of North Carolina, 1974-1978.
+
+    Returns
+    -------
+    DataFrame
+        ``id`` (FIPS code), ``deaths``, ``births``, ``nonwhite`` (their share of births),
+        ``expected`` (deaths at the state's rate), ``ft`` (the Freeman-Tukey transform of the
+        rate per thousand) and ``binary`` (whether deaths exceed those expected).
+
+    Notes
+    -----
+    The data are from N. Cressie (1991), Statistics for Spatial Data, through the R package
+    spData (R. Bivand, J. Nowosad and R. Lovelace, CC0). libpysal has the counties' shapes,
+    as ``sids2.shp``, with the ids in ``FIPSNO``.
+    """
+    return read_bundled("sids.csv")
+
+
+def load_sids_weights() -> SpatialWeights:
+    """Queen contiguity of the counties of :func:`load_sids`, by FIPS code.
+
+    Returns
+    -------
+    SpatialWeights
+        Binary and symmetric.
+    """
+    return SpatialWeights.from_edges(read_bundled("sids_contiguity.csv"))

@@ -2,12 +2,19 @@
 
 import numpy as np
 import pandas as pd
+import statsmodels.api as sm
 
 import sm_spatial as sms
 from tests.support import reference_frame, reference_values
 
 CASES = reference_values("car")["cases"]
 TOLERANCE = reference_values("car")["conventions"]["tolerances"]
+FAMILIES = {
+    "gaussian": None,
+    "poisson": sm.families.Poisson(),
+    "binomial": sm.families.Binomial(),
+    "negbin": sm.families.NegativeBinomial(alpha=1),
+}
 
 
 def reference_model(name):

@@ -1,8 +1,10 @@
 from functools import cache
 
+import numpy as np
 import pytest
 
 import sm_spatial as sms
+from tests.car.cases import FAMILIES
 from tests.contract import ModelContract
 
 
@@ -60,3 +62,41 @@ class TestPosterior(TestErrors):
 
     def fit(self, model):
         return model.fit_bayes(chains=10, draws=10, burn=5, rng=0)
+
+
+@cache
+def counted(n_units, n_periods):
+    data, layers = simulated("errors", n_units, n_periods)
+    rng, linear = (
+        np.random.default_rng(0),
+        (data.y - data.x1 - data.x2) * 3 + data.x1 / 4,
+    )
+    return data.assign(y=rng.poisson(np.exp(linear + 4)).astype(float)), layers[0]
+
+
+class TestCounts(CARContract):
+    rtol = 1e-6
+
+    def data(self):
+        return counted(30, 3)[0].copy()
+
+    def options(self):
+        return {
+            "weights": counted(30, 3)[1],
+            "family": FAMILIES["poisson"],
+            "ar1": True,
+        }
+
+
+class TestQuadrature(CARContract):
+    time, bayesian, has_likelihood, rtol = None, True, False, 1e-4
+
+    def data(self):
+        return counted(60, 1)[0].drop(columns="year")
+
+    def options(self):
+        options = {"family": FAMILIES["poisson"], "car_type": "intrinsic"}
+        return {"weights": counted(60, 1)[1], **options}
+
+    def fit(self, model):
+        return model.fit_bayes(draws=200, rng=0)

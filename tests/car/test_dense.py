@@ -179,7 +179,8 @@ def test_lags_go_by_label_and_forecasts_follow_them():
     data = data[data.time != 4]
     past, future = data[data.time <= 9].copy(), data[data.time > 9]
     past.loc[(past.unit == 3) & (past.time == 9), "y"] = np.nan
-    res = build(past, layers[0], "y ~ x1 + L(x2)", lags=2).fit()
+    with pytest.warns(sms.MissingDataWarning, match="the period before 5"):
+        res = build(past, layers[0], "y ~ x1 + L(x2)", lags=2).fit()
     assert res.nobs == 30 * 5 - 1
     y, x1, x2 = (data.pivot(index="time", columns="unit")[c] for c in ("y", "x1", "x2"))
     row = past[(past.unit == 3) & (past.time >= 8)].drop(columns="y")

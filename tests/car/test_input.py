@@ -27,7 +27,7 @@ def scaled(weights, factor):
     [
         (None, "needs weights"),
         ([], "needs weights"),
-        (NEAR.normalize("row"), "row-standardised.*before normalising"),
+        (FLOWS.normalize("row"), "row-standardised.*before normalising"),
         (scaled(NEAR, np.arange(1, 41)), "not symmetric.*w.sparse.T"),
         ([NEAR, scaled(FLOWS, -1)], "layer 2 are negative.*pass binary"),
         ([NEAR, scaled(NEAR, 0.3)], "layer 2 is proportional.*leave it out"),

@@ -1,5 +1,7 @@
 """R's spatialreg, nlme and mgcv, dense likelihoods, and posteriors by quadrature."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,7 +29,12 @@ def check(ours, expected, model, **tolerance):
 @pytest.mark.parametrize("name", FITS)
 def test_estimates(name):
     model, expected = model_of(name), CASES[name]["outputs"]
-    res, latent = model.fit("reml" if "reml" in name else "ml"), "latent" in name
+    # The latent cases are of output in levels, whose noise persists.
+    latent = "latent" in name
+    with (
+        pytest.warns(sms.SpecificationWarning, match="ar1") if latent else nullcontext()
+    ):
+        res = model.fit("reml" if "reml" in name else "ml")
     assert res.nobs == expected["nobs"]
     assert abs(res.llf - expected["loglik"]) < TOLERANCE["loglik_abs"]
     rho_limit = TOLERANCE["latent_rho_abs" if latent else "rho_abs"]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sm_spatial.car.core.likelihood import Likelihood
+from sm_spatial.car.core.precision import PanelPrecision
 from sm_spatial.car.core.structures import PeriodErrors, Structure
 from sm_spatial.tools.records import BaseFit, per_row
 from sm_spatial.tools.typing import FloatArray, IntArray
@@ -39,6 +40,28 @@ class Fit(BaseFit):
         return np.where(cells < 0, 0, signal[np.maximum(cells, 0)])
 
 
+def code_cells(
+    unit: IntArray, period: IntArray, n_regions: int, n_periods: int
+) -> IntArray:
+    """Number the cells; a period outside ``range(n_periods)`` gives a negative code."""
+    steps = np.maximum(-period, period - n_periods + 1)
+    outside = -1 - unit - n_regions * (2 * (steps - 1) + (period < 0))
+    return np.where(steps > 0, outside, unit * n_periods + period)
+
+
+def nearest_cells(
+    panel: PanelPrecision, theta: FloatArray, cells: IntArray
+) -> tuple[IntArray, FloatArray]:
+    """For each code, the region's nearest fitted cell, and the correlation with it."""
+    if not (outside := cells < 0).any():
+        return cells, np.ones(len(cells))
+    distance, unit = np.divmod(np.where(outside, -1 - cells, 0), panel.space.size)
+    steps, before = np.divmod(distance, 2)
+    near = unit * panel.n_periods + np.where(before, 0, panel.n_periods - 1)
+    decay = (theta[-1] if panel.ar1 else 0.0) ** (steps + 1)
+    return np.where(outside, near, cells), np.where(outside, decay, 1.0)
+
+
 def cell_moments(
     structure: Structure,
     theta: FloatArray,
@@ -48,15 +71,18 @@ def cell_moments(
 ) -> tuple[FloatArray, FloatArray]:
     """The effects of ``cells`` as predicted from each column, and their unit variance.
 
-    A cell of ``-1 - i`` is region i in a period without data. With ``own``, an observed
-    error is itself, and not its prediction from the others.
+    The cells are those of :func:`code_cells`. With ``own``, an observed error is itself,
+    and not its prediction from the others.
     """
     mean, variance = (structure.effects if own else structure.signal)(theta, columns)
     outside = cells < 0
     mean, variance = mean[np.maximum(cells, 0)], variance[np.maximum(cells, 0)]
     if isinstance(structure, PeriodErrors) and outside.any():
-        mean[outside] = 0
-        variance[outside] = structure.prior_variance(theta)[-1 - cells[outside]]
+        near, decay = nearest_cells(structure.panel, theta, cells[outside])
+        known, unknown = structure.effects(theta, columns)
+        fresh = structure.prior_variance(theta)[near // structure.n_periods]
+        mean[outside] = decay[:, None] * known[near]
+        variance[outside] = decay**2 * unknown[near] + (1 - decay**2) * fresh
     return mean, variance
 
 

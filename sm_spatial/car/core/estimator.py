@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -35,52 +36,64 @@ class Maximum:
 
 
 class Estimator:
-    """Maximise the concentrated likelihood over rho, each eta, and the ratio g.
+    """Maximise the concentrated likelihood over rho, each eta, and rho_time or the ratio g.
 
-    The coordinates are log(1 - rho), and t with ratio = unit * sinh(t)^2. A ratio of
-    zero is then an ordinary stationary point, and a large one is on a log scale. The
-    units make the search independent of how the weights are scaled.
+    The coordinates are log(1 - rho), atanh(rho_time), and t with ratio = unit * sinh(t)^2.
+    A ratio of zero is then an ordinary stationary point, and a large one is on a log scale.
+    The units make the search independent of how the weights are scaled.
     """
 
-    def __init__(self, likelihood: Likelihood, reml: bool) -> None:
-        self.likelihood, self.reml = likelihood, reml
+    def __init__(self, likelihood: Likelihood, reml: bool, bar: Any = None) -> None:
+        self.likelihood, self.reml, self._bar = likelihood, reml, bar
         self.size, self._latent = likelihood.n_theta, likelihood.structure.latent
         self._etas = slice(1, likelihood.precision.n_layers)
         reach = np.full(self.size - 1, np.arcsinh(np.sqrt(LARGEST_RATIO)))
         self.lower = np.r_[np.log(RHO_GAP), -reach]
-        self.upper = np.r_[np.log(LARGEST_RATIO), reach]
+        self._leroux, self._ar1 = likelihood.precision.leroux, likelihood.ar1
+        self.upper = np.r_[0 if self._leroux else np.log(LARGEST_RATIO), reach]
+        self._ratios = slice(1, self.size - self._ar1)
 
     def thetas(self, points: FloatArray) -> FloatArray:
         """The parameters at one point a row."""
         precision, thetas = self.likelihood.precision, np.sinh(points) ** 2
-        thetas[:, 0] = -np.expm1(points[:, 0])
+        thetas[:, 0] = 0 - np.expm1(points[:, 0])
         thetas[:, self._etas] *= precision.eta_units
+        if self._ar1:
+            thetas[:, -1] = np.tanh(points[:, -1])
         if self._latent:
             # At g's unit, the effects vary about as much as the noise in a region's mean.
             degrees = (
                 precision.degrees[0] + thetas[:, self._etas] @ precision.degrees[1:]
             )
+            if self._leroux:
+                degrees = 1 + thetas[:, :1].clip(0) * (degrees - 1)
             thetas[:, -1] *= precision.size / self.likelihood.nobs
             thetas[:, -1] /= (1 / degrees).mean(axis=1)
         return thetas
 
     def coordinate(self, index: int, value: float) -> float:
-        """The coordinate of a value of rho or of an eta."""
+        """The coordinate of a value of rho, of an eta or of rho_time."""
+        if self._ar1 and index == self.size - 1:
+            return float(np.arctanh(value))
         if index == 0:
             return float(np.log1p(-value))
         unit = self.likelihood.precision.eta_units[index - 1]
         return float(np.arcsinh(np.sqrt(value / unit)))
 
     def _llf(self, points: FloatArray) -> FloatArray:
+        if self._bar is not None:
+            self._bar.update(len(points))
         return self.likelihood.concentrated(self.thetas(points), self.reml)
 
     def grid(self) -> FloatArray:
-        """Starts: rho by g, with the etas alike or one of them ahead."""
+        """Starts: rho by g or rho_time, with the etas alike or one of them ahead."""
         count = self.likelihood.precision.n_layers - 1
         etas = {(level,) * count for level in (0.25, 0.9, 2.2)}
         etas |= {tuple(row) for row in 0.25 + 1.95 * np.eye(count)}
         rhos = np.log1p(-np.array([-1.25, -0.5, 0.3, 0.8, 0.98]))
-        ratios = [(0.15,), (0.8,), (2.5,)] if self._latent else [()]
+        if self._leroux:
+            rhos = np.log1p(-np.array([0.02, 0.3, 0.8, 0.98]))
+        ratios = [(0.15,), (0.8,), (2.5,)] if self._latent or self._ar1 else [()]
         return np.array(
             [(r, *e, *g) for r, e, g in product(rhos, sorted(etas), ratios)]
         )
@@ -102,7 +115,7 @@ class Estimator:
             self.upper[free],
         )
         point = complete(found.point[None])[0]
-        point[1:] = np.abs(point[1:])
+        point[self._ratios] = np.abs(point[self._ratios])
         return Optimum(point, found.value, found.converged)
 
     def restricted(self, start: FloatArray, index: int, coordinate: float) -> Optimum:
@@ -139,10 +152,10 @@ class Estimator:
     def _settle(self, best: Optimum) -> Maximum:
         """Move to the edge each coordinate that fits as well there."""
         fixed: dict[int, float] = {}
-        edges = [
-            (i, end) for i in range(self.size)[:0:-1] for end in (0, self.upper[i])
-        ]
-        for index, end in [*edges, (0, self.lower[0])]:
+        ratios = range(self.size)[self._ratios][::-1]
+        edges = [(i, end) for i in ratios for end in (0, self.upper[i])]
+        edges += [(0, self.lower[0])] + [(0, 0.0)] * self._leroux
+        for index, end in edges:
             trial = best.point.copy()
             trial[index] = end
             if index in fixed or self._llf(trial[None])[0] < best.value - TIE:
@@ -151,6 +164,9 @@ class Estimator:
             if self._latent and index == self.size - 1 and end == 0:
                 # Without effects, rho and eta have no meaning.
                 fixed = dict.fromkeys(range(self.size), 0.0)
+            elif index == 0 and end == 0:
+                # Nor has an eta without links.
+                fixed |= dict.fromkeys(range(self.size)[self._etas], 0.0)
             best = self.climb(trial[None], fixed)
         edge = np.isin(np.arange(self.size), list(fixed))
         # Two etas can run off together, and neither alone reaches its edge.
@@ -231,7 +247,7 @@ class Estimator:
     def profile_interval(
         self, point: FloatArray, index: int, cutoff: float
     ) -> tuple[float, float]:
-        """The values of rho or an eta around ``point`` whose profile exceeds ``cutoff``."""
+        """The values of a parameter around ``point`` whose profile exceeds ``cutoff``."""
 
         def limit(end: float, beyond: float) -> float:
             found = point.copy()
@@ -247,7 +263,10 @@ class Estimator:
             return float(self.thetas(found[None])[0, index])
 
         if index == 0:
-            return limit(self.upper[0], -np.inf), limit(self.lower[0], 1.0)
+            least = 0.0 if self._leroux else -np.inf
+            return limit(self.upper[0], least), limit(self.lower[0], 1.0)
+        if self._ar1 and index == self.size - 1:
+            return limit(self.lower[-1], -1.0), limit(self.upper[-1], 1.0)
         return limit(0.0, 0.0), limit(self.upper[index], np.inf)
 
 
@@ -264,6 +283,10 @@ class LikelihoodFit(Fit):
         The log-likelihood with each eta in turn held at zero.
     edges, curved
         For the warnings: the coordinates on a boundary, and whether no direction is flat.
+    centred : bool
+        Whether rho is 1, and the effects are those of the intrinsic model.
+    information : float
+        For counts, the mean precision that an observed cell's rows give its effect.
     """
 
     method: str
@@ -274,20 +297,27 @@ class LikelihoodFit(Fit):
     llf_without_layer: FloatArray
     edges: tuple[int, ...] = ()
     curved: bool = True
+    centred: bool = False
+    information: float = np.inf
 
 
 def plug_in_moments(
     likelihood: Likelihood,
     params: FloatArray,
-    cov: FloatArray,
+    cov: FloatArray | None,
     design: FloatArray,
     cells: IntArray,
     own: bool,
 ) -> tuple[FloatArray, FloatArray]:
-    """``Moments`` at the estimates, with the uncertainty of the slopes."""
+    """``Moments`` at the estimates, with the uncertainty of the slopes if ``cov`` is given."""
     k = likelihood.n_slopes
     (slopes,), (theta,), (scale,) = likelihood.split(params[None])
     errors = likelihood.endog - likelihood.exog @ slopes
+    if cov is None:
+        mean, variance = cell_moments(
+            likelihood.structure, theta, errors[:, None], cells, own
+        )
+        return design @ slopes + mean[:, 0], scale * variance
     columns = np.column_stack([likelihood.exog, errors])
     mean, variance = cell_moments(likelihood.structure, theta, columns, cells, own)
     loading = design - mean[:, :k]
@@ -295,12 +325,16 @@ def plug_in_moments(
     return design @ slopes + mean[:, k], scale * variance + np.maximum(from_slopes, 0)
 
 
-def estimate(likelihood: Likelihood, method: str, cov_type: str) -> LikelihoodFit:
+def estimate(
+    likelihood: Likelihood, method: str, cov_type: str, bar: Any = None
+) -> LikelihoodFit:
     """Maximise the full or the restricted likelihood, and predict the effects."""
-    estimator = Estimator(likelihood, method == "reml")
+    estimator = Estimator(likelihood, method == "reml", bar)
     best, llf_without_layer = estimator.search()
     params, cov, curved = estimator.estimates(best, cov_type)
-    moments = partial(plug_in_moments, likelihood, params, cov)
+    # Only latent effects are kept with their errors, which are costly with many slopes.
+    known = cov if likelihood.structure.latent else None
+    moments = partial(plug_in_moments, likelihood, params, known)
     return LikelihoodFit(
         params=params,
         cov=cov,

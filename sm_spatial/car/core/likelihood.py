@@ -1,13 +1,19 @@
 """The Gaussian likelihood, with the slopes and the scale concentrated out."""
 
+from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
-from sm_spatial.car.core.precision import Precision
+from sm_spatial.car.core.precision import MatrixFamily, PanelPrecision
 from sm_spatial.car.core.structures import LatentEffects, PeriodErrors, Structure
+from sm_spatial.linalg.factor import PivotError
 from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
+from sm_spatial.tools.validation import WIDE, conditioned_root, sparse_columns
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,35 @@ class Evaluation:
         return 2 * np.log(np.diagonal(self.factor, 0, 1, 2)[:, :-1]).sum(axis=1)
 
 
+def refuse_exact_fit(endog: FloatArray, resid: FloatArray) -> None:
+    """Refuse a Gaussian response whose least squares residuals are rounding error."""
+    if np.linalg.norm(resid) <= 1e-13 * np.linalg.norm(endog):
+        raise ValueError(
+            "the regressors fit the response exactly; no error is left to model"
+        )
+
+
+def _least_squares(
+    exog: FloatArray, endog: FloatArray
+) -> tuple[Any, FloatArray, FloatArray]:
+    """A basis and a triangle whose product is ``exog``, and the fit on that basis.
+
+    Many dummies stay sparse: they are nearly orthogonal as they are.
+    """
+    if found := sparse_columns(exog):
+        triangle, basis = found
+        if (root := conditioned_root(basis)) is not None:
+            return basis, triangle, linalg.cho_solve((root, False), endog @ basis)
+    basis, triangle = np.linalg.qr(exog)
+    return basis, triangle, endog @ basis
+
+
+def _invert_upper(triangle: FloatArray) -> Any:
+    if len(triangle) < WIDE:
+        return np.linalg.inv(triangle)
+    return linalg.lapack.dtrtri(triangle)[0]
+
+
 class Likelihood:
     """A regression under a CAR structure; ``period`` is None for latent effects.
 
@@ -41,7 +76,7 @@ class Likelihood:
 
     def __init__(
         self,
-        precision: Precision,
+        panel: PanelPrecision,
         endog: FloatArray,
         exog: FloatArray,
         unit: IntArray,
@@ -49,36 +84,48 @@ class Likelihood:
     ) -> None:
         self.endog, self.exog = endog, exog
         self.nobs, self.n_slopes = exog.shape
-        basis, self._triangle = np.linalg.qr(exog)
-        self._inverse = np.linalg.inv(self._triangle)
-        self._projection = endog @ basis
+        basis, self._triangle, self._projection = _least_squares(exog, endog)
+        self._inverse = _invert_upper(self._triangle)
         resid = endog - basis @ self._projection
-        if np.linalg.norm(resid) <= 1e-13 * np.linalg.norm(endog):
-            raise ValueError(
-                "the regressors fit the response exactly; no error is left to model"
+        refuse_exact_fit(endog, resid)
+        if sparse.issparse(basis):
+            self._inverse = sparse.csr_array(self._inverse)
+            data = sparse.csr_array(
+                sparse.hstack([basis, sparse.csr_array(resid[:, None])])
             )
-        data = np.column_stack([basis, resid])
-        self.precision = precision
+            data = data.toarray() if period is None else data
+        else:
+            data = np.column_stack([basis, resid])
+        self._panel, self.precision, self.ar1 = panel, panel.space, panel.ar1
         self.structure: Structure = (
-            LatentEffects(precision, unit, data)
+            LatentEffects(panel.space, unit, data)
             if period is None
-            else PeriodErrors(precision, unit, period, data)
+            else PeriodErrors(panel, unit, period, data)
         )
-        self.n_theta = precision.n_layers + self.structure.latent
+        self.n_theta = panel.n_theta + self.structure.latent
+
+    def interpolated(self, first: float, last: float) -> "Likelihood":
+        """A twin that reads log|Q| from a series, for rho between two values."""
+        twin = copy(self)
+        twin.structure = copy(self.structure)
+        twin.structure.series = self.precision.interpolant(first, last)
+        return twin
 
     def evaluate(self, thetas: FloatArray) -> Evaluation:
         """Factor the cross-products at one point a row."""
         logdets, grams = self.structure.moments(thetas)
         valid, identity = np.isfinite(logdets), np.eye(self.n_slopes + 1)
         grams[~valid] = identity
-        try:
-            factors = np.linalg.cholesky(grams)
-        except np.linalg.LinAlgError:
-            factors = np.empty_like(grams)
+        factors = None
+        if self.n_slopes < WIDE:
+            with suppress(np.linalg.LinAlgError):
+                factors = np.linalg.cholesky(grams)
+        if factors is None:
+            factors = grams
             for i, gram in enumerate(grams):
-                factor, failed = linalg.lapack.dpotrf(gram, lower=True)
-                factors[i] = identity if failed else factor
-                valid[i] &= not failed
+                # In place: the transpose is in LAPACK's order.
+                if linalg.lapack.dpotrf(gram.T, overwrite_a=True)[1]:
+                    factors[i], valid[i] = identity, False
         return Evaluation(valid, np.where(valid, logdets, 0), factors)
 
     def degrees_of_freedom(self, reml: bool) -> int:
@@ -87,22 +134,57 @@ class Likelihood:
 
     def concentrated(self, thetas: FloatArray, reml: bool) -> FloatArray:
         """The log-likelihood at its maximum over the slopes and the scale."""
-        at, count = self.evaluate(thetas), self.degrees_of_freedom(reml)
-        twice = at.logdet - count * (np.log(2 * np.pi * at.residual_sum / count) + 1)
+        count = self.degrees_of_freedom(reml)
+        if self.structure.sparse_grams:
+            valid, logdet, design_logdet, residual_sum = self._sparse_sums(thetas)
+        else:
+            at = self.evaluate(thetas)
+            valid, logdet = at.valid, at.logdet
+            design_logdet, residual_sum = at.design_logdet, at.residual_sum
+        twice = logdet - count * (np.log(2 * np.pi * residual_sum / count) + 1)
         if reml:
             units = 2 * np.log(np.abs(self._triangle.diagonal())).sum()
-            twice -= at.design_logdet + units
-        return np.where(at.valid, twice / 2, -np.inf)
+            twice -= design_logdet + units
+        return np.where(valid, twice / 2, -np.inf)
+
+    @cached_property
+    def _sparse_blocks(self) -> tuple[MatrixFamily, FloatArray]:
+        """Each term's X'M X, and the residual's row of its Z'M Z."""
+        grams = self.structure.sparse_grams
+        last = np.vstack([gram[[self.n_slopes]].toarray() for gram in grams])
+        return MatrixFamily([gram[:-1][:, :-1] for gram in grams]), last
+
+    def _sparse_sums(
+        self, thetas: FloatArray
+    ) -> tuple[BoolArray, FloatArray, FloatArray, FloatArray]:
+        """The sums of an :class:`Evaluation`, without its dense factor."""
+        (family, last), panel = self._sparse_blocks, self._panel
+        logdet = panel.extend(self.precision.logdets_at(thetas), thetas)
+        design_logdet, residual_sum = np.zeros((2, len(thetas)))
+        for i in np.flatnonzero(np.isfinite(logdet)):
+            coefficients = panel.coefficients(thetas[i])
+            with suppress(PivotError):
+                factor = family.pattern.factor(coefficients @ family.values)
+                crossed, square = np.split(coefficients @ last, [-1])
+                design_logdet[i] = factor.logdet
+                residual_sum[i] = square[0] - crossed @ factor.solve(crossed)
+        valid = residual_sum > 0
+        return valid, logdet, design_logdet, np.where(valid, residual_sum, 1)
 
     def slopes(self, at: Evaluation, shocks: FloatArray | float = 0.0) -> FloatArray:
         """The GLS slopes; shocks of variance ``scale`` give draws around them."""
         upper = at.factor[:, :-1, :-1].transpose(0, 2, 1)
-        shift = np.linalg.solve(upper, (at.factor[:, -1, :-1] + shocks)[..., None])
+        right = (at.factor[:, -1, :-1] + shocks)[..., None]
+        if self.n_slopes < WIDE:
+            shift = np.linalg.solve(upper, right)
+        else:
+            pairs = zip(upper, right, strict=True)
+            shift = np.array([linalg.solve_triangular(*pair) for pair in pairs])
         return (self._projection + shift[..., 0]) @ self._inverse.T
 
     def slope_root(self, at: Evaluation) -> FloatArray:
         """R with R R' = inv(X' inv(V) X), at the first point."""
-        return self._inverse @ np.linalg.inv(at.factor[0, :-1, :-1]).T
+        return self._inverse @ _invert_upper(at.factor[0, :-1, :-1].T)
 
     def deviance(
         self, at: Evaluation, slopes: FloatArray, scale: FloatArray

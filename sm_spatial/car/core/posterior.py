@@ -36,6 +36,14 @@ def _laplace(
     return mode.point, axes / np.sqrt(np.maximum(curvature, 0.25))
 
 
+def _near_mode(
+    likelihood: Likelihood, rho: Prior, mode: FloatArray, root: FloatArray
+) -> Likelihood:
+    """The likelihood with log|Q| interpolated wherever the chains are likely to go."""
+    reach = 10 * np.linalg.norm(root[0])
+    return likelihood.interpolated(*rho.value(mode[0] + np.array([-reach, reach])))
+
+
 class IntegratedPosterior:
     """The posterior of theta alone. The scale and the slopes are then drawn exactly."""
 
@@ -47,6 +55,7 @@ class IntegratedPosterior:
         grid = estimator.thetas(estimator.grid())
         starts = [prior.coordinate(grid[:, i]) for i, prior in enumerate(self._priors)]
         self.mode, self.root = _laplace(self, np.column_stack(starts))
+        self._likelihood = _near_mode(likelihood, self._priors[0], self.mode, self.root)
 
     def prior(self, points: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Theta at each point, and the log prior density of the point."""
@@ -100,6 +109,8 @@ class FullPosterior:
         self._spread = np.sqrt(scale[0]) * likelihood.slope_root(at)
         start = np.r_[self._flat.mode, self._scale.coordinate(scale), 0 * self._centre]
         self.mode, self.root = _laplace(self, start[None])
+        rho = priors.theta["rho"]
+        self._likelihood = _near_mode(likelihood, rho, self.mode, self.root)
 
     def log_density(self, points: FloatArray) -> FloatArray:
         """The log posterior of each point, up to a constant."""
@@ -172,12 +183,34 @@ def posterior_moments(
     return mean, (squares + within) / count
 
 
+def latent_loglike(
+    likelihood: Likelihood, flat: FloatArray, rng: np.random.Generator
+) -> FloatArray:
+    """The rows' log-likelihoods for each draw, with each region's effect drawn given it."""
+    structure, result = likelihood.structure, np.empty((len(flat), likelihood.nobs))
+    for row, slopes, theta, scale in zip(result, *likelihood.split(flat), strict=True):
+        errors = likelihood.endog - likelihood.exog @ slopes
+        mean, variance = structure.signal(theta, errors[:, None])
+        effects = mean[:, 0] + np.sqrt(scale * variance) * rng.standard_normal(
+            len(mean)
+        )
+        squares = (errors - effects[structure.cells]) ** 2 / scale
+        row[:] = -(squares + np.log(2 * np.pi * scale)) / 2
+    return result
+
+
 def _plug_in_deviance(
     likelihood: Likelihood, flat: FloatArray, params: FloatArray
 ) -> float:
-    k = likelihood.n_slopes
-    rho = np.tanh(np.arctanh(flat[:, k].clip(-1 + 1e-15, 1 - 1e-15)).mean())
-    centre = np.r_[params[:k], rho, np.exp(np.log(flat[:, k + 1 :]).mean(axis=0))]
+    k, centre = likelihood.n_slopes, params.copy()
+    correlations = [k] + [len(params) - 2] * likelihood.ar1
+    for i in range(k, len(params)):
+        if i in correlations:
+            centre[i] = np.tanh(
+                np.arctanh(flat[:, i].clip(-1 + 1e-15, 1 - 1e-15)).mean()
+            )
+        else:
+            centre[i] = np.exp(np.log(flat[:, i]).mean())
     slopes, thetas, scale = likelihood.split(centre[None])
     return float(likelihood.deviance(likelihood.evaluate(thetas), slopes, scale)[0])
 

@@ -5,10 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import interpolate, optimize, special, stats
 
+from sm_spatial.car.core.fields import ScaledField
+from sm_spatial.car.core.system import FieldModel
 from sm_spatial.tools.typing import FloatArray
 from sm_spatial.tools.validation import check_float, check_names, show
+
+_VARIANCES = ("sigma2", "sigma2_noise", "alpha")
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,7 @@ class Prior:
     low: float
     high: float
     distribution: Any = None
+    label: str = ""
 
     def value(self, coordinate: FloatArray) -> FloatArray:
         """The parameter at an unconstrained coordinate."""
@@ -48,6 +53,8 @@ class Prior:
 
     def describe(self, name: str) -> str:
         """The prior in words."""
+        if self.label:
+            return self.label
         if self.distribution is not None:
             return _spell(self.distribution)
         if np.isinf(self.high):
@@ -55,9 +62,62 @@ class Prior:
         return f"uniform on ({self.low:g}, {self.high:g})"
 
 
+class ComplexityPrior(Prior):
+    """A penalised-complexity prior. Its ``distribution`` is the coordinate's log density."""
+
+    def log_density(self, coordinate: FloatArray) -> FloatArray:
+        """See :meth:`Prior.log_density`."""
+        return self.distribution(coordinate)
+
+
+def _mixing_prior(field: ScaledField, limit: float, share: float) -> ComplexityPrior:
+    """An exponential in the distance from phi = 0, cut at phi = 1, with P(phi < limit) given."""
+    logits, whole = np.linspace(-9, 9, 33), field.distance(1.0)
+    parts = np.array([field.distance(phi) for phi in special.expit(logits)])
+    if not (parts[0] > 0 and (np.diff(np.r_[parts, whole]) > 0).all()):
+        raise ValueError(
+            "on this map phi hardly changes the field, so it has no penalised-complexity "
+            "prior; leave phi its uniform prior"
+        )
+    # From logit to logit the distance is nearly straight, and is continued so.
+    spline = interpolate.CubicSpline(logits, special.logit(parts / whole))
+    part = field.distance(limit) / whole
+
+    def below(rate: float) -> float:
+        size = abs(rate)
+        ratio = part * special.exprel(-size * part) / special.exprel(-size)
+        return ratio * np.exp(min(rate, 0) * (1 - part)) - share
+
+    rate = optimize.brentq(below, -1e12, 1e12, maxiter=500)
+
+    def log_density(coordinate: FloatArray) -> FloatArray:
+        inside = coordinate.clip(logits[0], logits[-1])
+        slope = spline(inside, 1)
+        odds = spline(inside) + slope * (coordinate - inside)
+        jacobian = np.log(slope) + odds - 2 * np.logaddexp(0, odds)
+        return jacobian - rate * special.expit(odds)
+
+    label = f"penalised complexity, P(phi < {limit:g}) = {share:g}"
+    return ComplexityPrior(0, 1, log_density, label)
+
+
+def _root_prior(name: str, limit: float, share: float) -> Prior:
+    """The penalised-complexity prior of a variance: its root is exponential."""
+    rate = -np.log(share) / limit
+
+    def log_density(coordinate: FloatArray) -> FloatArray:
+        return coordinate / 2 - rate * np.exp(np.minimum(coordinate, 200) / 2)
+
+    label = f"penalised complexity, P(sqrt({name}) > {limit:.4g}) = {share:g}"
+    return ComplexityPrior(0, np.inf, log_density, label)
+
+
 @dataclass(frozen=True)
 class Priors:
-    """The priors of theta by name, of the scale, and of the slopes; None is flat."""
+    """The priors of theta by name, of the scale, and of the slopes; None is flat.
+
+    Under quadrature the variances are in ``theta``, and there is no scale.
+    """
 
     theta: dict[str, Prior]
     scale_name: str
@@ -70,7 +130,11 @@ class Priors:
         if self.scale is None:
             return 0.0, 0.0
         given = self.scale.distribution
-        if given is None or given.dist.name != "invgamma" or self.scale.low != 0:
+        if (
+            self.scale.low != 0
+            or not hasattr(given, "dist")
+            or given.dist.name != "invgamma"
+        ):
             return None
         values = dict(zip(("a", "loc", "scale"), given.args, strict=False)) | given.kwds
         return values["a"], values.get("scale", 1.0)
@@ -83,10 +147,11 @@ class Priors:
     def describe(self) -> dict[str, str]:
         """Every prior in words."""
         name = self.scale_name
+        scale = self.scale.describe(name) if self.scale else f"log({name}) flat"
         return {
             **{k: "flat" if v is None else _spell(v) for k, v in self.slopes.items()},
             **{k: v.describe(k) for k, v in self.theta.items()},
-            name: self.scale.describe(name) if self.scale else f"log({name}) flat",
+            **({name: scale} if name else {}),
         }
 
 
@@ -122,11 +187,48 @@ def _bounded_prior(given: Any, name: str, least: float, most: float) -> Prior:
     return prior
 
 
-def read_priors(given: Any, names: list[str], n_slopes: int, latent: bool) -> Priors:
-    """Combine a user's priors with the defaults; ``names`` are the model's parameters."""
-    given = {} if given is None else given
-    if not isinstance(given, Mapping):
+def _read(given: Any, name: str, kind: str, field: ScaledField | None = None) -> Prior:
+    """One prior; ``given`` is None for the default of a parameter that is no variance."""
+    least = -1.0 if name == "rho_time" or (name == "rho" and kind == "proper") else 0.0
+    most = 1.0 if name in ("rho", "rho_time", "phi") else np.inf
+    if given is None:
+        return Prior(least, most)
+    if not (isinstance(given, tuple | list) and given and isinstance(given[0], str)):
+        return _bounded_prior(given, name, least, most)
+    if given[0] != "pc" or len(given) != 3 or name not in (*_VARIANCES, "phi"):
+        raise ValueError(
+            "a penalised-complexity prior is ('pc', U, p), for sigma2, sigma2_noise, alpha "
+            f"or phi; got {given!r} for {show(name)}"
+        )
+    limit = check_float(given[1], f"U in the prior of {name}", 0, most)
+    share = check_float(given[2], f"p in the prior of {name}", 0, 1)
+    if field is None:
+        return _root_prior(name, limit, share)
+    return _mixing_prior(field, limit, share)
+
+
+def _as_mapping(given: Any) -> Mapping[str, Any]:
+    if not isinstance(given, Mapping | None):
         raise TypeError("priors must be a dict, such as {'rho': (0, 1)}")
+    return given or {}
+
+
+def _slope_priors(given: Mapping[str, Any], slopes: list[str]) -> dict[str, Any]:
+    for name in set(slopes) & set(given):
+        prior = given[name]
+        if isinstance(prior, tuple | list) or np.isfinite(_support(prior, name)).any():
+            raise ValueError(
+                f"the prior of the slope {show(name)} must cover the real line, as "
+                "scipy.stats.norm and scipy.stats.t do"
+            )
+    return {name: given.get(name) for name in slopes}
+
+
+def read_priors(
+    given: Any, names: list[str], n_slopes: int, latent: bool, kind: str = "proper"
+) -> Priors:
+    """A user's priors and the chains' defaults; ``names`` are the model's parameters."""
+    given = _as_mapping(given)
     slopes, (*theta, scale) = names[:n_slopes], names[n_slopes:]
     if latent:
         theta[-1] = "variance_ratio"
@@ -136,21 +238,28 @@ def read_priors(given: Any, names: list[str], n_slopes: int, latent: bool) -> Pr
                 "which is sigma2 / sigma2_noise; no regressor may have that name"
             )
     check_names(list(given), "priors", [*theta, scale, *slopes])
-    chosen = {}
-    for name in [*theta, scale]:
-        limits = (-1.0, 1.0) if name == "rho" else (0.0, np.inf)
-        if name in given:
-            chosen[name] = _bounded_prior(given[name], name, *limits)
-        elif name != scale:
-            chosen[name] = Prior(*limits)
-    for name in set(slopes) & set(given):
-        prior = given[name]
-        if isinstance(prior, tuple | list) or np.isfinite(_support(prior, name)).any():
-            raise ValueError(
-                f"the prior of the slope {show(name)} must cover the real line, as "
-                "scipy.stats.norm and scipy.stats.t do"
-            )
-    scale_prior = chosen.pop(scale, None)
     return Priors(
-        chosen, scale, scale_prior, {name: given.get(name) for name in slopes}
+        {name: _read(given.get(name), name, kind) for name in theta},
+        scale,
+        _read(given[scale], scale, kind) if given.get(scale) is not None else None,
+        _slope_priors(given, slopes),
     )
+
+
+def read_field_priors(given: Any, names: list[str], model: FieldModel) -> Priors:
+    """A user's priors and quadrature's defaults, which shrink each variance towards 0."""
+    given, field, chosen = _as_mapping(given), model.field, {}
+    check_names(
+        list(given), "priors", names[model.n_slopes :] + names[: model.n_slopes]
+    )
+    for name in names[model.n_slopes :]:
+        prior = given.get(name)
+        if prior is None and name in _VARIANCES:
+            limit = 3 * model.family.endog.std(ddof=1) if model.gaussian else 1.0
+            if name == "sigma2" and field.kind == "proper":
+                limit *= np.sqrt(field.space.degrees[0].mean())
+            prior = ("pc", limit, 0.01)
+        chosen[name] = _read(
+            prior, name, field.kind, field.scaled if name == "phi" else None
+        )
+    return Priors(chosen, "", None, _slope_priors(given, names[: model.n_slopes]))

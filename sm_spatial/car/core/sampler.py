@@ -22,6 +22,8 @@ from sm_spatial.tools.typing import BoolArray, FloatArray, Seed
 
 # Sweeps between reports of progress. It fixes the seeds, so it never varies.
 SEGMENT = 50
+# A burn-in this long takes hours, and is a slip of the finger.
+LONGEST_BURN = 10**7
 
 
 class Target(Protocol):
@@ -52,6 +54,11 @@ class Schedule:
             raise ValueError(
                 f"BAIS needs more chains than the {dimension} sampled parameter(s), and "
                 f"mixes well from about {10 * dimension}; got chains={self.chains}"
+            )
+        if self.burn > LONGEST_BURN:
+            raise ValueError(
+                f"burn={self.burn:,} is more than the limit of {LONGEST_BURN:,} sweeps; the "
+                "chains start around the mode, so a few hundred suffice"
             )
         count = self.ensembles * self.chains * self.draws
         require_memory(32.0 * count * (width + 1), f"keeping {count:,} draws")

@@ -5,13 +5,15 @@ CAR effect: a region in a period, or a region.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from sm_spatial.car.core.precision import MatrixFamily, Precision
+from sm_spatial.car.core.precision import MatrixFamily, PanelPrecision, Precision
+from sm_spatial.linalg.chebyshev import Series
 from sm_spatial.linalg.factor import PivotError
 from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.typing import FloatArray, IntArray
@@ -24,6 +26,10 @@ class Structure(ABC):
     precision: Precision
     cells: IntArray
     n_cells: int
+    # If given, it stands in for the factorisation that finds log|Q|.
+    series: Series | None = None
+    # For sparse data without gaps: each term's Z'M Z, which is sparse too.
+    sparse_grams: Sequence[sparse.csr_array] = ()
 
     @abstractmethod
     def moments(self, thetas: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -46,56 +52,65 @@ class Structure(ABC):
 
 
 class PeriodErrors(Structure):
-    """CAR errors drawn anew each period; cells without a row are marginalised out.
+    """CAR errors drawn anew each period, or AR(1); cells without a row are marginalised out.
 
-    The missing cells of all periods form one block-diagonal matrix Q_mm.
+    The missing cells of all periods form one matrix Q_mm.
     """
 
     latent = False
 
     def __init__(
-        self, precision: Precision, unit: IntArray, period: IntArray, data: FloatArray
+        self, panel: PanelPrecision, unit: IntArray, period: IntArray, data: Any
     ) -> None:
-        self.precision, self.n_periods = precision, int(period.max()) + 1
+        self.panel, self.n_periods = panel, panel.n_periods
+        self.precision = precision = panel.space
         self.cells = unit * self.n_periods + period
         self.n_cells = precision.size * self.n_periods
         n_missing = self.n_cells - len(unit)
         require_memory(
-            8.0 * data.shape[1] * (3 * self.n_cells + len(precision.terms) * n_missing),
+            8.0 * data.shape[1] * (3 * self.n_cells + len(panel.pairs) * n_missing),
             f"{precision.size:,} regions in each of {self.n_periods:,} periods",
         )
         absent = np.ones(self.n_cells, dtype=bool)
         absent[self.cells] = False
         self.missing = np.flatnonzero(absent)
-        grid = self._spread(data)
         grams, crossed = [], []
-        for term in precision.terms:
-            product = self._times(term, grid)
-            grams.append((grid.T @ product).ravel())
-            crossed.append(product[self.missing].ravel())
+        for gram, product in self._products(data):
+            grams.append(gram.ravel())
+            crossed.append(product.ravel())
         self._width = data.shape[1]
         self._grams, self._crossed = np.array(grams), np.array(crossed)
         if n_missing:
-            periods = sparse.eye_array(self.n_periods)
-            self._missing_rows = [
-                sparse.csr_array(sparse.kron(term, periods, "csr"))[self.missing]
-                for term in precision.terms
-            ]
+            self._missing_rows = [term[self.missing] for term in panel.terms]
             self._blocks = [rows[:, self.missing] for rows in self._missing_rows]
             self._gaps = MatrixFamily(self._blocks)
+
+    def _products(self, data: Any) -> Iterator[tuple[FloatArray, FloatArray]]:
+        """For each term M of the precision, Z'M Z and the missing cells' rows of M Z."""
+        if sparse.issparse(data):
+            for term in self.panel.terms:
+                product = term[:, self.cells] @ data
+                gram = data.T @ product[self.cells]
+                if not self.missing.size:
+                    self.sparse_grams = [*self.sparse_grams, sparse.csr_array(gram)]
+                yield gram.toarray(), product[self.missing].toarray()
+            return
+        grid = self._spread(data)
+        for space, time in self.panel.pairs:
+            product = self.panel.times(space, time, grid)
+            yield grid.T @ product, product[self.missing]
 
     def _spread(self, columns: FloatArray) -> FloatArray:
         grid = np.zeros((self.n_cells, columns.shape[1]))
         grid[self.cells] = columns
         return grid
 
-    def _times(self, matrix: Any, grid: FloatArray) -> FloatArray:
-        return (matrix @ grid.reshape(self.precision.size, -1)).reshape(grid.shape)
-
     def moments(self, thetas: FloatArray) -> tuple[FloatArray, FloatArray]:
         """See :meth:`Structure.moments`."""
-        coefficients = self.precision.coefficients(thetas)
-        logdets = self.n_periods * self.precision.logdets(coefficients)
+        coefficients = self.panel.coefficients(thetas)
+        logdets = self.panel.extend(
+            self.precision.logdets_at(thetas, self.series), thetas
+        )
         grams = (coefficients @ self._grams).reshape(-1, self._width, self._width)
         for i in np.flatnonzero(np.isfinite(logdets)) if self.missing.size else ():
             try:
@@ -122,7 +137,7 @@ class PeriodErrors(Structure):
         grid, variance = self._spread(columns), np.zeros(self.n_cells)
         if not self.missing.size:
             return grid, variance, np.zeros(len(self.cells))
-        coefficients = self.precision.coefficients(theta)
+        coefficients = self.panel.coefficients(theta)
         links, gaps = self._links
         link: Any = sum(c * term for c, term in zip(coefficients, links, strict=True))
         factor = gaps.pattern.factor(coefficients @ gaps.values)
@@ -143,8 +158,13 @@ class PeriodErrors(Structure):
         """The mean and variance of each cell, given the other observed cells."""
         grid, variance, lost = self._fill(theta, columns)
         pattern, values = self.precision.pattern, self.precision.values_at(theta)
-        own = values[pattern.diagonal][self.cells // self.n_periods] - lost
-        pull = self._times(pattern.matrix_of(values), grid)[self.cells]
+        terms = zip(
+            self.panel.time_coefficients(theta), self.panel.time_terms, strict=True
+        )
+        time: Any = sum(c * term for c, term in terms) if self.panel.ar1 else None
+        in_time = np.ones(self.n_periods) if time is None else time.diagonal()
+        own = np.outer(values[pattern.diagonal], in_time).ravel()[self.cells] - lost
+        pull = self.panel.times(pattern.matrix_of(values), time, grid)[self.cells]
         grid[self.cells] -= pull / own[:, None]
         variance[self.cells] = 1 / own
         return grid, variance
@@ -185,7 +205,7 @@ class LatentEffects(Structure):
     def moments(self, thetas: FloatArray) -> tuple[FloatArray, FloatArray]:
         """See :meth:`Structure.moments`."""
         coefficients = self.precision.coefficients(thetas)
-        logdets = self.precision.logdets(coefficients)
+        logdets = self.precision.logdets_at(thetas, self.series)
         grams = np.tile(self._within, (len(thetas), 1, 1))
         for i in np.flatnonzero(np.isfinite(logdets)):
             try:

@@ -1,0 +1,170 @@
+"""Laplace's approximation to the likelihood, with its exact gradient."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sm_spatial.car.core.system import FieldModel, Hyper, Solution, System
+from sm_spatial.tools.typing import FloatArray, IntArray
+
+# Newton's method stops at a step of this size, and takes one below SAFE unchecked.
+TOLERANCE, SAFE, MAX_STEPS = 1e-6, 1e-2, 100
+
+
+class ModeError(np.linalg.LinAlgError):
+    """Newton's method found no mode of the effects."""
+
+
+@dataclass(frozen=True)
+class SlopePrior:
+    """A normal prior on the basis's slopes, as its precision and that times its mean."""
+
+    precision: FloatArray
+    pull: FloatArray
+
+    @classmethod
+    def flat(cls, count: int) -> "SlopePrior":
+        """No prior at all."""
+        return cls(np.zeros((count, count)), np.zeros(count))
+
+    def log_density(self, shift: FloatArray) -> float:
+        """Up to a constant."""
+        return float(shift @ (self.pull - self.precision @ shift / 2))
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """The mode, with the system at ``around``, from which it is one tiny step."""
+
+    system: System
+    solution: Solution
+    offset: FloatArray
+    around: FloatArray
+
+    @property
+    def e(self) -> FloatArray:
+        """The linear predictor."""
+        return self.offset + self.solution.x
+
+
+class Laplace:
+    """Integrate the effects out, and the slopes too unless they are given.
+
+    Each search for the mode starts from the last one.
+    """
+
+    def __init__(self, model: FieldModel, prior: SlopePrior | None = None) -> None:
+        self.model, self.prior = model, prior or SlopePrior.flat(model.n_slopes)
+        zeros = np.zeros(model.field.size)
+        self._last = Solution(zeros, zeros, np.zeros(model.n_slopes), zeros, zeros[:0])
+        self._e = model.offset
+
+    def _joint(self, hyper: Hyper, offset: FloatArray, at: Solution) -> float:
+        rows = self.model.family.loglike(offset + at.x, hyper.dispersion).sum()
+        value = rows - (at.u @ (hyper.prior.matrix @ at.u) + at.v @ at.v) / 2
+        return float(value + (self.prior.log_density(at.shift) if at.shift.size else 0))
+
+    def mode(self, hyper: Hyper, shift: FloatArray | None = None) -> Mode:
+        """The mode of the effects at the basis's slopes ``shift``, or of both."""
+        model, last, free = self.model, self._last, shift is None
+        basis, offset, prior = model.basis, model.offset, self.prior
+        if shift is not None:
+            basis, offset, prior = (
+                basis[:, :0],
+                offset + basis @ shift,
+                SlopePrior.flat(0),
+            )
+        # The last linear predictor is the better guess, but only this point has a value.
+        effect = hyper.s * last.u + hyper.t * last.v
+        slopes = last.shift[: basis.shape[1]]
+        here = Solution(
+            last.u, last.v, slopes, effect, basis @ slopes + effect[model.cells]
+        )
+        x = self._e - offset
+        for count in range(MAX_STEPS):
+            g, w, _ = model.family.derivatives(offset + x, hyper.dispersion)
+            system = System(model, hyper, w, basis, prior.precision)
+            new = system.solve(g + w * x, prior.pull)
+            step = np.abs(new.x - x).max()
+            if model.gaussian or (count and step < TOLERANCE):
+                self._last = Solution(
+                    new.u, new.v, new.shift if shift is None else shift, effect, x
+                )
+                self._e = offset + new.x
+                return Mode(system, new, offset, x)
+            if not np.isfinite(step):
+                break
+            if step > SAFE:
+                new = self._shortened(hyper, offset, here, new, 30 if count else 1)
+            here, x = new, new.x
+        raise ModeError(
+            f"the mode of the effects{' and slopes' * free} was not found; check the "
+            "offset and the regressors for extreme values"
+        )
+
+    def _shortened(
+        self, hyper: Hyper, offset: FloatArray, old: Solution, new: Solution, tries: int
+    ) -> Solution:
+        """Halve a step until it gains; stay put if it never does."""
+        value = self._joint(hyper, offset, old)
+        for _ in range(tries):
+            if self._joint(hyper, offset, new) >= value - 1e-9 * abs(value):
+                return new
+            pairs = zip(vars(old).values(), vars(new).values(), strict=True)
+            new = Solution(*((a + b) / 2 for a, b in pairs))
+        return old
+
+    def evaluate(
+        self, hyper: Hyper, shift: FloatArray | None = None
+    ) -> tuple[float, FloatArray]:
+        """The log-likelihood, and its gradient in theta, s, t, the dispersion and ``shift``."""
+        model, prior, mode = self.model, hyper.prior, self.mode(hyper, shift)
+        system, at = mode.system, mode.solution
+        g, w, bend = model.family.derivatives(mode.e, hyper.dispersion)
+        variance = system.row_variances()
+        # The log-determinant moves with the mode: q is its slope, and `moved` the response.
+        q = -bend * variance / 2
+        moved = system.solve(q)
+        p = g + q - w * moved.x
+        value = self._joint(hyper, mode.offset, at) + q @ (at.x - mode.around)
+        value += (prior.logdet - system.logdet) / 2
+        if shift is None:
+            value += model.n_slopes * np.log(2 * np.pi) / 2 + model.log_units
+
+        by_theta = np.zeros(model.field.n_theta)
+        if by_theta.size and prior.components is None:
+            by_theta = prior.logdet_gradient() / 2
+            for i, values in enumerate(model.field.derivatives(prior.theta)):
+                matrix = model.field.pattern.matrix_of(values)
+                by_theta[i] -= system.trace(values, matrix) / 2
+                by_theta[i] -= (at.u / 2 + moved.u) @ (matrix @ at.u)
+        with_u, with_v = system.weighted_covariances()
+        cell_p, cell_g = system.totals(p), system.totals(g)
+        by_s = cell_p @ at.u + cell_g @ moved.u - with_u
+        by_t = cell_p @ at.v + cell_g @ moved.v - with_v
+        dl, dg, dw = model.family.by_dispersion(mode.e, hyper.dispersion)
+        by_dispersion = dl.sum() - variance @ dw / 2 + moved.x @ dg
+        by_slopes = p[:0] if shift is None else p @ model.basis
+        return float(value), np.hstack([by_theta, by_s, by_t, by_dispersion, by_slopes])
+
+
+class Prediction:
+    """The effects' mode at given parameters, with the variances of the joint mode.
+
+    A ``laplace`` that has been near these parameters saves steps.
+    """
+
+    def __init__(
+        self, model: FieldModel, params: FloatArray, laplace: Laplace | None = None
+    ) -> None:
+        self.slopes, laplace = params[: model.n_slopes], laplace or Laplace(model)
+        hyper = model.hyper(params[model.n_slopes :])
+        self.system = laplace.mode(hyper).system
+        shift = np.linalg.solve(model.to_slopes, self.slopes - model.base)
+        self.effect = laplace.mode(hyper, shift).solution.effect
+
+    def moments(
+        self, design: FloatArray, cells: IntArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """The mean and the variance of design @ slopes plus the effects of the cells."""
+        return self.system.moments(self.slopes, self.effect, design, cells)

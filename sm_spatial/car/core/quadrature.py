@@ -1,0 +1,390 @@
+"""The posterior by EP over the slopes and effects, and by quadrature over the rest."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sm_spatial.car.core.laplace import Laplace, SlopePrior
+from sm_spatial.car.core.lattice import MAX_DIMENSION, Lattice, fill
+from sm_spatial.car.core.posterior import PosteriorFit
+from sm_spatial.car.core.priors import Priors
+from sm_spatial.car.core.propagation import (
+    GRID,
+    Approximation,
+    Marginals,
+    Sites,
+    mixture_moments,
+    propagate,
+    row_marginals,
+    sites_at_mode,
+    tilted,
+)
+from sm_spatial.car.core.sampler import diagnose
+from sm_spatial.car.core.search import Coordinates, differences
+from sm_spatial.car.core.system import FieldModel
+from sm_spatial.tools.memory import require_memory
+from sm_spatial.tools.optimize import evaluate, quasi_newton
+from sm_spatial.tools.parallel import map_chunks, progress_bar
+from sm_spatial.tools.records import per_row, saveable
+from sm_spatial.tools.typing import FloatArray, IntArray, Seed
+from sm_spatial.tools.validation import list_some
+
+# The rows' marginals leave out the lightest points, which together hold this share.
+NEGLIGIBLE = 2e-4
+# A logit beyond this is a correlation of 1 to the arithmetic.
+REACH = 18.0
+CHUNK = 5000
+
+
+@saveable("car.quadrature")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class QuadratureFit(PosteriorFit):
+    """Independent draws, and the lattice that they come from.
+
+    Attributes
+    ----------
+    points, weights : ndarray
+        The parameters after the slopes at each point, and its share of the mass.
+    point_of_draw : ndarray
+    slope_prior : tuple
+        The fields of a ``SlopePrior``.
+    marginals : Marginals
+        Of the fitted rows.
+    effects : ndarray
+        Each cell's mean over its SD.
+    unsettled : float
+        The share of the mass at which EP did not converge.
+    """
+
+    points: FloatArray
+    weights: FloatArray
+    point_of_draw: IntArray
+    slope_prior: tuple[FloatArray, FloatArray]
+    waic: float
+    waic_penalty: float
+    unsettled: float
+    marginals: Marginals | None = per_row(default=None)
+    effects: FloatArray | None = per_row(default=None)
+
+
+@dataclass(frozen=True)
+class Record:
+    """What is kept of one point of the lattice."""
+
+    sites: Sites
+    slopes: FloatArray
+    root: FloatArray
+    effects: tuple[FloatArray, FloatArray]
+    converged: bool
+
+
+class Scales:
+    """The priors on logit scales, and on the log of each variance's root."""
+
+    def __init__(self, model: FieldModel, priors: Priors) -> None:
+        self._priors = list(priors.theta.values())
+        self._powers = np.where(
+            np.arange(len(self._priors)) < model.kinds.index("sigma2"), 1, 2
+        )
+        self._bounded = np.isfinite([prior.high for prior in self._priors])
+
+    def _each(self, method: str, points: FloatArray) -> FloatArray:
+        pairs = zip(self._priors, points.T, strict=True)
+        return np.column_stack([getattr(prior, method)(x) for prior, x in pairs])
+
+    def values(self, points: FloatArray) -> FloatArray:
+        """The parameters at one point a row."""
+        return self._each("value", points * self._powers)
+
+    def of(self, values: FloatArray) -> FloatArray:
+        """The point of some parameters."""
+        return self._each("coordinate", values[None])[0] / self._powers
+
+    def log_density(self, points: FloatArray) -> FloatArray:
+        """The log prior of one point a row."""
+        points = points * self._powers
+        inside = (np.abs(points[:, self._bounded]) < REACH).all(axis=1)
+        return np.where(inside, self._each("log_density", points).sum(axis=1), -np.inf)
+
+
+def _slope_prior(model: FieldModel, priors: Priors) -> SlopePrior:
+    given = list(priors.slopes.values())
+    if others := [k for k, v in priors.slopes.items() if v and v.dist.name != "norm"]:
+        raise ValueError(
+            f"the prior of {list_some(others)} must be scipy.stats.norm: quadrature takes "
+            "only flat and normal priors on the slopes"
+        )
+    precision = np.array([1 / prior.var() if prior else 0.0 for prior in given])
+    mean = np.array([prior.mean() if prior else 0.0 for prior in given])
+    weighted = model.to_slopes.T * precision
+    return SlopePrior(weighted @ model.to_slopes, weighted @ (mean - model.base))
+
+
+def _frame(laplace: Laplace, scales: Scales) -> tuple[FloatArray, FloatArray]:
+    """The mode of Laplace's posterior, and the lattice's steps as rows."""
+    model, count = laplace.model, laplace.model.field.n_theta
+    coordinates = Coordinates(model)
+    size, sigma = coordinates.size, coordinates.sigma
+    moves = 1e-5 * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+
+    def loss(x: FloatArray) -> tuple[float, FloatArray]:
+        values, prior = scales.values(x + moves), scales.log_density(x + moves)
+        if not np.isfinite(prior).all():
+            return np.inf, np.zeros(size)
+        try:
+            value, gradient = laplace.evaluate(model.hyper(values[0]))
+        except np.linalg.LinAlgError:
+            return np.inf, np.zeros(size)
+        phi = values[:, 0] if model.field.kind == "bym2" else 1
+        s, t = np.sqrt(values[:, sigma] * phi), np.sqrt(values[:, sigma] * (1 - phi))
+        linear = np.column_stack([values[:, :count], s, t, values[:, -1]]) @ gradient
+        up, down = (linear + prior)[1:].reshape(2, size)
+        return -value - prior[0], (down - up) / 2e-5
+
+    start = evaluate(loss, scales.of(coordinates.params(coordinates.start(laplace))[0]))
+    if not np.isfinite(start.value):
+        raise ValueError(
+            "the posterior is zero at the starting values; check the priors"
+        )
+    guess = np.eye(size) / max(1, np.abs(start.gradient).max())
+    mode = quasi_newton(loss, start, guess, 100, 1e-5)[0].x
+    curvature, axes = np.linalg.eigh(differences(loss, mode, np.full(size, 1e-3)))
+    steps = (1.0 if size < 3 else 1.5) / np.sqrt(np.maximum(curvature, 0.5))
+    return mode, (axes * steps).T
+
+
+def _record(model: FieldModel, found: Approximation) -> Record:
+    system, slopes = found.system, model.slopes(found.solution.shift)
+    nothing, cells = np.zeros((1, model.n_slopes)), np.arange(model.field.size)
+    return Record(
+        found.sites,
+        slopes,
+        model.to_slopes @ np.linalg.cholesky(system.slope_cov),
+        system.moments(slopes, found.solution.effect, nothing, cells),
+        found.converged,
+    )
+
+
+def _explore(
+    model: FieldModel, scales: Scales, prior: SlopePrior, progress: bool
+) -> tuple[Lattice, list[Record], FloatArray, FloatArray]:
+    """The lattice with its records, and its origin and steps."""
+    laplace = Laplace(model, prior)
+    mode, steps = _frame(laplace, scales)
+    size = 8.0 * (8 * model.nobs + 4 * model.field.size + model.n_slopes**2)
+    expected = (20, 150, 300, 1000, 5000)[len(mode) - 1]
+    require_memory(
+        size * expected + 4000.0 * model.nobs,
+        f"the posterior of {model.nobs:,} rows",
+        "use fit('reml')",
+    )
+
+    def visit(place: FloatArray, line: list[Any]) -> tuple[float, Record | None]:
+        bar.update()
+        point = (mode + place @ steps)[None]
+        if not np.isfinite(density := scales.log_density(point)[0]):
+            return -np.inf, None
+        try:
+            hyper = model.hyper(scales.values(point)[0])
+            found = None
+            if line:
+                found = propagate(model, hyper, prior, *_continued(line))
+            if found is None or not found.converged:
+                found = propagate(model, hyper, prior, *sites_at_mode(laplace, hyper))
+            return found.log_evidence + density, _record(model, found)
+        except np.linalg.LinAlgError:
+            return -np.inf, None
+
+    with progress_bar(0, "Lattice points", progress) as bar, np.errstate(all="ignore"):
+        lattice, records = fill(len(mode), visit)
+    return lattice, [record for record in records if record], mode, steps
+
+
+def _continued(line: list[Record]) -> tuple[FloatArray, FloatArray]:
+    """The sites of the nearest point, moved on as they moved from the one before it."""
+    near, far = line[0].sites, line[-1].sites
+    growth = (near.w / far.w).clip(0.5, 2)
+    # At the mean, h - w x is the row's score, which changes more gently than h.
+    score, before = (sites.h - sites.w * sites.mean for sites in (near, far))
+    w = near.w * growth
+    return 2 * score - before + w * (2 * near.mean - far.mean), w
+
+
+def _draw(
+    count: int,
+    rng: np.random.Generator,
+    lattice: Lattice,
+    means: FloatArray,
+    roots: FloatArray,
+) -> tuple[IntArray, FloatArray, FloatArray]:
+    """Each draw's point, place and slopes, which are normal given the point."""
+    points, places = lattice.draw(count, rng)
+    slopes = rng.standard_normal((count, means.shape[1]))
+    order = np.argsort(points, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(points[order])) + 1):
+        slopes[rows] = means[points[rows[0]]] + slopes[rows] @ roots[points[rows[0]]].T
+    return points, places, slopes
+
+
+def _heavy(weights: FloatArray) -> tuple[IntArray, FloatArray]:
+    """The points that matter, in the lattice's order, and their weights."""
+    order = np.argsort(weights)
+    kept = np.sort(order[np.cumsum(weights[order]) > NEGLIGIBLE])
+    return kept, weights[kept] / weights[kept].sum()
+
+
+def integrate_posterior(
+    model: FieldModel,
+    priors: Priors,
+    count: int,
+    latent: bool,
+    rng: Seed,
+    n_jobs: int | None,
+    progress: bool,
+) -> QuadratureFit:
+    """Fill the lattice, draw from it, and mix the rows' marginals over it."""
+    if len(priors.theta) > MAX_DIMENSION:
+        raise ValueError(
+            f"sampler='quadrature' takes at most {MAX_DIMENSION} parameters besides the "
+            f"slopes, and the model has {list_some(priors.theta)}; leave out a layer, or "
+            "use fit('reml')"
+        )
+    width = model.n_slopes + len(priors.theta)
+    require_memory(32.0 * count * (width + 4), f"keeping {count:,} draws")
+    scales, prior = Scales(model, priors), _slope_prior(model, priors)
+    lattice, records, mode, steps = _explore(model, scales, prior, progress)
+    given = (
+        lattice,
+        *map(np.array, zip(*((r.slopes, r.root) for r in records), strict=True)),
+    )
+    chunks = map_chunks(
+        _draw,
+        count,
+        CHUNK,
+        given,
+        rng=rng,
+        n_jobs=n_jobs,
+        progress=progress,
+        label="Draws",
+    )
+    points, places, slopes = map(np.concatenate, zip(*chunks, strict=True))
+    flat = np.hstack([slopes, scales.values(mode + places @ steps)])
+    params = flat.mean(axis=0)
+
+    kept, weights = _heavy(lattice.weights)
+    marginals, (log_mean, mean_log, spread) = row_marginals(
+        model, weights, [records[i].sites for i in kept]
+    )
+    effect, variance = mixture_moments(
+        weights, *np.array([records[i].effects for i in kept]).swapaxes(0, 1)
+    )
+    effects, family = np.array([effect, np.sqrt(variance)]), model.family
+    fitted = family.trials * marginals.expectation(type(family), model.user_offset)
+    if model.gaussian:
+        # As for the chains, so that predictions need only the slopes and the effects.
+        fitted = model.exog @ params[: model.n_slopes] + effect[model.cells]
+    plug_in = family.loglike(model.user_offset + marginals.mean, params[-1]).sum()
+    penalty = float(2 * (plug_in - mean_log.sum()))
+    return QuadratureFit(
+        params=params,
+        cov=np.atleast_2d(np.cov(flat.T)),
+        fitted=fitted,
+        resid=family.endog - fitted,
+        period_signal=None if latent else effect,
+        region_effects=effects if latent else None,
+        effects=None if latent else effects,
+        draws=flat[None, None],
+        mixing=diagnose(flat[None, None]),
+        sampler="quadrature",
+        burn=0,
+        integrated=True,
+        priors=priors.describe(),
+        acceptance_rate=np.nan,
+        dic=float(penalty - 2 * mean_log.sum()),
+        effective_parameters=penalty,
+        points=scales.values(mode + lattice.places @ steps),
+        weights=lattice.weights,
+        point_of_draw=points,
+        slope_prior=(prior.precision, prior.pull),
+        waic=float(2 * (spread - log_mean).sum()),
+        waic_penalty=float(spread.sum()),
+        unsettled=float(lattice.weights @ [not r.converged for r in records]),
+        marginals=marginals,
+    )
+
+
+def _revisit(
+    model: FieldModel, fit: QuadratureFit, points: IntArray
+) -> Iterator[Approximation]:
+    """Run EP again at some points, whose sites are too many to keep."""
+    laplace = Laplace(model, prior := SlopePrior(*fit.slope_prior))
+    for values in fit.points[points]:
+        hyper = model.hyper(values)
+        yield propagate(model, hyper, prior, *sites_at_mode(laplace, hyper))
+
+
+def marginals_of(
+    model: FieldModel, fit: QuadratureFit, design: FloatArray, cells: IntArray
+) -> Marginals:
+    """The marginals of any rows. One that repeats a fitted row gets that row's."""
+    assert fit.marginals is not None
+    rows = np.column_stack([np.r_[model.cells, cells], np.vstack([model.exog, design])])
+    # Replayed transforms may differ in the last digits.
+    scale = np.r_[1, np.abs(model.exog).max(axis=0)]
+    _, first, groups = np.unique(
+        np.nan_to_num(rows / scale, nan=np.inf).round(11) + 0.0,
+        return_index=True,
+        return_inverse=True,
+        axis=0,
+    )
+    twins = first[groups.ravel()[model.nobs :]]
+    known = ~np.isnan(design).any(axis=1)
+    new = known & (twins >= model.nobs)
+    result = fit.marginals.take(np.where(twins < model.nobs, twins, 0))
+    result.mean[~known] = np.nan
+    if not new.any():
+        return result
+    kept, weights = _heavy(fit.weights)
+    require_memory(40.0 * len(kept) * new.sum(), f"the posterior of {new.sum():,} rows")
+    parts = [
+        found.system.moments(
+            model.slopes(found.solution.shift),
+            found.solution.effect,
+            design[new],
+            cells[new],
+        )
+        for found in _revisit(model, fit, kept)
+    ]
+    fresh = Marginals.of_normals(weights, *np.array(parts).swapaxes(0, 1))
+    result.mean[new], result.sd[new], result.mass[:, new] = (
+        fresh.mean,
+        fresh.sd,
+        fresh.mass,
+    )
+    return result
+
+
+def pointwise_loglike(
+    model: FieldModel, fit: QuadratureFit, chosen: IntArray, rng: np.random.Generator
+) -> FloatArray:
+    """The rows' log-likelihoods for some draws, each row drawn from its own marginal."""
+    points, rows = fit.point_of_draw[chosen], np.arange(model.nobs)
+    result, distinct = np.empty((len(points), model.nobs)), np.unique(points)
+    # A finer grid, so that uniform jitter within its steps adds no variance to speak of.
+    grid = np.linspace(GRID[0], GRID[-1], 4 * len(GRID))
+    for point, found in zip(distinct, _revisit(model, fit, distinct), strict=True):
+        sites, own = found.sites, points == point
+        sd = np.sqrt(sites.variance)
+        x = sites.mean + grid[:, None] * sd
+        mass = tilted(
+            sites, x, model.family.loglike(model.offset + x, sites.dispersion)
+        )
+        # With its number added to each row's distribution function, one search serves all.
+        ladder = (mass.cumsum(axis=0).clip(max=1) + rows).T.ravel()
+        uniform, jitter = rng.random((2, int(own.sum()), model.nobs))
+        steps = ladder.searchsorted(uniform + rows) - len(grid) * rows + jitter - 0.5
+        e = model.offset + sites.mean + sd * (grid[0] + steps * (grid[1] - grid[0]))
+        result[own] = model.family.loglike(e, sites.dispersion)
+    return result

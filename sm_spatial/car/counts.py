@@ -1,0 +1,186 @@
+"""The family, each row's exposure, offset and trials, and the refusals about counts."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families
+
+from sm_spatial.car.core.separation import separating_direction
+from sm_spatial.inputs.frames import plain_column, refuse_numbers_as_text
+from sm_spatial.inputs.panel import PanelIndex
+from sm_spatial.inputs.source import Source
+from sm_spatial.tools.exceptions import note, units_error
+from sm_spatial.tools.typing import BoolArray, FloatArray
+from sm_spatial.tools.validation import list_some, show
+
+_LINKS = {
+    "Gaussian": "identity",
+    "Poisson": "log",
+    "Binomial": "logit",
+    "NegativeBinomial": "log",
+}
+_TAKES = {
+    "gaussian": (),
+    "poisson": ("exposure", "offset"),
+    "binomial": ("offset", "trials"),
+    "negativebinomial": ("exposure", "offset"),
+}
+# Beyond this, floats do not hold every whole number; and a log mean is absurd.
+LARGEST_COUNT, LARGEST_OFFSET = 1e15, 100
+
+
+def read_family(family: Any) -> str:
+    """The lower-case name of a statsmodels family with its default link."""
+    if family is None:
+        return "gaussian"
+    name = next((k for k in _LINKS if isinstance(family, getattr(families, k))), None)
+    if name is None:
+        known = isinstance(family, families.Family)
+        raise (ValueError if known else TypeError)(
+            "family must be None, or statsmodels' sm.families.Poisson(), Binomial() or "
+            f"NegativeBinomial(); got {type(family).__name__ if known else repr(family)}"
+        )
+    if (link := type(family.link).__name__).lower() != _LINKS[name]:
+        raise ValueError(
+            f"the {link} link is not supported; use the {name} family's default link, "
+            f"the {_LINKS[name]}"
+        )
+    if name == "NegativeBinomial" and family.alpha != 1:
+        note(f"alpha is estimated; the family's alpha={family.alpha:g} is not used.")
+    return name.lower()
+
+
+def given_sizes(family: str, **options: Any) -> dict[str, Any]:
+    """Those of exposure, offset and trials that are given, if the family takes them."""
+    given = {role: value for role, value in options.items() if value is not None}
+    for role in (role for role in given if role not in _TAKES[family]):
+        takers = [name for name in _LINKS if role in _TAKES[name.lower()]]
+        advice = {
+            "gaussian": "; for a Gaussian response, put it into the formula's left side",
+            "binomial": "; a binomial takes trials=",
+        }
+        raise ValueError(
+            f"{role} needs family={'() or '.join(takers)}(){advice.get(family, '')}"
+        )
+    return given
+
+
+def column_names(given: Mapping[str, Any]) -> dict[str, Any]:
+    """For each role, the column that new data must have; None where an array was given."""
+    return {
+        role: key if isinstance(key, Hashable) and not isinstance(key, range) else None
+        for role, key in given.items()
+    }
+
+
+def refuse_rows(
+    panel: PanelIndex, bad: BoolArray, name: str, values: FloatArray, rule: str
+) -> None:
+    """Name the first row in the caller's order that breaks a rule."""
+    if not bad.any():
+        return
+    rows = np.flatnonzero(bad)
+    row = rows[panel.order[rows].argmin()]
+    value = "missing" if np.isnan(values[row]) else f"{values[row]:.10g}"
+    raise units_error(
+        f"{name} is {value} in row {show(panel.row_labels[panel.order[row]])}, for "
+        f"{panel.describe(row)} ({len(rows)} row(s) in all); {rule}",
+        panel.entities[np.unique(panel.unit[rows])],
+    )
+
+
+def read_sizes(
+    source: Source,
+    panel: PanelIndex,
+    given: Mapping[str, Any],
+    used: BoolArray | bool = True,
+    missing: str = "drop",
+) -> FloatArray:
+    """Each sorted row's whole offset over its trials; NaN where one is missing.
+
+    Only the ``used`` rows are checked.
+    """
+    sizes = np.array([np.zeros(len(panel)), np.ones(len(panel))])
+    for role, key in given.items():
+        column = plain_column(source._key(key, role))
+        refuse_numbers_as_text(column, str(column.name))
+        if column.dtype.kind not in "iuf":
+            raise TypeError(f"{role} must hold numbers; got dtype {column.dtype}")
+        values = column.to_numpy(float)[panel.order]
+        if role == "trials":
+            bad = ~_is_count(values) | (values < 1)
+            rule = "trials must be whole numbers of 1 or more"
+        elif role == "exposure":
+            bad = (values <= 0) | (values > np.exp(LARGEST_OFFSET))
+            rule = "an exposure must be positive and finite, so leave such rows out"
+        else:
+            bad = np.abs(values) > LARGEST_OFFSET
+            rule = (
+                "an offset is on the scale of the link; for a size itself use exposure="
+            )
+        absent = np.isnan(values)
+        refuse_rows(panel, bad & ~absent & used, role, values, rule)
+        if missing != "drop":
+            rule = "pass missing='drop' to go on without it"
+            refuse_rows(panel, absent, role, values, rule)
+        values = np.where(bad, np.nan, values)
+        if role == "trials":
+            sizes[1] = values.round()
+        else:
+            sizes[0] += np.log(values) if role == "exposure" else values
+    return sizes
+
+
+def _is_count(values: FloatArray) -> BoolArray:
+    whole = np.isclose(values, values.round(), rtol=1e-13, atol=1e-9)
+    return whole & (values >= 0) & (values <= LARGEST_COUNT)
+
+
+def check_counts(
+    panel: PanelIndex,
+    name: str,
+    endog: FloatArray,
+    trials: FloatArray | None,
+    rows: BoolArray,
+) -> None:
+    """Refuse responses that are no counts, or that say nothing; ``trials`` if binomial."""
+    name, way = f"the response {show(name)}", "exposure" if trials is None else "trials"
+    rule = (
+        f"counts are whole numbers of 0 or more; for a rate, pass the count and {way}="
+    )
+    refuse_rows(panel, rows & ~_is_count(endog), name, endog, rule)
+    if not endog[rows].round().any():
+        raise ValueError(f"{name} is zero in every row, so no rate can be estimated")
+    if trials is None:
+        return
+    rule = "there cannot be more successes than trials, which are 1 unless trials= is given"
+    refuse_rows(panel, rows & (endog.round() > trials), name, endog, rule)
+    if (endog.round() == trials)[rows].all():
+        raise ValueError(
+            f"{name} equals its trials in every row, so no odds can be estimated"
+        )
+
+
+def refuse_separation(
+    panel: PanelIndex,
+    design: pd.DataFrame,
+    endog: FloatArray,
+    trials: FloatArray | None,
+    rows: BoolArray,
+) -> None:
+    """Refuse regressors whose slopes are infinite; ``trials`` if binomial."""
+    full = endog == (np.inf if trials is None else trials)
+    if found := separating_direction(
+        design.to_numpy()[rows], endog[rows] == 0, full[rows]
+    ):
+        columns, separated = found
+        places = np.flatnonzero(rows)[separated]
+        raise units_error(
+            f"perfect separation: {list_some(design.columns[columns])} can predict the "
+            f"response of {len(places)} row(s) exactly, first for "
+            f"{panel.describe(places[0])}, so the slopes are infinite; remove the term, or "
+            "merge a category without events into another",
+            panel.entities[np.unique(panel.unit[places])],
+        )
