@@ -104,7 +104,7 @@ def read_sizes(
     """
     sizes = np.array([np.zeros(len(panel)), np.ones(len(panel))])
     for role, key in given.items():
-        column = plain_column(source._key(key, role))
+        column = plain_column(source.key(key, role))
         refuse_numbers_as_text(column, str(column.name))
         if column.dtype.kind not in "iuf":
             raise TypeError(f"{role} must hold numbers; got dtype {column.dtype}")
