@@ -38,10 +38,11 @@ def maps(name):
         return flows(points, rng.lognormal(size=n)).normalize("row"), queen
     if name == "nearest":
         return nearest(n, 4).normalize("row"), delaunay(n).normalize("row")
-    if name == "trade":
-        points, mass = rng.random((n, 2)), rng.lognormal(0, 0.7, n)
+    if name in ("trade", "far trade"):
+        spread, decay = (0.7, 1.5) if name == "trade" else (1.0, 1.0)
+        points, mass = rng.random((n, 2)), rng.lognormal(0, spread, n)
         gravity = np.outer(mass, mass) * rng.lognormal(0, 0.5, (n, n))
-        gravity /= (distance_matrix(points, points) + 0.05) ** 1.5
+        gravity /= (distance_matrix(points, points) + 0.05) ** decay
         np.fill_diagonal(gravity, 0)
         w = sms.SpatialWeights(gravity, ids=range(n)).normalize("spectral")
         return w, delaunay(n).normalize("row")

@@ -116,13 +116,19 @@ def test_quadratic_moments_beat_linear_ones(name):
     assert quadratic.cover > linear.cover
 
 
+@pytest.mark.parametrize("name", ["trade", "far trade"])
+def test_trade_with_time_effects(name):
+    found = study(f"{name}, time effects", PAPER.but(map=name), 200, time_effects=True)
+    assert found.cover >= at_least(found, 0.81)
+
+
 def test_linear_moments_fail_at_the_papers_values():
     found = study("paper linear", PAPER, 200, moments="linear")
     assert found.cover < 0.5 + slack(found, 0.5)
 
 
-def test_trade_weights_with_time_effects_give_a_short_interval():
-    found = study("trade, time effects", PAPER.but(map="trade"), 200, time_effects=True)
+def test_far_reaching_trade_gives_a_short_interval():
+    found = study("far trade", PAPER.but(map="far trade"), 200)
     assert found.cover < 0.92 + slack(found, 0.3)
 
 
@@ -142,7 +148,7 @@ def test_trade_weights_with_time_effects_give_a_short_interval():
             {"errors": "sma"},
             "cover",
         ),
-        ("serial", MILD.but(serial=0.3), {}, "gamma"),
+        ("serial", MILD.but(serial=0.3), {}, "rest"),
         (
             "cycle, time effects",
             CYCLE,
