@@ -1,5 +1,12 @@
-"""Growth of US states, with errors linked by borders and by census divisions."""
+"""
+Growth with two layers of neighbours
+====================================
 
+The growth of US states, with errors that are linked by borders and by census divisions.
+"""
+
+# %%
+# ``eta`` weighs the second layer against the first.
 from importlib import resources
 
 import geopandas
@@ -17,19 +24,25 @@ layers = [
 model = sms.CARRandomEffects.from_formula(
     "gsp ~ emp + pc + unemp", data, layers, entity="state", time="year", lags=1
 )
-
 res = model.fit("reml")
 print(res.summary())
-print("\nProfile-likelihood intervals\n", res.profile_conf_int())
-print("\nGrowth with the regressors held\n", res.forecast(3)[["CA", "NY", "TX"]])
-res.plot_profile("eta").savefig("car_profile.png")
 
-posterior = model.fit_bayes(rng=0)
-print(posterior.summary())
-posterior.plot_trace().savefig("car_trace.png")
-posterior.plot_posterior().savefig("car_posterior.png")
+# %%
+# Profile intervals respect the parameters' ranges.
+print(res.profile_conf_int())
+res.plot_profile("eta")
 
+# %%
+# Growth with the regressors held at their last values, and the last year's errors:
+print(res.forecast(3)[["CA", "NY", "TX"]])
 shapes = geopandas.read_file(
     resources.files("libpysal") / "examples/us_income/us48.shp"
 )
-res.plot_random_effects(shapes, 1986, ids="STATE_ABBR").savefig("car_effects.png")
+res.plot_random_effects(shapes, 1986, ids="STATE_ABBR")
+
+# %%
+# The posterior, by the adaptive independence sampler:
+posterior = model.fit_bayes(draws=200, burn=50, rng=0)
+print(posterior.summary())
+posterior.plot_trace()
+posterior.plot_posterior()

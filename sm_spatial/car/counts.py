@@ -8,7 +8,7 @@ import pandas as pd
 from statsmodels.genmod import families
 
 from sm_spatial.car.core.separation import separating_direction
-from sm_spatial.inputs.frames import plain_column, refuse_numbers_as_text
+from sm_spatial.inputs.frames import plain_column, refuse_numbers_as_text, to_pandas
 from sm_spatial.inputs.panel import PanelIndex
 from sm_spatial.inputs.source import Source
 from sm_spatial.tools.exceptions import note, units_error
@@ -54,7 +54,7 @@ def read_family(family: Any) -> str:
 
 def given_sizes(family: str, **options: Any) -> dict[str, Any]:
     """Those of exposure, offset and trials that are given, if the family takes them."""
-    given = {role: value for role, value in options.items() if value is not None}
+    given = {role: to_pandas(v) for role, v in options.items() if v is not None}
     for role in (role for role in given if role not in _TAKES[family]):
         takers = [name for name in _LINKS if role in _TAKES[name.lower()]]
         advice = {

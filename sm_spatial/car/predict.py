@@ -72,8 +72,14 @@ class PredictionResults(EffectResults[FitT]):
         return code_cells(unit, period, len(spec.regions), len(used))
 
     def _new_cells(self, panel: PanelIndex) -> IntArray:
-        if self._spec.latent or self._sample.panel.calendar is None:
+        spec = self._spec
+        if spec.latent or spec.car_type in SCALED or spec.keys.calendar is None:
             return panel.unit
+        if spec.keys.calendar.step == 0:
+            # Unevenly spaced periods have no ticks, and are matched by their labels.
+            used = self._sample.panel.periods[spec.used_periods(self._sample)]
+            period = used.get_indexer(panel.periods)[panel.period]
+            return code_cells(panel.unit, period, len(spec.regions), len(used))
         return self._cells_at(panel.unit, self._ticks(panel))
 
     def _new_sizes(self, data: Any, panel: PanelIndex, **given: Any) -> FloatArray:

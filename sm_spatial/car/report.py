@@ -226,11 +226,9 @@ def warn_of_serial_correlation(spec: Spec, sample: Sample, fit: Fit) -> None:
         now = past = fit.resid / np.sqrt(fit.fitted)
     if not spec.latent:
         past = fit.signal(spec.row_cells(sample)) + fit.resid * spec.gaussian
-    whole = np.full(len(panel), np.nan)
-    whole[spec.rows] = past
-    lagged = panel.lag(whole)[spec.rows]
-    pairs = ~np.isnan(lagged)
-    products, size = now[pairs] * lagged[pairs], now[pairs] @ past[pairs]
+    unit, period = panel.unit[spec.rows], panel.period[spec.rows]
+    later = 1 + np.flatnonzero((np.diff(unit) == 0) & (np.diff(period) == 1))
+    products, size = now[later] * past[later - 1], now[later] @ past[later]
     total = products.sum()
     if (
         total

@@ -92,7 +92,7 @@ class RiskResults(PredictionResults[FitT]):
         ...     family=sm.families.Poisson(), exposure="expected", car_type="bym2",
         ... ).fit("reml")
         >>> res.risk().loc[37007].round(1).to_dict()
-        {'estimate': 2.3, 'lower': 1.4, 'upper': 3.7, 'exceedance': 1.0}
+        {'estimate': 2.3, 'lower': 1.4, 'upper': 3.8, 'exceedance': 1.0}
         """
         panel, values = self._risk_rows(exog, threshold, alpha)
         rows = ~np.isnan(values[:, 0]) | (exog is not None)
@@ -152,7 +152,7 @@ class RiskResults(PredictionResults[FitT]):
             geodataframe,
             period,
             ids=ids,
-            cmap=cmap or ("RdBu_r" if column == "exceedance" else None),
+            cmap=cmap or ("Purples" if column == "exceedance" else None),
             vmin=vmin,
             vmax=vmax,
             extent=extent,

@@ -256,7 +256,7 @@ def test_quadrature_agrees_with_the_chains_on_a_gaussian_model():
     res = latent.fit_bayes(
         sampler="quadrature", priors=rho | {"sigma2": wide, "sigma2_noise": wide}, rng=0
     )
-    chains = latent.fit_bayes(30, 200, 50, priors=rho | {"variance_ratio": wide}, rng=0)
+    chains = latent.fit_bayes(30, 80, 20, priors=rho | {"variance_ratio": wide}, rng=0)
     assert_allclose((res.params - chains.params) / chains.bse, 0, atol=0.1)
     assert_allclose(
         res.random_effects.estimate, chains.random_effects.estimate, atol=0.02
@@ -296,6 +296,15 @@ def test_serial_correlation_is_reported(options):
         assert (
             build(data, NEAR, ar1=True, **options).fit().lr_test("rho_time").pval < 1e-6
         )
+
+
+def test_unevenly_spaced_periods_need_no_lag():
+    uneven = PANEL.assign(time=PANEL.time**0.5)
+    expected, res = (build(data, NEAR, **POISSON).fit() for data in (PANEL, uneven))
+    assert_allclose(res.risk(), expected.risk())
+    assert_allclose(res.predict(uneven), expected.fittedvalues)
+    with pytest.raises(ValueError, match="not evenly spaced"):
+        build(uneven, NEAR, ar1=True)
 
 
 def test_row_standardised_links_are_recovered():

@@ -106,3 +106,31 @@ def test_scotland_against_stan():
     wanted = case["outputs"]["params"]["Intercept"]
     found = res.params["Intercept"], res.bse["Intercept"]
     assert_allclose(found, [wanted["mean"], wanted["sd"]], 0, slack * wanted["sd"])
+
+
+COUNTS, LATENT = {"exposure": "expected"}, {"car_type": "bym2", "structure": "latent"}
+# The options and priors of the models in jags.R.
+JAGS = {
+    "negbin_bym2": ("overdispersed", COUNTS | LATENT, {}),
+    "gaussian_bym2": ("level", LATENT, {}),
+    "gaussian_ar1": ("growth", {"ar1": True}, {"sigma2": stats.invgamma(2)}),
+    "poisson_ar1": (
+        "count",
+        COUNTS | {"ar1": True},
+        dict.fromkeys(["Intercept", "x"], stats.norm(0, 1)),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", JAGS)
+def test_dispersed_and_ar1_posteriors(name):
+    expected = json.loads((REFERENCE / "car" / "jags.json").read_text())[name]
+    response, options, priors = JAGS[name]
+    case = {"data": "grid_panel.csv", "weights": "grid_rook.csv", "time": "year"}
+    case |= {"formula": f"{response} ~ x", "family": name.split("_")[0], **options}
+    res = model_of(case)[1].fit_bayes(
+        priors=priors, rng=0, **({"draws": 400} if name == "gaussian_ar1" else {})
+    )
+    check_draws(res, expected, ["Intercept"] * (name == "gaussian_ar1"))
+    if "risk" in expected:
+        check_risks(res, expected, 1)
