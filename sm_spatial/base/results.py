@@ -39,28 +39,33 @@ EstimatesT = TypeVar("EstimatesT", bound=BaseFit)
 
 
 def wald_frame(
-    estimate: Any, std_err: Any, alpha: float, index: pd.Index
+    estimate: Any, std_err: Any, alpha: float, index: pd.Index, df: Any = None
 ) -> pd.DataFrame:
-    """Estimates with two-sided normal p-values and intervals."""
+    """Estimates with two-sided p-values and intervals: normal, or with ``df`` Student's."""
     estimate, std_err = np.asarray(estimate, float), np.asarray(std_err, float)
-    half = special.ndtri(1 - check_alpha(alpha) / 2) * std_err
+    cdf, quantile = special.ndtr, special.ndtri
+    if df is not None:
+        cdf, quantile = partial(special.stdtr, df), partial(special.stdtrit, df)
+    half = quantile(1 - check_alpha(alpha) / 2) * std_err
     with np.errstate(divide="ignore", invalid="ignore"):
-        pvalue = 2 * special.ndtr(-np.abs(estimate / std_err))
+        pvalue = 2 * cdf(-np.abs(estimate / std_err))
     columns = {"estimate": estimate, "std_err": std_err, "pvalue": pvalue}
     return pd.DataFrame(
         columns | {"lower": estimate - half, "upper": estimate + half}, index
     )
 
 
-def wald_table(frame: pd.DataFrame, alpha: float, title: str = "") -> Table:
+def wald_table(
+    frame: pd.DataFrame, alpha: float, title: str = "", ratio: str = "z"
+) -> Table:
     """Show a frame with the columns of :func:`wald_frame` as statsmodels would."""
     low, high = interval_labels(alpha)
     z = frame.get("statistic", frame["estimate"] / frame["std_err"])
     shown = {
         "coef": frame["estimate"],
         "std err": frame["std_err"],
-        "z": z.map(format_fixed),
-        "P>|z|": frame["pvalue"].map(format_fixed),
+        ratio: z.map(format_fixed),
+        f"P>|{ratio}|": frame["pvalue"].map(format_fixed),
         low: frame["lower"],
         high: frame["upper"],
     }

@@ -47,12 +47,18 @@ class GroupMeanEstimates(Versioned):
         Units by terms; NaN where a unit leaves a term out.
     bandwidth : Series or None
         Each unit's Bartlett bandwidth, if the estimator has one.
+    added_variance : Series or None
+        What covariances between units add to the variance of each mean, if they count.
+    use_t : bool
+        Whether intervals and p-values use Student's t, on one less than the units.
     """
 
     method: str
     unit_params: pd.DataFrame
     unit_bse: pd.DataFrame
     bandwidth: pd.Series | None = None
+    added_variance: pd.Series | None = None
+    use_t: bool = False
 
     @property
     def params(self) -> pd.Series:
@@ -61,13 +67,19 @@ class GroupMeanEstimates(Versioned):
         return pd.Series(mean, self.unit_params.columns)
 
     def cov_params(self) -> pd.DataFrame:
-        """Covariance of the means, from the spread across independent units."""
-        terms = self.unit_params.columns
-        return pd.DataFrame(mean_and_cov(self.unit_params.to_numpy())[1], terms, terms)
+        """Covariance of the means: their spread across units, and ``added_variance``."""
+        terms, cov = (
+            self.unit_params.columns,
+            mean_and_cov(self.unit_params.to_numpy())[1],
+        )
+        if self.added_variance is not None:
+            growth = np.sqrt(1 + self.added_variance.to_numpy() / cov.diagonal())
+            cov *= np.outer(growth, growth)
+        return pd.DataFrame(cov, terms, terms)
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors of the means: the SD across units over the root of N."""
+        """Standard errors of the means."""
         return pd.Series(np.sqrt(np.diag(self.cov_params())), self.unit_params.columns)
 
     @property
@@ -98,7 +110,12 @@ class GroupMeanEstimates(Versioned):
         DataFrame
             With ``estimate``, ``std_err``, ``pvalue``, ``lower`` and ``upper``.
         """
-        return wald_frame(self.params, self.bse, alpha, self.unit_params.columns)
+        df = self.unit_params.count().to_numpy() - 1 if self.use_t else None
+        return wald_frame(self.params, self.bse, alpha, self.unit_params.columns, df)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Lower and upper limits of the ``1 - alpha`` intervals, in columns 0 and 1."""
+        return self.summary_frame(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Tables of the means and of the units' estimates.
@@ -113,6 +130,10 @@ class GroupMeanEstimates(Versioned):
         Summary
         """
         notes = [DISPERSION_NOTE]
+        if self.added_variance is not None:
+            notes = [
+                "Standard errors of means allow for covariances between the units."
+            ]
         if self.bandwidth is not None:
             notes.append(f"Bartlett bandwidth: {span_of(self.bandwidth)}.")
         return Summary(self._tables(alpha), notes)
@@ -122,7 +143,12 @@ class GroupMeanEstimates(Versioned):
         if self.unit_bse.notna().to_numpy().any():
             title += " [t ratio]"
         return [
-            wald_table(self.summary_frame(alpha), alpha, f"{self.method}, group means"),
+            wald_table(
+                self.summary_frame(alpha),
+                alpha,
+                f"{self.method}, group means",
+                "t" if self.use_t else "z",
+            ),
             *unit_table(self.unit_params, self.unit_bse, title),
         ]
 

@@ -1,6 +1,7 @@
 """The bootstrap test of no cointegration in a panel of dependent units."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -12,14 +13,13 @@ from sm_spatial.cointegration.results import BootstrapPanelCointegrationResults
 from sm_spatial.cointegration.spec import Spec, read_block_length, read_spec
 from sm_spatial.inputs.source import Source
 from sm_spatial.tools.exceptions import units_error
-from sm_spatial.tools.memory import require_memory
+from sm_spatial.tools.parallel import Root, check_reps
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import EvalEnv, Missing, Seed
 from sm_spatial.tools.validation import (
     check_bool,
     check_choice,
     check_disp,
-    check_int,
     list_some,
 )
 
@@ -62,13 +62,24 @@ class BootstrapPanelCointegration(SpatialModel[Spec]):
 
     Notes
     -----
-    The test rejects far too often when the errors have a negative moving-average root.
-    Compare ``tests`` with ``fixed_lag_tests`` in the results.
+    With lags chosen from the data the test rejects too often, far too often when the
+    errors have a negative moving-average root. ``max_lag=4, autolag=None`` is safer, at a
+    cost in power; see ``lag_sensitivity`` in the results.
 
     References
     ----------
     Fachin, S. (2007). Long-run trends in internal migrations in Italy: a study in panel
     cointegration with dependent units.
+
+    Examples
+    --------
+    >>> import sm_spatial as sms
+    >>> data = sms.datasets.simulate_cointegration(20, 60, loadings=(0, 2), rng=0)
+    >>> res = sms.BootstrapPanelCointegration.from_formula(
+    ...     "y ~ x1", data, entity="unit", time="time", max_lag=4, autolag=None
+    ... ).fit(199, rng=0)
+    >>> res.tests["pvalue"].to_dict()
+    {'mean': 0.005, 'median': 0.005}
     """
 
     trend = FromSpec()
@@ -171,7 +182,8 @@ class BootstrapPanelCointegration(SpatialModel[Spec]):
             ``floor(4 (T / 100) ** (2 / 9))``.
         fixed_lag : int, optional
             When lags are chosen from the data, the test is also run with this many in
-            every unit: by default 2, or ``max_lag`` if that is less.
+            every unit: by default 2, or ``max_lag`` if that is less. It may exceed
+            ``max_lag``.
         rng : int or Generator, optional
             One seed gives the same result for any ``n_jobs``.
         n_jobs : int, optional
@@ -186,20 +198,25 @@ class BootstrapPanelCointegration(SpatialModel[Spec]):
         BootstrapPanelCointegrationResults
         """
         check_disp(disp)
-        reps, fdb = check_int(reps, "reps", 1), check_bool(fdb, "fdb")
+        reps, fdb = check_reps(reps), check_bool(fdb, "fdb")
         check_choice(scheme, "scheme", ("cbb", "residual"))
-        require_memory(160.0 * reps, f"a bootstrap of {reps:,} draws", "lower reps")
         spec, sample = self._spec, self._sample
         series = spec.series(sample)
         block_length = read_block_length(block_length, scheme, series.n_periods)
         bandwidths, fixed_lag = spec.bandwidths(bandwidth), spec.fixed_lag(fixed_lag)
+        lag = spec.max_lag if fixed_lag is None else fixed_lag
         problem = bootstrap.Problem.build(
-            series,
-            spec.max_lag,
-            spec.autolag,
-            spec.max_lag if fixed_lag is None else fixed_lag,
+            series, spec.max_lag, spec.autolag, min(lag, spec.max_lag)
+        )
+        # The kernel reaches a fixed lag on its way down from max_lag; a higher one runs apart.
+        longer = (
+            bootstrap.Problem.build(series, lag, None, lag)
+            if lag > spec.max_lag
+            else None
         )
         observed = problem.observed()
+        if longer is not None:
+            observed[0][1] = longer.observed()[0][1]
         singular = spec.keys.entities[np.isnan(observed[0]).any(axis=0)]
         if len(singular):
             raise units_error(
@@ -208,16 +225,20 @@ class BootstrapPanelCointegration(SpatialModel[Spec]):
                 "follow their own past exactly",
                 singular,
             )
-        draws = bootstrap.draw_statistics(
-            problem,
-            reps,
-            scheme,
-            block_length,
-            fdb,
-            rng=rng,
+        root = Root.draw(rng)
+        draw = partial(
+            bootstrap.draw_statistics,
+            reps=reps,
+            scheme=scheme,
+            block_length=block_length,
+            fdb=fdb,
+            rng=root,
             n_jobs=n_jobs,
             progress=progress,
         )
+        draws = draw(problem)
+        if longer is not None:
+            draws[:, 1] = draw(longer)[:, 1]
         if np.isnan(draws[0, 0]).all():
             raise ValueError(
                 "every bootstrap draw was degenerate: a regressor that seldom changes, "
@@ -233,5 +254,6 @@ class BootstrapPanelCointegration(SpatialModel[Spec]):
             block_length=block_length,
             fixed_lag=fixed_lag,
             bandwidths=bandwidths,
+            entropy=root.entropy,
         )
         return BootstrapPanelCointegrationResults(self, fit)._published()

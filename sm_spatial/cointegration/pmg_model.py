@@ -25,7 +25,8 @@ class PooledMeanGroup(SpatialModel[Spec]):
         + \sum_{j=0}^{q-1} \delta_{ij}' \Delta x_{i,t-j} + \mu_i + e_{it}
 
     Everything but :math:`\theta` differs by unit, the error variance too. The model
-    presumes a long-run relation and independent units.
+    presumes a long-run relation. Its plain intervals are too narrow; see
+    ``bootstrap_conf_int`` in the results.
 
     Parameters
     ----------
@@ -52,6 +53,9 @@ class PooledMeanGroup(SpatialModel[Spec]):
         Maps a unit to the terms that it leaves out, which may be missing there.
     missing : {"drop", "raise"}
         "drop" lets missing values shorten a unit's run at either end.
+    cce_lags : int, optional
+        Add each period's averages of the response and the regressors, at lags 0 to this,
+        to every unit's short-run terms. That allows for an omitted common trend.
 
     See Also
     --------
@@ -60,12 +64,23 @@ class PooledMeanGroup(SpatialModel[Spec]):
     Notes
     -----
     The estimator is that of Pesaran, Shin and Smith (1999).
+
+    Examples
+    --------
+    >>> import sm_spatial as sms
+    >>> data = sms.datasets.simulate_cointegration(20, 60, loadings=(0, 2), rng=0)
+    >>> res = sms.PooledMeanGroup.from_formula(
+    ...     "y ~ x1", data, entity="unit", time="time", cce_lags=1
+    ... ).fit()
+    >>> res.bootstrap_conf_int(reps=99, rng=0).round(1).to_numpy().tolist()
+    [[1.0, 1.0]]
     """
 
     trend = FromSpec()
     time_effects = FromSpec()
     max_lag = FromSpec()
     autolag = FromSpec()
+    cce_lags = FromSpec()
 
     def __init__(
         self,
@@ -81,6 +96,7 @@ class PooledMeanGroup(SpatialModel[Spec]):
         time_effects: bool = False,
         exclude: Mapping[Any, Any] | None = None,
         missing: Missing = "drop",
+        cce_lags: int | None = None,
     ) -> None:
         super().__init__(
             read_spec,
@@ -94,6 +110,7 @@ class PooledMeanGroup(SpatialModel[Spec]):
             time_effects=time_effects,
             exclude=exclude,
             missing=missing,
+            cce_lags=cce_lags,
         )
 
     @classmethod
@@ -113,6 +130,7 @@ class PooledMeanGroup(SpatialModel[Spec]):
         subset: Any = None,
         eval_env: EvalEnv = None,
         missing: Missing = "drop",
+        cce_lags: int | None = None,
     ) -> Self:
         """Build the model from a formula such as ``"y ~ x1 + x2"``.
 
@@ -121,7 +139,7 @@ class PooledMeanGroup(SpatialModel[Spec]):
         formula : str
             The long-run relation, in levels; the model adds lags and differences.
         data : DataFrame or PanelData
-        entity, time, pooled, max_lag, autolag, trend, time_effects, exclude, missing
+        entity, time, pooled, max_lag, autolag, trend, time_effects, exclude, missing, cce_lags
             As in the constructor.
         subset, eval_env : optional
             As in statsmodels. Lags come from within the subset.
@@ -158,5 +176,12 @@ class PooledMeanGroup(SpatialModel[Spec]):
         spec, sample = self._spec, self._sample
         starts = [] if start_params is None else [spec.read_start(start_params)]
         endog = sample.endog[spec.rows, 0]
-        fit = pmg.estimate(spec.equations(sample), endog, spec.pooled, starts, maxiter)
+        fit = pmg.estimate(
+            spec.equations(sample),
+            endog,
+            spec.pooled,
+            starts,
+            maxiter,
+            len(spec.param_names),
+        )
         return PooledMeanGroupResults(self, fit)._published()

@@ -10,14 +10,18 @@ from sm_spatial.base.hypothesis import HypothesisTest, chi2_test, table_of_tests
 from sm_spatial.base.results import LikelihoodResults
 from sm_spatial.cointegration import plots, report
 from sm_spatial.cointegration.core import pmg
+from sm_spatial.cointegration.core.pmg_bootstrap import FittedUnit, draw_ratios
 from sm_spatial.cointegration.core.series import mean_and_cov
 from sm_spatial.cointegration.group_mean import (
     GroupMeanEstimates,
 )
 from sm_spatial.cointegration.pmg_spec import Spec
+from sm_spatial.tools.exceptions import ConvergenceWarning, warn
+from sm_spatial.tools.parallel import check_reps
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.tables import Table
-from sm_spatial.tools.validation import check_int
+from sm_spatial.tools.typing import Seed
+from sm_spatial.tools.validation import check_alpha, check_int
 
 
 @saveable("PooledMeanGroupResults")
@@ -53,7 +57,7 @@ class PooledMeanGroupResults(LikelihoodResults[Spec, pmg.Fit]):
 
     @property
     def unit_params(self) -> pd.DataFrame:
-        """Units by terms: 0 for a lag that was not chosen, NaN for an excluded slope."""
+        """Units by terms: 0 for a lag that was not chosen, NaN for an excluded term."""
         return self._spec.by_unit(self._fit.unit_params)
 
     @property
@@ -124,6 +128,94 @@ class PooledMeanGroupResults(LikelihoodResults[Spec, pmg.Fit]):
         )
         return chi2_test(name, null, np.nan, len(gap), note)
 
+    def bootstrap_conf_int(
+        self,
+        alpha: float = 0.05,
+        *,
+        reps: int = 999,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> pd.DataFrame:
+        """Intervals of the pooled slopes that allow for few periods and dependent units.
+
+        Each draw rebuilds the responses from the fitted equations, with one random sign a
+        period on the residuals of all units. The intervals are symmetric, from the draws'
+        absolute t ratios.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals are meant to cover ``1 - alpha``.
+        reps : int
+            The number of draws.
+        rng : int or Generator, optional
+            One seed gives the same result for any ``n_jobs``.
+        n_jobs : int, optional
+            Workers of joblib; -1 uses all cores.
+        progress : bool
+            Show a progress bar.
+
+        Returns
+        -------
+        DataFrame
+            Columns 0 and 1, as in ``conf_int``. ``attrs["n_failed"]`` counts the draws
+            that reached no maximum, and are left out; over 1% of them warns.
+        """
+        alpha, reps, spec = check_alpha(alpha), check_reps(reps), self._spec
+        least = int(np.ceil(1 / alpha - 1 - 1e-9))
+        if reps < least:
+            raise ValueError(
+                f"alpha={alpha:g} needs reps of at least {least}; got {reps}"
+            )
+        places = np.flatnonzero(spec.pooled)
+        theta, bse = self.params[places], self.bse[places]
+        if not (self.converged and np.isfinite(bse).all()):
+            raise ValueError(
+                "the fit reached no maximum, so there is nothing to draw from"
+            )
+        ratios = draw_ratios(
+            self._fitted_units(),
+            spec.pooled,
+            theta,
+            reps,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        failed = reps - len(ratios)
+        if failed > 0.01 * reps:
+            warn(
+                ConvergenceWarning,
+                f"{failed} of {reps} draws reached no maximum and are left out, so the "
+                "intervals may be too narrow; test whether there is a long-run relation",
+            )
+        half = np.nan
+        if len(ratios) >= least:
+            half = bse * np.quantile(
+                np.abs(ratios), 1 - alpha, axis=0, method="weibull"
+            )
+        limits = pd.DataFrame({0: theta - half, 1: theta + half}, spec.pooled_names)
+        limits.attrs["n_failed"] = failed
+        return limits
+
+    def _fitted_units(self) -> list[FittedUnit]:
+        spec, sample = self._spec, self._sample
+        cuts, k = np.cumsum(spec.lengths - spec.lost)[:-1], len(spec.pooled)
+        return [
+            FittedUnit(
+                eq, params[k], params[k + 1 : k + max(orders[0], 1)], resid, periods
+            )
+            for eq, params, orders, resid, periods in zip(
+                spec.equations(sample),
+                self._fit.unit_params,
+                spec.orders,
+                np.split(self._fit.resid, cuts),
+                np.split(sample.panel.period[spec.rows], cuts),
+                strict=True,
+            )
+        ]
+
     def diagnostics(self, lags: int = 4) -> pd.DataFrame:
         """Test each unit's residuals, taking the pooled slopes as known.
 
@@ -162,14 +254,18 @@ class PooledMeanGroupResults(LikelihoodResults[Spec, pmg.Fit]):
         Returns
         -------
         Series
-            NaN where a lag is lacking and, with time effects, in periods outside the fit.
+            NaN where a lag is lacking and, with time effects or ``cce_lags``, in periods
+            outside the fit. The period averages stay those of the fit.
         """
         if exog is None:
             return self.fittedvalues
         spec = self._spec
         new = self._evaluate_new(exog, spec.keys.entities, response=True)
         _, y_lag, x, w = spec.columns(new)
-        params, k = np.nan_to_num(self._fit.unit_params)[new.panel.unit], x.shape[1]
+        params = self._fit.unit_params
+        if self._fit.average_params is not None:
+            params = np.hstack([params, self._fit.average_params])
+        params, k = np.nan_to_num(params)[new.panel.unit], x.shape[1]
         ec = params[:, k : k + 1]
         weights = np.hstack([1 + ec, -ec * params[:, :k], params[:, k + 1 :]])
         # A lag that the unit does not use may be missing.

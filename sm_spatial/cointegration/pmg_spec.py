@@ -9,6 +9,11 @@ import pandas as pd
 
 from sm_spatial.base.spec import shared_fields
 from sm_spatial.cointegration.core import pmg
+from sm_spatial.cointegration.core.orders import (
+    select_orders,
+    short_run_terms,
+    terms_kept,
+)
 from sm_spatial.cointegration.core.series import deterministic_terms
 from sm_spatial.cointegration.spec import Regression, UnitSpec, columns_of, read_units
 from sm_spatial.inputs.source import Sample, Source
@@ -16,7 +21,7 @@ from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
 from sm_spatial.tools.validation import as_tuple, check_choice, check_int, list_some
 
-_MOST_CANDIDATES = 100_000
+_MOST_CANDIDATES = 10_000_000
 
 
 @saveable("pmg.spec")
@@ -30,12 +35,16 @@ class Spec(UnitSpec):
         The regressors whose long-run slope is shared.
     orders : ndarray
         Each unit's ARDL order for the response and for each regressor.
+    period_averages : ndarray or None
+        With ``cce_lags``, periods by the series that are averaged.
     """
 
     max_lag: tuple[int, int]
     autolag: str | None
     pooled: BoolArray
     orders: IntArray
+    cce_lags: int | None = None
+    period_averages: FloatArray | None = None
 
     @property
     def pooled_names(self) -> list[str]:
@@ -45,12 +54,12 @@ class Spec(UnitSpec):
     @property
     def lost(self) -> int:
         """The periods that each unit loses to lags."""
-        return max(1, *self.max_lag)
+        return max(1, *self.max_lag, self.cce_lags or 0)
 
     @property
     def terms(self) -> list[tuple[int, int]]:
         """The (variable, lag) of each difference that some unit has."""
-        return pmg.short_run_terms(self.orders.max(axis=0))
+        return short_run_terms(self.orders.max(axis=0))
 
     @property
     def short_run_names(self) -> list[str]:
@@ -58,6 +67,12 @@ class Spec(UnitSpec):
         variables = self.design.endog_names + self.design.exog_names
         names = [f"L{lag}." * bool(lag) + f"D.{variables[v]}" for v, lag in self.terms]
         return names + self.deterministic_names
+
+    @property
+    def n_fixed(self) -> int:
+        """The short-run terms that every unit has: deterministic ones, then averages."""
+        series = 0 if self.period_averages is None else self.period_averages.shape[1]
+        return len(self.deterministic_names) + series * (1 + (self.cce_lags or 0))
 
     def columns(self, sample: Sample) -> tuple[FloatArray, ...]:
         """On every row: the response, its lag, the regressors and the short-run terms."""
@@ -69,16 +84,20 @@ class Spec(UnitSpec):
             for v, lag in self.terms
         ]
         fixed = deterministic_terms(self.ages(panel), len(self.deterministic_names))
+        averages = []
+        if self.period_averages is not None and self.cce_lags is not None:
+            lags = range(1 + self.cce_lags)
+            averages = [self.on_rows(self.period_averages, panel, lag) for lag in lags]
         return (
             values[:, 0],
             lagged[:, 0],
             values[:, 1:],
-            np.column_stack([*terms, fixed]),
+            np.column_stack([*terms, fixed, *averages]),
         )
 
     def equations(self, sample: Sample) -> list[pmg.Equation]:
         """Each unit's data."""
-        rows, fixed = self.rows, len(self.deterministic_names)
+        rows, fixed = self.rows, self.n_fixed
         cuts, terms = np.cumsum(self.lengths - self.lost)[:-1], self.terms
         parts = [np.split(part[rows], cuts) for part in self.columns(sample)]
         return [
@@ -88,7 +107,11 @@ class Spec(UnitSpec):
                 x,
                 w,
                 uses,
-                pmg.terms_kept(terms, orders, fixed),
+                terms_kept(terms, orders, fixed),
+                np.array(
+                    [v > 0 and not uses[v - 1] for v, _ in terms] + [False] * fixed,
+                    bool,
+                ),
                 not orders[0],
             )
             for y, lag, x, w, uses, orders in zip(
@@ -110,7 +133,13 @@ class Spec(UnitSpec):
 
 
 def read_spec(
-    source: Source, *, pooled: Any, max_lag: Any, autolag: str | None, **options: Any
+    source: Source,
+    *,
+    pooled: Any,
+    max_lag: Any,
+    autolag: str | None,
+    cce_lags: int | None,
+    **options: Any,
 ) -> tuple[Sample, Spec]:
     """Check the model's arguments; ``options`` are those of :func:`read_units`."""
     limits = [check_int(lag, "max_lag") for lag in as_tuple(max_lag)]
@@ -131,8 +160,13 @@ def read_spec(
     spec = Spec(
         **vars(units), max_lag=max_lag, autolag=autolag, pooled=pooled, orders=orders
     )
+    labels: list[str] = []
+    if cce_lags is not None:
+        cce_lags = check_int(cce_lags, "cce_lags")
+        averages, labels = spec.averages(sample, "cce_lags")
+        spec = replace(spec, cce_lags=cce_lags, period_averages=averages)
     spec = replace(spec, rows=spec.rows & (spec.ages(sample.panel) >= spec.lost))
-    _check_units(sample, spec)
+    _check_units(sample, spec, labels)
     # The orders decide which parameters there are, so they cannot wait for fit().
     if autolag is not None:
         spec = replace(spec, orders=_select_orders(sample, spec, autolag))
@@ -140,22 +174,27 @@ def read_spec(
     return sample, replace(spec, **shared_fields(sample, spec.rows, names))
 
 
-def _check_units(sample: Sample, spec: Spec) -> None:
-    fixed = len(spec.deterministic_names)
-    count = spec.orders.sum(axis=1) + spec.uses.sum(axis=1) + fixed
-    spec.require_periods(
-        count + spec.lost + 1, f"an ARDL model of orders {spec.max_lag}"
-    )
-    spec.check_regressions(_regressions(sample, spec, fixed))
+def _check_units(sample: Sample, spec: Spec, averaged: list[str]) -> None:
+    count = spec.orders.sum(axis=1) + spec.uses.sum(axis=1) + spec.n_fixed
+    purpose = f"an ARDL model of orders {spec.max_lag}"
+    purpose += f" with cce_lags={spec.cce_lags}" * bool(averaged)
+    spec.require_periods(count + spec.lost + 1, purpose)
+    spec.check_regressions(_regressions(sample, spec, averaged))
 
 
-def _regressions(sample: Sample, spec: Spec, fixed: int) -> Iterator[Regression]:
-    short_run = np.array(spec.short_run_names, dtype=object)
+def _regressions(
+    sample: Sample, spec: Spec, averaged: list[str]
+) -> Iterator[Regression]:
+    lags = range(1 + (spec.cce_lags or 0))
+    averages = [f"L{lag}." * bool(lag) + name for lag in lags for name in averaged]
+    short_run = np.array(spec.short_run_names + averages, dtype=object)
     levels = np.array(spec.design.exog_names, dtype=object)
-    lag_name = f"L1.{spec.design.endog_names[0]}"
+    lag_name, fixed = f"L1.{spec.design.endog_names[0]}", spec.n_fixed
     for unit, eq in enumerate(spec.equations(sample)):
-        # Deterministic terms go first, so that the blame falls on a regressor.
-        w, names = eq.w[:, eq.kept][:, ::-1], short_run[eq.kept][::-1]
+        # The terms that all units have go first, so that the blame falls on a regressor.
+        order = np.flatnonzero(eq.kept)[::-1]
+        order[:fixed] = order[:fixed][::-1]
+        w, names = eq.w[:, order], short_run[order]
         columns = [w[:, :fixed], eq.x[:, eq.uses], w[:, fixed:]]
         labels = [*names[:fixed], *levels[eq.uses], *names[fixed:]]
         y = eq.dy + eq.y_lag
@@ -167,16 +206,13 @@ def _regressions(sample: Sample, spec: Spec, fixed: int) -> Iterator[Regression]
 
 
 def _select_orders(sample: Sample, spec: Spec, criterion: str) -> IntArray:
-    largest, fixed = spec.orders.max(axis=0), len(spec.deterministic_names)
+    largest = spec.orders.max(axis=0)
     count = np.prod(largest + 1.0)
     if count > _MOST_CANDIDATES:
         raise ValueError(
-            f"autolag would compare {count:,.0f} models for each unit; lower max_lag "
-            "or pass autolag=None"
+            f"autolag would compare {count:,.0f} models for each unit, and the limit is "
+            f"{_MOST_CANDIDATES:,}; lower max_lag or pass autolag=None"
         )
     return np.array(
-        [
-            pmg.select_orders(eq, largest, fixed, criterion)
-            for eq in spec.equations(sample)
-        ]
+        [select_orders(eq, largest, criterion) for eq in spec.equations(sample)]
     )

@@ -63,7 +63,7 @@ def warn_of_bootstrap(fit: bootstrap.Fit) -> None:
             f"the tests with chosen lags and with {fit.fixed_lag} fixed lag(s) "
             f"disagree at 5% ({'; '.join(differ)}). Chosen lags reject far too often "
             "when the errors have a negative moving-average root; fixed lags have "
-            "less power",
+            "less power. See lag_sensitivity()",
         )
 
 
@@ -115,13 +115,18 @@ def bootstrap_table(fit: bootstrap.Fit, test: HypothesisTest) -> Table:
     return Table([row[:width] for row in rows], header[:width], f"H0: {test.null}")
 
 
-def bootstrap_notes(pedroni: HypothesisTest) -> list[str]:
+def bootstrap_notes(fit: bootstrap.Fit, pedroni: HypothesisTest) -> list[str]:
     """The sentences below the test's tables."""
     return [
         "Bootstrap p-values are (r + 1) / (B + 1). A rejection says that many units "
         "are cointegrated, not that all are.",
+        *[
+            "Lags chosen from the data make the test reject too often; see lag_sensitivity()."
+        ]
+        * (fit.fixed_lag is not None),
         f"Pedroni's test is for comparison only. {pedroni.note}",
         f"The estimates presume cointegration. {DISPERSION_NOTE}",
+        'For dependent units see long_run("cce", cov_type="dependent").',
     ]
 
 
@@ -158,7 +163,8 @@ def warn_of_pmg(fit: pmg.Fit, ec: pd.Series) -> None:
 def pmg_facts(spec: pmg_spec.Spec) -> dict[str, Any]:
     """The entries of the top table that describe the model."""
     rule = f"{spec.autolag}, at most " if spec.autolag else ""
-    return _shared_facts(spec) | {"ARDL orders": f"{rule}{spec.max_lag}"}
+    averages = {} if spec.cce_lags is None else {"Lags of averages": spec.cce_lags}
+    return _shared_facts(spec) | {"ARDL orders": f"{rule}{spec.max_lag}"} | averages
 
 
 def _unpooled(spec: pmg_spec.Spec) -> list[str]:
@@ -198,6 +204,8 @@ def pmg_notes(hausman: HypothesisTest) -> list[str]:
     notes = [
         "The model presumes a long-run relation and independent units. Standard "
         "errors of means come from the spread of the units' estimates.",
+        "The pooled slopes' intervals are too narrow, even for independent units; use "
+        "bootstrap_conf_int(), and cce_lags= if the units share an omitted trend.",
         hausman.note,
     ]
     return [note for note in notes if note]

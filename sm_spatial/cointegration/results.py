@@ -8,36 +8,28 @@ import pandas as pd
 from scipy import special
 
 from sm_spatial.base.hypothesis import HypothesisTest
-from sm_spatial.base.results import SpatialResults
 from sm_spatial.cointegration import plots, report
-from sm_spatial.cointegration.core import bootstrap, longrun, pedroni
-from sm_spatial.cointegration.core.series import UnitSeries
-from sm_spatial.cointegration.group_mean import (
-    GroupMeanEstimates,
-)
+from sm_spatial.cointegration.core import longrun, pedroni
+from sm_spatial.cointegration.effects import LongRunEstimates
+from sm_spatial.cointegration.further_tests import FurtherTests
 from sm_spatial.cointegration.report import STATISTICS
-from sm_spatial.cointegration.spec import Spec
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.tables import Table
-from sm_spatial.tools.validation import check_choice, check_int
+from sm_spatial.tools.validation import check_choice
 
 _COLUMNS = ["statistic", "pvalue", "fdb1", "fdb2"]
 
 
 @saveable("BootstrapPanelCointegrationResults")
-class BootstrapPanelCointegrationResults(SpatialResults[Spec, bootstrap.Fit]):
+class BootstrapPanelCointegrationResults(LongRunEstimates, FurtherTests):
     """The bootstrap test, with FM-OLS estimates of each unit's long-run relation.
 
     ``params`` are the group means of ``unit_params``. Their standard errors come from
-    the spread across units and, unlike the test, assume independent units. ``resid``
-    and ``fittedvalues`` are those of each unit's own FM-OLS relation.
+    the spread across units and, unlike the test, assume independent units; see
+    :meth:`long_run`. ``resid`` and ``fittedvalues`` are those of each unit's own FM-OLS relation.
     """
 
     _title = "Bootstrap panel cointegration test"
-
-    @cached_property
-    def _series(self) -> UnitSeries:
-        return self._spec.series(self._sample)
 
     @cached_property
     def df_resid(self) -> float:
@@ -133,62 +125,6 @@ class BootstrapPanelCointegrationResults(SpatialResults[Spec, bootstrap.Fit]):
         """Standard errors of ``unit_params``."""
         return self._spec.by_unit(self._fit.unit_bse)
 
-    def long_run(
-        self,
-        method: Literal["fmols", "dols", "ols"] = "fmols",
-        *,
-        bandwidth: int | None = None,
-        leads: int | None = None,
-        lags: int | None = None,
-    ) -> GroupMeanEstimates:
-        """Estimate the long-run relations by unit, with their group means.
-
-        Parameters
-        ----------
-        method : {"fmols", "dols", "ols"}
-            Fully modified, dynamic or static OLS. Static OLS has no standard errors by
-            unit.
-        bandwidth : int, optional
-            By default that of the fit.
-        leads, lags : int, optional
-            Of the regressors' differences in DOLS; one of each by default.
-
-        Returns
-        -------
-        GroupMeanEstimates
-        """
-        spec = self._spec
-        check_choice(method, "method", ("fmols", "dols", "ols"))
-        if method != "dols" and (leads is not None or lags is not None):
-            raise ValueError("leads and lags apply only to method='dols'")
-        if method == "ols" and bandwidth is not None:
-            raise ValueError("method='ols' has no bandwidth")
-        widths = (
-            self._fit.bandwidths if bandwidth is None else spec.bandwidths(bandwidth)
-        )
-        if method == "dols":
-            leads = check_int(1 if leads is None else leads, "leads")
-            lags = check_int(1 if lags is None else lags, "lags")
-            spec.check_dols(self._series, leads, lags)
-            found = longrun.by_unit(longrun.dols, self._series, widths, leads, lags)
-            name = f"DOLS with {leads} lead(s) and {lags} lag(s)"
-        elif method == "ols":
-            found, name = longrun.by_unit(longrun.ols, self._series, widths), "OLS"
-        elif bandwidth is None:
-            found, name = (self._fit.unit_params, self._fit.unit_bse), "FM-OLS"
-        else:
-            found, name = (
-                longrun.by_unit(longrun.fmols, self._series, widths),
-                "FM-OLS",
-            )
-        used = pd.Series(widths, spec.keys.entities, name="bandwidth", copy=True)
-        return GroupMeanEstimates(
-            name,
-            self._spec.by_unit(found[0]),
-            self._spec.by_unit(found[1]),
-            None if method == "ols" else used,
-        )
-
     def predict(self, exog: Any = None) -> pd.Series:
         """The response on each unit's own long-run relation.
 
@@ -269,4 +205,4 @@ class BootstrapPanelCointegrationResults(SpatialResults[Spec, bootstrap.Fit]):
         ]
 
     def _notes(self) -> list[str]:
-        return report.bootstrap_notes(self.pedroni)
+        return report.bootstrap_notes(self._fit, self.pedroni)

@@ -102,11 +102,44 @@ class UnitSpec(BaseSpec):
         """The period means that were removed, for each row."""
         if self.period_means is None:
             return np.zeros((len(panel.unit[rows]), 1 + self.uses.shape[1]))
-        ticks = _calendar_ticks(panel)[rows] - self.first_ticks.min()
-        known = (ticks >= 0) & (ticks < len(self.period_means))
-        means = self.period_means[np.where(known, ticks, 0)]
-        means[~known] = np.nan
-        return means
+        return self.on_rows(self.period_means, panel)[rows]
+
+    def averages(self, sample: Sample, purpose: str) -> tuple[FloatArray, list[str]]:
+        """Each period's means of the series that differ between units, and their names."""
+        if self.time_effects:
+            raise ValueError(
+                f"{purpose} cannot be combined with time_effects: the averages that it adds "
+                "were already removed"
+            )
+        means, common = _means_by_period(sample, self, "cross-section averages")
+        names = np.array(self.design.endog_names + self.design.exog_names)
+        gaps = np.isnan(means[:, ~common]) & ~np.isnan(means[:, :1])
+        if gaps.any():
+            raise ValueError(
+                f"{purpose} needs the average of {list_some(names[~common][gaps.any(axis=0)])} "
+                "in every period, and in some no unit has it; shorten the sample"
+            )
+        return means[:, ~common], [f"mean({name})" for name in names[~common]]
+
+    def on_rows(self, table: FloatArray, panel: PanelIndex, lag: int = 0) -> FloatArray:
+        """For each row, the entry of a table by period; NaN outside the fitted periods."""
+        ticks = _calendar_ticks(panel) - self.first_ticks.min() - lag
+        known = (ticks >= 0) & (ticks < len(table))
+        return np.where(known[:, None], table[np.where(known, ticks, 0)], np.nan)
+
+    def refuse_strays(self) -> None:
+        """Refuse units so far from the others that the calendar is mostly empty."""
+        order = np.argsort(self.first_ticks)
+        ends = np.maximum.accumulate((self.first_ticks + self.lengths)[order])
+        apart = self.first_ticks[order][1:] - ends[:-1]
+        if (far := apart > max(1000, 10 * self.lengths.max())).any():
+            stretch = np.r_[0, far.cumsum()]
+            units = self.keys.entities[order[stretch != np.bincount(stretch).argmax()]]
+            raise units_error(
+                f"the periods of unit {list_some(units)} lie {apart.max():,} steps from the "
+                "others', and units are compared within periods; check the time column",
+                units,
+            )
 
     def ages(self, panel: PanelIndex) -> IntArray:
         """For each row, the periods since its unit's first fitted one."""
@@ -188,14 +221,14 @@ def read_units(
     spec.require_periods(np.full(panel.n_entities, 3), "any regression")
     if not time_effects:
         return sample, spec
-    means = _means_by_period(sample, rows)
+    means, common = _means_by_period(sample, spec, "time effects")
     if (spec.lengths < len(means)).any():
         warn(
             SpecificationWarning,
             "time effects in an unbalanced panel add a jump to every series when a "
             "unit enters or leaves; consider a common span of periods",
         )
-    return sample, replace(spec, period_means=means)
+    return sample, replace(spec, period_means=np.where(common, 0.0, means))
 
 
 def _regressors_in_use(exclude: Mapping[Any, Any] | None, sample: Sample) -> BoolArray:
@@ -225,10 +258,14 @@ def _regressors_in_use(exclude: Mapping[Any, Any] | None, sample: Sample) -> Boo
     return uses
 
 
-def _means_by_period(sample: Sample, rows: BoolArray) -> FloatArray:
-    """Each period's cross-section means; zero for a regressor that units share."""
+def _means_by_period(
+    sample: Sample, spec: UnitSpec, what: str
+) -> tuple[FloatArray, BoolArray]:
+    """Each period's cross-section means, and which of the series all units share."""
     if sample.panel.n_entities < 2:
-        raise ValueError("time effects need at least two units")
+        raise ValueError(f"{what} need at least two units")
+    spec.refuse_strays()
+    rows = spec.rows
     ticks = _calendar_ticks(sample.panel)[rows]
     ticks = ticks - ticks.min()
     values = pd.DataFrame(np.hstack([sample.endog, sample.exog])[rows])
@@ -237,11 +274,10 @@ def _means_by_period(sample: Sample, rows: BoolArray) -> FloatArray:
     common = np.array(spread <= 1e-12 * values.abs().max())
     if common[0]:
         raise ValueError(
-            "time effects leave nothing of the response: it does not differ between "
+            f"{what} leave nothing of the response: it does not differ between "
             "units in any period"
         )
-    means = periods.mean().reindex(range(ticks.max() + 1))
-    return np.where(common, 0.0, means)
+    return periods.mean().reindex(range(ticks.max() + 1)).to_numpy(), common
 
 
 @saveable("cointegration.spec")
@@ -281,32 +317,11 @@ class Spec(UnitSpec):
             return None
         if fixed_lag is None:
             return min(2, self.max_lag)
-        if check_int(fixed_lag, "fixed_lag") > self.max_lag:
-            raise ValueError(
-                f"fixed_lag must be at most max_lag={self.max_lag}; got {fixed_lag}"
-            )
+        needed = 2 * check_int(fixed_lag, "fixed_lag") + 3
+        self.require_periods(
+            np.full(len(self.lengths), needed), f"fixed_lag={fixed_lag}"
+        )
         return int(fixed_lag)
-
-    def check_dols(self, series: UnitSeries, leads: int, lags: int) -> None:
-        """Refuse leads and lags that some unit cannot carry."""
-        lost = leads + lags + 1
-        fixed = series.n_deterministic
-        needed = lost + fixed + (lost + 1) * self.uses.sum(axis=1) + 1
-        self.require_periods(needed, f"DOLS with leads={leads} and lags={lags}")
-        self.check_regressions(self._dols_regressions(series, leads, lags))
-
-    def _dols_regressions(
-        self, series: UnitSeries, leads: int, lags: int
-    ) -> Iterator[Regression]:
-        lost, fixed = leads + lags + 1, series.n_deterministic
-        for batch in series.batches:
-            levels = [self.design.exog_names[j] for j in batch.regressors]
-            names = (
-                self.deterministic_names + levels + [f"D.{x}" for x in levels] * lost
-            )
-            design, rows = longrun.dols_design(batch.x, fixed, leads, lags)
-            for unit, exog, y in zip(batch.units, design, batch.y, strict=True):
-                yield unit, exog, names, y[rows]
 
 
 def read_spec(
@@ -317,6 +332,7 @@ def read_spec(
     check_choice(autolag, "autolag", bootstrap.LAG_RULES)
     sample, units = read_units(source, **options)
     spec = Spec(**vars(units), max_lag=max_lag, autolag=autolag)
+    spec.refuse_strays()
     _check_units(spec, spec.series(sample))
     return sample, spec
 

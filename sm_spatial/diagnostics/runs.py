@@ -1,11 +1,16 @@
 """Each unit's run of consecutive periods, which time-series methods need."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
+from sm_spatial.inputs.frames import as_frame
 from sm_spatial.inputs.panel import PanelIndex
+from sm_spatial.inputs.source import Source
 from sm_spatial.tools.exceptions import units_error
-from sm_spatial.tools.typing import BoolArray, IntArray
-from sm_spatial.tools.validation import show
+from sm_spatial.tools.typing import BoolArray, EvalEnv, FloatArray, IntArray
+from sm_spatial.tools.validation import as_tuple, check_names, show
 
 
 def unbroken_runs(panel: PanelIndex, rows: BoolArray, what: str) -> IntArray:
@@ -23,3 +28,24 @@ def unbroken_runs(panel: PanelIndex, rows: BoolArray, what: str) -> IntArray:
             units,
         )
     return np.searchsorted(unit, np.arange(panel.n_entities + 1))
+
+
+def read_series(
+    data: Any, variables: str | Sequence[str], entity: Any, time: Any, eval_env: EvalEnv
+) -> tuple[PanelIndex, dict[str, FloatArray]]:
+    """Named columns, or a formula's response and terms, on a panel's sorted rows."""
+    frame = as_frame(data)
+    if isinstance(variables, str) and "~" in variables and variables not in frame:
+        sources = [Source.from_formula(variables, frame, None, eval_env, depth=3)]
+    else:
+        if not as_tuple(variables):
+            raise ValueError("variables is empty; name at least one column")
+        names = check_names(variables, "variables", frame.columns)
+        sources = [Source(frame, [name], [[]]) for name in names]
+    panel = sources[0].index(entity, time)
+    series: dict[str, FloatArray] = {}
+    for source in sources:
+        sample = source.evaluate(panel, drop_intercept=True, several_responses=True)
+        labels = sample.design.endog_names + sample.design.exog_names
+        series |= zip(labels, np.hstack([sample.endog, sample.exog]).T, strict=True)
+    return panel, series

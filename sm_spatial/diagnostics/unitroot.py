@@ -9,16 +9,12 @@ from statsmodels.regression.linear_model import OLS
 from statsmodels.tsa.adfvalues import mackinnoncrit, mackinnonp
 from statsmodels.tsa.tsatools import lagmat
 
-from sm_spatial.diagnostics.runs import unbroken_runs
-from sm_spatial.inputs.frames import as_frame
-from sm_spatial.inputs.source import Source
+from sm_spatial.diagnostics.runs import read_series, unbroken_runs
 from sm_spatial.tools.typing import EvalEnv, FloatArray
 from sm_spatial.tools.validation import (
-    as_tuple,
     check_choice,
     check_full_rank,
     check_int,
-    check_names,
     show,
 )
 
@@ -80,21 +76,7 @@ def unit_root_table(
     check_choice(autolag, "autolag", ("t-stat", "aic", "bic", None))
     check_choice(alpha, "alpha", _LEVELS)
     max_lag = check_int(max_lag, "max_lag")
-    frame = as_frame(data)
-    if isinstance(variables, str) and "~" in variables and variables not in frame:
-        sources = [Source.from_formula(variables, frame, None, eval_env)]
-    else:
-        if not as_tuple(variables):
-            raise ValueError("variables is empty; name at least one column")
-        names = check_names(variables, "variables", frame.columns)
-        sources = [Source(frame, [name], [[]]) for name in names]
-    panel = sources[0].index(entity, time)
-    series: dict[str, FloatArray] = {}
-    for source in sources:
-        sample = source.evaluate(panel, drop_intercept=True, several_responses=True)
-        labels = sample.design.endog_names + sample.design.exog_names
-        series |= zip(labels, np.hstack([sample.endog, sample.exog]).T, strict=True)
-
+    panel, series = read_series(data, variables, entity, time, eval_env)
     rows = {}
     for name, values in series.items():
         seen = ~np.isnan(values)

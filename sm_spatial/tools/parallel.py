@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
@@ -25,15 +25,33 @@ def as_generator(rng: Seed) -> np.random.Generator:
     return np.random.default_rng(check_int(rng, "rng"))
 
 
-def _root_seed(rng: Seed) -> np.random.SeedSequence:
-    entropy = as_generator(rng).bytes(32)
-    return np.random.SeedSequence(int.from_bytes(entropy, "little"))
+class Root(NamedTuple):
+    """A seed that has been drawn, so that the same chunks can be run again."""
+
+    entropy: int
+
+    @classmethod
+    def draw(cls, rng: Seed) -> "Root":
+        """A generator advances; any other seed is unchanged."""
+        return cls(int.from_bytes(as_generator(rng).bytes(32), "little"))
+
+
+def _root_seed(rng: Seed | Root) -> np.random.SeedSequence:
+    root = rng if isinstance(rng, Root) else Root.draw(rng)
+    return np.random.SeedSequence(root.entropy)
 
 
 def spawn_seeds(rng: Seed, count: int) -> list[np.random.SeedSequence]:
     """Derive independent seeds. A generator advances; any other seed is unchanged."""
     require_memory(500.0 * count, f"seeding {count:,} streams of random numbers")
     return _root_seed(rng).spawn(count)
+
+
+def check_reps(reps: Any) -> int:
+    """Return a number of bootstrap draws, unless their results would not fit in memory."""
+    reps = check_int(reps, "reps", 1)
+    require_memory(160.0 * reps, f"a bootstrap of {reps:,} draws", "lower reps")
+    return int(reps)
 
 
 def progress_bar(total: int, label: str, progress: bool) -> tqdm:
@@ -81,7 +99,7 @@ def map_chunks(
     chunk_size: int,
     args: tuple[Any, ...] = (),
     *,
-    rng: Seed,
+    rng: Seed | Root,
     n_jobs: int | None,
     progress: bool,
     label: str,

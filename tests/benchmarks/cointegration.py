@@ -16,6 +16,7 @@ import sm_spatial as sms
 from sm_spatial.cointegration.core.bootstrap import block_indices, default_block_length
 from tests.benchmarks.harness import best_time, report, report_speedup
 from tests.cointegration import twin
+from tests.cointegration.helpers import pmg
 
 
 def build(n_units, n_periods):
@@ -62,11 +63,64 @@ def compare(n_units, n_periods, target, reps, loops):
     report_speedup(f"a draw, {size}, against batched NumPy", ours, batched, 3)
 
 
+def westerlund(reps):
+    from Westerlund import WesterlundTest
+
+    data = sms.datasets.simulate_cointegration(30, 50, cointegrated=0, rng=0)
+    res = build(30, 50).fit(19)
+
+    def peer(draws):
+        options = {"lags": 1, "leads": 0, "lrwindow": 2, "constant": True, "seed": 0}
+        WesterlundTest(
+            data, "y", ["x1"], "unit", "time", bootstrap=draws, **options
+        ).run()
+
+    few, more = (best_time(lambda d=draws: peer(d), 1) for draws in (2, 12))
+    ours = best_time(lambda: res.westerlund(reps=reps, rng=0)) / reps
+    report_speedup("a Westerlund draw, N=30, T=50", ours, (more - few) / 10, 1000)
+
+
+def pooled(reps):
+    data = sms.datasets.simulate_cointegration(30, 50, persistence=(0.6, 0.8), rng=0)
+    model = pmg(data, "y ~ x1")
+    res, fit = model.fit(), best_time(model.fit)
+    ours = best_time(lambda: res.bootstrap_conf_int(reps=reps, rng=0), 3)
+    report(
+        f"{reps} draws of the pooled slopes",
+        ours / fit,
+        at_most=100,
+        unit=" fits",
+        detail=f"{ours:.3g} s",
+    )
+
+    for k, lag, periods in ((5, 4, 80), (4, 12, 240)):
+        data = sms.datasets.simulate_cointegration(10, periods, n_regressors=k, rng=0)
+        formula = "y ~ " + " + ".join(data.columns[3:])
+        chosen, fixed = (
+            best_time(
+                lambda a=(data, formula), p=lag, r=rule: pmg(
+                    *a, max_lag=p, autolag=r
+                ).fit(),
+                3,
+            )
+            for rule in ("bic", None)
+        )
+        report(
+            f"choosing orders up to {lag} for {k} regressors",
+            chosen / fixed,
+            at_most=10,
+            detail=f"{chosen:.3g} s",
+        )
+
+
 def main(toy=False):
-    warnings.simplefilter("ignore", sms.SpecificationWarning)
+    warnings.simplefilter("ignore", sms.SpatialWarning)
     reps, loops, long_run = (19, 1, 99) if toy else (999, 20, 100_000)
     compare(10, 30, 2000, reps, loops)
     compare(30, 100, 1000, reps, loops)
+    pooled(reps)
+    if not toy:
+        westerlund(reps)
     model = build(30, 100)
     one, two = (
         best_time(lambda n=n: model.fit(long_run, rng=0, n_jobs=n), 3) for n in (1, 2)

@@ -225,7 +225,7 @@ def test_residuals_that_follow_their_past_exactly():
         (lambda d: coint(d).fit(scheme="wild"), "scheme"),
         (lambda d: coint(d).fit(block_length=39), "at most 38"),
         (lambda d: coint(d).fit(bandwidth=39), "bandwidth=39"),
-        (lambda d: coint(d).fit(fixed_lag=4), "at most max_lag"),
+        (lambda d: coint(d).fit(fixed_lag=19), "where fixed_lag=19 needs 41"),
         (lambda d: coint(d, autolag=None).fit(fixed_lag=1), "fixes them"),
         (lambda d: fit(coint(d)).long_run(leads=1), "only to method='dols'"),
         (lambda d: fit(coint(d)).long_run("ols", bandwidth=1), "no bandwidth"),

@@ -7,7 +7,7 @@ import numpy as np
 from sm_spatial.cointegration.core import longrun
 from sm_spatial.cointegration.core._kernel import unit_statistics
 from sm_spatial.cointegration.core.series import UnitSeries, mean_and_cov
-from sm_spatial.tools.parallel import map_chunks
+from sm_spatial.tools.parallel import Root, map_chunks
 from sm_spatial.tools.records import BaseFit, saveable
 from sm_spatial.tools.typing import FloatArray, IntArray, Seed
 
@@ -117,7 +117,7 @@ def draw_statistics(
     block_length: int,
     fdb: bool,
     *,
-    rng: Seed,
+    rng: Seed | Root,
     n_jobs: int | None = None,
     progress: bool = False,
 ) -> FloatArray:
@@ -178,6 +178,8 @@ class Fit(BaseFit):
         From :func:`tabulate`.
     draws : ndarray
         The mean and the median of each first-level draw that was not degenerate.
+    entropy : int or None
+        What the draws were seeded with. Version 0.1 did not keep it.
     """
 
     unit_params: FloatArray
@@ -197,6 +199,7 @@ class Fit(BaseFit):
     reps: int
     n_degenerate: int
     n_degenerate_fdb: int
+    entropy: int | None = None
 
 
 def estimate(
@@ -210,6 +213,7 @@ def estimate(
     block_length: int,
     fixed_lag: int | None,
     bandwidths: IntArray,
+    entropy: int,
 ) -> Fit:
     """Compare the observed statistics with their draws, and estimate the relations.
 
@@ -247,4 +251,5 @@ def estimate(
         reps=failed.shape[1],
         n_degenerate=int(failed[0].sum()),
         n_degenerate_fdb=int(failed.any(axis=0).sum()) * has_fdb,
+        entropy=entropy,
     )

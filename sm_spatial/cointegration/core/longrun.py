@@ -1,4 +1,4 @@
-"""Cointegrating regressions by unit: OLS, FM-OLS, DOLS, and Phillips-Ouliaris tests.
+"""Cointegrating regressions by unit: OLS, FM-OLS, DOLS, CCE, and Phillips-Ouliaris tests.
 
 Arrays lead with an axis of units that have the same shape. Coefficients come in the
 order deterministic terms, regressors.
@@ -96,6 +96,62 @@ def dols(
     bse = _standard_errors((now + 2 * lagged)[:, 0, 0], inverse)
     kept = n_deterministic + batch.x.shape[2]
     return params[:, :kept], bse[:, :kept]
+
+
+def levels_design(
+    data: UnitSeries, batch: Batch, averages: FloatArray | None
+) -> FloatArray:
+    """The regression in levels, followed by any ``averages``, which are periods by series."""
+    z = _design(batch.x, data.n_deterministic)
+    return z if averages is None else np.dstack([z, averages[_periods(data, batch)]])
+
+
+def _periods(data: UnitSeries, batch: Batch) -> IntArray:
+    return data.first[batch.units, None] + np.arange(batch.y.shape[1])
+
+
+def cce(data: UnitSeries, averages: FloatArray) -> FloatArray:
+    """Pesaran's common correlated effects slopes, as units by regressors."""
+    params, fixed = np.full(data.uses.shape, np.nan), data.n_deterministic
+    for batch in data.batches:
+        found = least_squares(levels_design(data, batch, averages), batch.y)[0]
+        params[np.ix_(batch.units, batch.regressors)] = found[
+            :, fixed : fixed + batch.x.shape[2]
+        ]
+    return params
+
+
+def between_units(data: UnitSeries, averages: FloatArray | None) -> FloatArray:
+    """What covariances between units add to the variance of each mean coefficient.
+
+    A unit's OLS error is a weighted sum of its residuals. Those are whitened by an AR(1),
+    so that only shocks of the same period are taken to be correlated across units.
+    """
+    fixed, width = data.n_deterministic, data.n_deterministic + data.uses.shape[1]
+    sums, squares, count = (
+        np.zeros((data.n_periods, width)),
+        np.zeros(width),
+        np.zeros(width),
+    )
+    for batch in data.batches:
+        z, terms = (
+            levels_design(data, batch, averages),
+            np.r_[:fixed, fixed + batch.regressors],
+        )
+        _, e, inverse = least_squares(z, batch.y)
+        length, weights = e.shape[1], z @ inverse[..., : len(terms)]
+        rho = (e[:, 1:] * e[:, :-1]).sum(axis=1) / (e[:, :-1] ** 2).sum(axis=1)
+        # The estimate of rho is too small in short series.
+        rho = np.clip(rho + 2 * (1 + 3 * rho) / length, -0.97, 0.97)[:, None]
+        for t in range(length - 2, -1, -1):
+            weights[:, t] += rho * weights[:, t + 1]
+        parts = weights * (e - rho * np.pad(e[:, :-1], ((0, 0), (1, 0))))[..., None]
+        np.add.at(sums, (_periods(data, batch)[..., None], terms), parts)
+        squares[terms] += (parts**2).sum(axis=(0, 1))
+        count[terms] += len(e)
+    return np.maximum((sums**2).sum(axis=0) - squares, 0) / np.maximum(
+        count * (count - 1), 1
+    )
 
 
 def by_unit(

@@ -5,7 +5,6 @@ A unit's equation is dy = ec (y_lag - x theta) + w g + error, with its own varia
 
 import warnings
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 from statsmodels.regression.linear_model import OLS
@@ -27,7 +26,8 @@ class Equation:
     """One unit's data.
 
     ``x`` has every regressor, with zeros where ``uses`` is False. ``w`` has every
-    short-run term, and ``kept`` marks this unit's. A static unit has ``ec = -1``.
+    short-run term, and ``kept`` marks this unit's; ``excluded`` marks those of the
+    regressors that it leaves out. A static unit has ``ec = -1``.
     """
 
     dy: FloatArray
@@ -36,6 +36,7 @@ class Equation:
     w: FloatArray
     uses: BoolArray
     kept: BoolArray
+    excluded: BoolArray
     static: bool
 
     def free_columns(self, pooled: BoolArray) -> FloatArray:
@@ -51,60 +52,31 @@ class Equation:
             return self.dy + gap, free
         return self.dy, np.column_stack([gap, free])
 
+    def columns(self, pooled: BoolArray) -> FloatArray:
+        """The free columns, the pooled regressors, the lagged level and the change."""
+        free = self.free_columns(pooled)
+        return np.column_stack([free, self.x[:, pooled], self.y_lag, self.dy])
 
-def _triangle(columns: FloatArray) -> FloatArray:
-    return np.asarray(np.linalg.qr(columns, mode="r"))
 
-
-def short_run_terms(max_orders: IntArray) -> list[tuple[int, int]]:
-    """The (variable, lag) of each difference; variable 0 is the response."""
-    return [
-        (variable, lag)
-        for variable, order in enumerate(max_orders.tolist())
-        for lag in range(variable == 0, order)
+def purge(columns: FloatArray, n_pooled: int) -> FloatArray:
+    """A few rows with the cross-products of :meth:`Equation.columns`, given the free ones."""
+    *batch, rows, width = columns.shape
+    if rows < width:
+        columns = np.concatenate(
+            [columns, np.zeros((*batch, width - rows, width))], axis=-2
+        )
+    return np.asarray(np.linalg.qr(columns, mode="r"))[
+        ..., -n_pooled - 2 :, -n_pooled - 2 :
     ]
 
 
-def terms_kept(terms: list[tuple[int, int]], orders: IntArray, fixed: int) -> BoolArray:
-    """Which differences an ARDL model of these orders has, and then ``fixed`` Trues."""
-    return np.array([lag < orders[v] for v, lag in terms] + [True] * fixed, dtype=bool)
-
-
-def select_orders(
-    full: Equation, max_orders: IntArray, fixed: int, criterion: str
-) -> IntArray:
-    """The ARDL orders with the lowest AIC or BIC, all fitted on the same rows."""
-    terms, n = short_run_terms(max_orders), len(full.dy)
-    columns = np.column_stack([full.y_lag, full.x[:, full.uses], full.w])
-    # Each candidate is a regression on the small triangular factor.
-    r = _triangle(np.column_stack([columns, full.dy + full.y_lag]))
-    penalty = 2 if criterion == "aic" else np.log(n)
-    levels = np.ones(full.uses.sum(), dtype=bool)
-
-    def score(orders: tuple[int, ...]) -> float:
-        kept = terms_kept(terms, np.array(orders), fixed)
-        chosen = np.concatenate([[orders[0] > 0], levels, kept, [True]])
-        root = _triangle(r[:, chosen])[-1, -1]
-        return float(n * np.log(root**2) + penalty * chosen.sum())
-
-    limits = max_orders * np.append(True, full.uses)
-    return np.array(min(product(*(range(limit + 1) for limit in limits)), key=score))
-
-
 class Likelihood:
-    """The likelihood of the pooled slopes, with all else concentrated out."""
+    """The likelihood of the pooled slopes, with all else concentrated out.
 
-    def __init__(self, equations: list[Equation], pooled: BoolArray) -> None:
-        factors = []
-        for eq in equations:
-            free = eq.free_columns(pooled)
-            columns = np.column_stack([free, eq.x[:, pooled], eq.y_lag, eq.dy])
-            # Rows of zeros keep the factor square when the unit is short.
-            padded = np.vstack([columns, np.zeros((columns.shape[1],) * 2)])
-            own = free.shape[1]
-            factors.append(_triangle(padded)[own:, own:])
-        # These few rows have the cross-products of the data purged of the free columns.
-        r = np.array(factors)
+    ``r`` holds each equation's :func:`purge`.
+    """
+
+    def __init__(self, r: FloatArray, equations: list[Equation]) -> None:
         self.x, self.y_lag, self.dy = r[..., :-2], r[..., -2], r[..., -1]
         self.xx = self.x.swapaxes(1, 2) @ self.x
         self.nobs = np.array([len(eq.dy) for eq in equations])
@@ -141,7 +113,9 @@ class Likelihood:
         y = (self.dy + self.y_lag).ravel()
         return least_squares(self.x.reshape(len(y), -1), y)[0]
 
-    def climb(self, theta: FloatArray, maxiter: int) -> tuple[FloatArray, float, bool]:
+    def climb(
+        self, theta: FloatArray, maxiter: int, tolerance: float = _TOLERANCE
+    ) -> tuple[FloatArray, float, bool]:
         """Where the ascent from a start ends, the height there, and if it is a maximum."""
         for _ in range(maxiter):
             score, information, known = self.derivatives(theta)
@@ -151,7 +125,7 @@ class Likelihood:
             except np.linalg.LinAlgError:
                 break
             distance = score @ scoring
-            if 0 <= distance < _TOLERANCE:
+            if 0 <= distance < tolerance:
                 return theta, self(theta), True
             # The information drowns in rounding as the slopes run off to infinity.
             if (
@@ -232,8 +206,8 @@ def unit_estimates(
     jacobian[levels, 0] = coef[levels] / ec**2
     coef[levels] /= -ec
     places = np.concatenate([[k], own, k + 1 + np.flatnonzero(eq.kept)])
-    # A lag that was not chosen has the coefficient zero; an excluded slope has none.
-    params = np.append(np.full(k, np.nan), np.zeros(1 + len(eq.kept)))
+    # A lag that was not chosen has the coefficient zero; an excluded term has none.
+    params = np.r_[np.full(k, np.nan), 0, np.where(eq.excluded, np.nan, 0)]
     bse = np.full(len(params), np.nan)
     params[places] = coef
     bse[places] = np.sqrt(np.diag(jacobian @ cov @ jacobian.T))
@@ -258,6 +232,8 @@ class Fit(BaseFit):
         Units by parameters: at the pooled slopes, and with nothing pooled.
     rss, change_variance, n_own : ndarray
         Each unit's residual sum of squares, variance of dy, and own coefficients.
+    average_params : ndarray or None
+        Each unit's coefficients of the cross-section averages, if the model has those.
     """
 
     llf: float
@@ -271,6 +247,7 @@ class Fit(BaseFit):
     rss: FloatArray
     change_variance: FloatArray
     n_own: IntArray
+    average_params: FloatArray | None = None
 
 
 def estimate(
@@ -279,11 +256,17 @@ def estimate(
     pooled: BoolArray,
     more_starts: list[FloatArray],
     maxiter: int,
+    n_params: int,
 ) -> Fit:
-    """Climb from each start; ``endog`` is the response's level on the equations' rows."""
+    """Climb from each start; ``endog`` is the response's level on the equations' rows.
+
+    The coefficients after the first ``n_params`` are those of averages, and not reported.
+    """
     nothing = (np.zeros_like(pooled), np.empty(0), np.empty((0, 0)))
     separate = np.array([unit_estimates(eq, *nothing)[:2] for eq in equations])
-    likelihood, places = Likelihood(equations, pooled), np.flatnonzero(pooled)
+    separate, places = separate[..., :n_params], np.flatnonzero(pooled)
+    purged = np.array([purge(eq.columns(pooled), len(places)) for eq in equations])
+    likelihood = Likelihood(purged, equations)
     starts = starting_values(likelihood, separate[:, 0][:, places]) + more_starts
     ends = [likelihood.climb(start, maxiter) for start in starts]
     theta, llf, converged = max(ends, key=lambda end: (end[2], end[1]))
@@ -291,7 +274,7 @@ def estimate(
     if not (cov_theta.diagonal() > 0).all():
         cov_theta[:] = np.nan
     units = [unit_estimates(eq, pooled, theta, cov_theta) for eq in equations]
-    unit_params = np.array([unit[0] for unit in units])
+    unit_params, averages = np.hsplit(np.array([unit[0] for unit in units]), [n_params])
     params, cov = mean_and_cov(unit_params)
     cov[places] = cov[:, places] = 0
     params[places], cov[np.ix_(places, places)] = theta, cov_theta
@@ -306,12 +289,13 @@ def estimate(
         maxima=distinct_maxima(likelihood, [end[:2] for end in ends if end[2]]),
         highest=max(end[1] for end in ends),
         unit_params=unit_params,
-        unit_bse=np.array([unit[1] for unit in units]),
+        unit_bse=np.array([unit[1][:n_params] for unit in units]),
         separate_params=separate[:, 0],
         separate_bse=separate[:, 1],
         rss=np.array([unit[2] @ unit[2] for unit in units]),
         change_variance=np.array([eq.dy.var(ddof=1) for eq in equations]),
         n_own=np.array([eq.given(pooled, theta)[1].shape[1] for eq in equations]),
+        average_params=averages if averages.size else None,
     )
 
 

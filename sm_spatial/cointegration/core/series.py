@@ -66,6 +66,10 @@ class UnitSeries:
         """The rows of one unit."""
         return self.values[self.bounds[i] : self.bounds[i + 1]]
 
+    def used(self, i: int) -> FloatArray:
+        """The rows of one unit, without the regressors that it leaves out."""
+        return self.unit(i)[:, np.append(True, self.uses[i])]
+
     @cached_property
     def batches(self) -> list[Batch]:
         """The units, grouped by shape."""
