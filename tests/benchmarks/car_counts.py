@@ -27,6 +27,9 @@ N <- nrow(data)
 """
 MGCV = """
 suppressMessages(library(mgcv))
+# gam wants as many rows as coefficients. Halving one row leaves the likelihood as it is.
+data$size[1] <- data$size[1] / 2
+data <- rbind(data, transform(data[1, ], y = 0))
 data$region <- factor(data$id)
 nb <- setNames(split(edges$target + 1, edges$source), levels(data$region))
 seconds <- cpu(fit <- gam(y ~ x + s(region, bs = "mrf", xt = list(nb = nb)), poisson, data,

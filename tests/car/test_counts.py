@@ -19,7 +19,7 @@ from tests.support import quiet
 
 DATA, GRID = simulate(7, 1), lattice(7)
 PANEL, (NEAR, FLOWS) = sms.datasets.simulate_car(30, 8, eta=1, rng=2)
-PANEL["count"] = np.random.default_rng(0).poisson(np.exp(1 + PANEL.effect))
+PANEL["count"] = np.random.default_rng(0).poisson(np.exp(2 + 3 * PANEL.effect))
 POISSON = {"formula": "count ~ x1", "family": FAMILIES["poisson"]}
 
 

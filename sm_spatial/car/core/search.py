@@ -346,8 +346,9 @@ def _unbiased_slopes(laplace: Laplace, rest: FloatArray) -> FloatArray:
         return -value, -gradient[-len(x) :] @ root
 
     start = evaluate(loss, 0 * centre)
-    found = quasi_newton(loss, start, np.eye(len(centre)), MAX_ITERATIONS, 1e-9)[0]
-    return model.slopes(centre + root @ found.x)
+    found = quasi_newton(loss, start, np.eye(len(centre)), MAX_ITERATIONS, 1e-6)[0]
+    # The Hessian is nearly the identity, so one more step needs no evaluation.
+    return model.slopes(centre + root @ (found.x - found.gradient))
 
 
 def at_limit(model: FieldModel) -> FieldModel:
