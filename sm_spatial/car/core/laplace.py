@@ -86,7 +86,8 @@ class Laplace:
             system = System(model, hyper, w, basis, prior.precision)
             new = system.solve(g + w * x, prior.pull)
             step = np.abs(new.x - x).max()
-            if model.gaussian or (count and step < TOLERANCE):
+            # A first step may be all that a difference of gradients has to see.
+            if model.gaussian or step < (TOLERANCE if count else 1e-11):
                 self._last = Solution(
                     new.u, new.v, new.shift if shift is None else shift, effect, x
                 )
