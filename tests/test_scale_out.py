@@ -2,12 +2,15 @@
 
 import os
 import pickle
+from functools import cache
 
 import joblib
 import pytest
+import statsmodels.api as sm
 from distributed import Client, LocalCluster, WorkerPlugin
 
 import sm_spatial as sms
+from tests.cointegration.helpers import KEYS, coint, panel, pmg
 from tests.support import quiet
 
 
@@ -51,6 +54,78 @@ def panels():
         "y1 ~ u1", data, entity="unit", time="time"
     ).fit()
     return res.simulate(200, rng=1)
+
+
+def parametric_chains():
+    data, weights = sms.datasets.simulate_spatial_bma("knn", 60, rng=0)
+    model = sms.SpatialFilterBMA(
+        data.y, data.drop(columns="y"), weights, dependence=["lag", "error"]
+    )
+    return model.fit("mc3", draws=200, chains=6, rng=1).cov_params()
+
+
+def unbounded_effects():
+    data, w, m = sms.datasets.simulate_dynamic_panel((9, 10), 12, rng=0)
+    res = sms.DynamicSpatialGMM.from_formula(
+        "y ~ x1 + x2",
+        data,
+        w,
+        entity="unit",
+        time="period",
+        error_weights=m,
+        moments="quadratic",
+    ).fit()
+    return res.effects("long", draws=2000, unbounded=True, rng=1)
+
+
+def quadrature():
+    return (
+        sms.CARRandomEffects.from_formula(
+            "deaths ~ nonwhite",
+            sms.datasets.load_sids(),
+            sms.datasets.load_sids_weights(),
+            entity="id",
+            family=sm.families.Poisson(),
+            exposure="expected",
+            car_type="intrinsic",
+        )
+        .fit_bayes(draws=25_000, rng=1)
+        .draws
+    )
+
+
+def unrelated():
+    return coint(panel(cointegrated=0)).fit(19, rng=1)
+
+
+def westerlund():
+    return unrelated().westerlund(reps=1500, rng=1)
+
+
+def other_lags():
+    return unrelated().lag_sensitivity()
+
+
+def pooled_slopes():
+    return pmg(panel()).fit().bootstrap_conf_int(reps=320, rng=1)
+
+
+def cips():
+    return sms.diagnostics.cips(panel(), "y", **KEYS, reps=2500, rng=1)
+
+
+WORK = [
+    *(
+        bootstrap,
+        chains,
+        paths,
+        ensembles,
+        panels,
+        parametric_chains,
+        unbounded_effects,
+    ),
+    *(quadrature, westerlund, other_lags, pooled_slopes, cips),
+]
 
 
 class CountTasks(WorkerPlugin):
@@ -100,14 +175,21 @@ def bits(frame):
     return pickle.dumps(frame.to_numpy().tolist())
 
 
-@pytest.mark.parametrize("work", [bootstrap, chains, paths, ensembles, panels])
-def test_same_bits_as_a_serial_run(client, work):
+@cache
+def serial_bits(work):
     with quiet():
-        assert bits(on_cluster(work, client)) == bits(work())
+        return bits(work())
+
+
+def survives_a_death(work, client, claim):
+    client.wait_for_workers(2)
+    return bits(on_cluster(work, client, claim)) == serial_bits(work) and claim.exists()
+
+
+@pytest.mark.parametrize("work", WORK)
+def test_same_bits_as_a_serial_run(client, work):
+    assert bits(on_cluster(work, client)) == serial_bits(work)
 
 
 def test_a_worker_may_die_mid_run(client, tmp_path):
-    result = on_cluster(bootstrap, client, tmp_path / "died")
-    assert (tmp_path / "died").exists()
-    with quiet():
-        assert bits(result) == bits(bootstrap())
+    assert survives_a_death(bootstrap, client, tmp_path / "died")
