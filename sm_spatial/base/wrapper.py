@@ -50,7 +50,14 @@ class SpatialResultsWrapper(saving.Versioned, ResultsWrapper):
 
 def _for_stargazer(results: SpatialResultsWrapper) -> dict[str, Any]:
     """Stargazer gives three stars to a p-value of NaN, and none to None."""
-    data = RESULTS_CLASSES[ResultsWrapper](results)
+    extract = RESULTS_CLASSES[ResultsWrapper]
+    if isinstance(results.resid, pd.Series):
+        data = extract(results)
+    else:
+        # It sums the squared residuals, of which several variables have no one series.
+        data = extract(rebuilt(results, resid=pd.Series([0.0]))) | {
+            "resid_std_err": None
+        }
     pvalues = results.pvalues
     return data | {"p_values": pvalues.astype(object).where(pvalues.notna(), None)}
 
