@@ -204,7 +204,8 @@ class ResponseResults(LikelihoodResults[Spec, Fit]):
         Parameters
         ----------
         dt : float
-            Its length, in the unit of the time column; years for dates.
+            Its length, in the unit of the time column; years for dates. ``np.inf`` gives
+            the stationary moments of a stable drift, given any random intercepts.
         standardized : bool
             Count each state in its standard deviation at the start, given the inputs and
             before the spatial filter. A single series uses its stationary one. Inputs keep
@@ -213,19 +214,35 @@ class ResponseResults(LikelihoodResults[Spec, Fit]):
         Returns
         -------
         DiscreteModel
+
+        Examples
+        --------
+        >>> import sm_spatial as sms
+        >>> res = sms.CTStateSpace.from_formula(
+        ...     "unemp ~ 1", sms.datasets.load_us_states(),
+        ...     entity="state", time="year", time_effects=True,
+        ... ).fit()
+        >>> print(res.discretize(2).transition.round(1))
+               unemp
+        unemp    0.8
         """
-        dt, n = check_float(dt, "dt", 0, closed=True), self._form.n
+        endless = isinstance(dt, float | np.floating) and dt == np.inf
+        dt = np.inf if endless else check_float(dt, "dt", 0, closed=True)
+        if endless and not self.is_stable:
+            raise ValueError(
+                "the drift is not stable, so there are no stationary moments"
+            )
+        system, n, span = self._system, self._form.n, self._spans(dt)
         scaling, standardizer = self._spec.scaling, self._spec.standardizer
-        step = discretize(self._system, self._spans(dt))
-        if not all(np.isfinite(part).all() for part in step):
+        transition, effects = (part[0] for part in responses(system, n, span))
+        if endless:
+            noise = stationary_cov(system.drift[:n, :n], system.diffusion[:n, :n])
+        else:
+            noise = discretize(system, span)[2][0, :n, :n]
+        if not all(np.isfinite(part).all() for part in (transition, effects, noise)):
             raise ValueError(
                 f"the process is explosive, and overflows over dt = {dt:g}"
             )
-        transition, effects, noise = (
-            step[0][0, :n, :n],
-            step[1][0, :n],
-            step[2][0, :n, :n],
-        )
         center = (standardizer.state_center / standardizer.state_scale)[:n]
         intercept = effects @ self._inputs(None) + center - transition @ center
         units = self._state_units(self._system, standardized)
@@ -327,7 +344,7 @@ class ResponseResults(LikelihoodResults[Spec, Fit]):
     def mean_path(
         self, times: Any, exog: Any = None, alpha: float = 0.05
     ) -> pd.DataFrame:
-        """The states' mean over time, under constant inputs.
+        """The states' mean over time, under constant inputs and without any period effects.
 
         Parameters
         ----------

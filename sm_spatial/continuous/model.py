@@ -9,14 +9,21 @@ import pandas as pd
 
 from sm_spatial.base.model import FromSpec, SpatialModel
 from sm_spatial.base.wrapper import SpatialResultsWrapper
-from sm_spatial.continuous.core.estimator import Problem, deviance, estimate
+from sm_spatial.continuous.checks import (
+    check_estimable,
+    check_missing_cells,
+    check_robust,
+)
+from sm_spatial.continuous.core.estimator import estimate
+from sm_spatial.continuous.core.problem import Problem, deviance
 from sm_spatial.continuous.core.system import InadmissibleError
 from sm_spatial.continuous.results import CTStateSpaceResults
-from sm_spatial.continuous.spec import Spec, check_estimable, read_spec, read_values
+from sm_spatial.continuous.spec import Spec, read_spec, read_values
 from sm_spatial.inputs.source import Source
+from sm_spatial.tools.parallel import progress_bar
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import EvalEnv, FloatArray, Missing
-from sm_spatial.tools.validation import check_disp, check_int
+from sm_spatial.tools.validation import check_choice, check_disp, check_int
 
 
 @saveable("CTStateSpace")
@@ -38,7 +45,7 @@ class CTStateSpace(SpatialModel[Spec]):
     endog : array_like
         One column for each observed variable. Missing cells are integrated out.
     exog : array_like, optional
-        The inputs, each held until the unit's next row. There is always an intercept.
+        The inputs, each held until the unit's next row. The constant is implied.
     weights : SpatialWeights, optional
         Adds ``rho``. The units must then share a grid of times, and ids that only the
         weights have are unobserved regions.
@@ -56,10 +63,15 @@ class CTStateSpace(SpatialModel[Spec]):
     initial : {"free", "stationary"}
         A free mean and covariance at the first wave, or those that a stable process
         settles at. A single series with a free start is conditioned on its first row.
+    time_effects : bool
+        Give each wave and variable a free mean, so that a cycle common to all units does
+        not pass for spatial dependence. The means are integrated out of the likelihood,
+        and replace the intercepts, initial means and offsets. The units must share a grid
+        of times.
     fixed : mapping, optional
         Values of parameters, by their names in ``param_names``.
     missing : {"drop", "raise"}
-        Whether responses may be missing. Inputs never may.
+        Whether responses may be missing. Inputs may only from a unit's last response on.
 
     Attributes
     ----------
@@ -70,12 +82,13 @@ class CTStateSpace(SpatialModel[Spec]):
     Examples
     --------
     >>> import sm_spatial as sms
-    >>> data, w = sms.datasets.simulate_continuous_panel(100, rng=0)
-    >>> model = sms.CTStateSpace.from_formula(
-    ...     "y1 + y2 ~ u1", data, w, entity="unit", time="time"
-    ... )
-    >>> model.fit().drift.shape
-    (2, 2)
+    >>> states = sms.datasets.load_us_states()
+    >>> w = sms.datasets.load_us_states_weights().normalize("row")
+    >>> res = sms.CTStateSpace.from_formula(
+    ...     "unemp ~ 1", states, w, entity="state", time="year", time_effects=True
+    ... ).fit(cov_type="robust")
+    >>> print(f"{res.params['rho']:.2f} ({res.bse['rho']:.2f})")
+    0.47 (0.06)
     """
 
     weights = FromSpec()
@@ -94,6 +107,7 @@ class CTStateSpace(SpatialModel[Spec]):
         random_intercepts: Sequence[str] = (),
         indicators: Mapping[str, Sequence[str]] | None = None,
         initial: Literal["free", "stationary"] = "free",
+        time_effects: bool = False,
         fixed: Mapping[str, float] | None = None,
         missing: Missing = "drop",
     ) -> None:
@@ -107,6 +121,7 @@ class CTStateSpace(SpatialModel[Spec]):
             random_intercepts=random_intercepts,
             indicators=indicators,
             initial=initial,
+            time_effects=time_effects,
             fixed=fixed,
             missing=missing,
         )
@@ -124,6 +139,7 @@ class CTStateSpace(SpatialModel[Spec]):
         random_intercepts: Sequence[str] = (),
         indicators: Mapping[str, Sequence[str]] | None = None,
         initial: Literal["free", "stationary"] = "free",
+        time_effects: bool = False,
         fixed: Mapping[str, float] | None = None,
         subset: Any = None,
         eval_env: EvalEnv = None,
@@ -139,7 +155,7 @@ class CTStateSpace(SpatialModel[Spec]):
             One row for each unit and time.
         weights, entity, time, measurement_error, random_intercepts
             See the class.
-        indicators, initial, fixed, missing
+        indicators, initial, time_effects, fixed, missing
             See the class.
         subset, eval_env
             As in statsmodels.
@@ -155,7 +171,7 @@ class CTStateSpace(SpatialModel[Spec]):
         return self._spec.problem(self._sample)
 
     def loglike(self, params: Any) -> float:
-        """The exact log-likelihood.
+        """The exact log-likelihood; with period effects, the restricted one.
 
         Parameters
         ----------
@@ -197,7 +213,13 @@ class CTStateSpace(SpatialModel[Spec]):
         return np.where(self._spec.free, score, np.nan)
 
     def fit(
-        self, start_params: Any = None, maxiter: int = 1000, *, disp: bool = False
+        self,
+        start_params: Any = None,
+        maxiter: int = 1000,
+        *,
+        cov_type: Literal["observed", "robust"] = "observed",
+        progress: bool = False,
+        disp: bool = False,
     ) -> SpatialResultsWrapper:
         """Maximise the likelihood.
 
@@ -208,18 +230,37 @@ class CTStateSpace(SpatialModel[Spec]):
             starts that come from the data's moments, and the best end is kept.
         maxiter : int
             The most quasi-Newton iterations from one start.
+        cov_type : {"observed", "robust"}
+            The inverse observed information, or a sandwich that allows shocks with heavy
+            tails and variances that differ over units. With weights the sandwich needs
+            complete data without measurement error; with period effects, complete data and
+            row-standardised weights, if any.
+        progress : bool
+            Count the evaluations and factorisations on standard error.
         disp : bool
             Must be false; accepted as in statsmodels.
 
         Returns
         -------
         CTStateSpaceResults
-            With standard errors from the observed information.
+
+        Examples
+        --------
+        >>> import sm_spatial as sms
+        >>> data, w = sms.datasets.simulate_continuous_panel(100, rng=0)
+        >>> model = sms.CTStateSpace.from_formula(
+        ...     "y1 + y2 ~ u1", data, w, entity="unit", time="time"
+        ... )
+        >>> model.fit().drift.shape
+        (2, 2)
         """
         check_disp(disp)
         maxiter = check_int(maxiter, "maxiter", 1)
         spec, problem = self._spec, self._problem
-        check_estimable(spec, problem.given)
+        check_estimable(problem)
+        check_missing_cells(problem)
+        if check_choice(cov_type, "cov_type", ("observed", "robust")) == "robust":
+            check_robust(problem)
         try:
             if start_params is None:
                 starts = problem.starts(None)
@@ -229,7 +270,8 @@ class CTStateSpace(SpatialModel[Spec]):
                 )
             else:
                 starts = [spec.read_params(start_params)]
-            fit = estimate(problem, starts, maxiter)
+            with progress_bar(0, "Likelihoods", progress) as bar:
+                fit = estimate(problem, starts, maxiter, cov_type, bar.update)
         except InadmissibleError:
             raise ValueError(
                 "the data have no density at the start: fixed or start_params must leave "

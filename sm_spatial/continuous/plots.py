@@ -7,21 +7,45 @@ import pandas as pd
 from sm_spatial.base.plotting import get_axes, plain_text
 from sm_spatial.continuous.spec import Spec
 
+_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
 
-def _band(ax: Any, frame: pd.DataFrame, label: str) -> Any:
-    x = frame.index.to_numpy()
-    (line,) = ax.plot(x, frame["estimate"], label=plain_text(label))
+
+def _band(ax: Any, keys: dict[str, Any], frame: pd.DataFrame, label: str) -> Any:
+    """Draw a line with dashes of its own, in a band edged with the same; add it to ``keys``."""
+    x, dashes = frame.index.to_numpy(), _DASHES[len(keys) % len(_DASHES)]
+    (line,) = ax.plot(x, frame["estimate"], ls=dashes, label=plain_text(label))
     colour = line.get_color()
-    ax.fill_between(x, frame["lower"], frame["upper"], color=colour, alpha=0.18, lw=0)
-    return colour
-
-
-def _finish(ax: Any, xlabel: str, ylabel: str, title: str) -> Any:
-    ax.set(
-        xlabel=plain_text(xlabel), ylabel=plain_text(ylabel), title=plain_text(title)
+    band = ax.fill_between(
+        x,
+        frame["lower"],
+        frame["upper"],
+        facecolor=(colour, 0.15),
+        edgecolor=(colour, 0.7),
+        linestyle=[dashes],
+        lw=0.6,
     )
+    keys[plain_text(label)] = band, line
+    return line
+
+
+def _finish(
+    ax: Any, keys: dict[str, Any], alpha: float, more: str = "", **labels: str
+) -> Any:
+    """Label the axes, and put the key below them, where it covers nothing."""
+    ax.set(**{name: plain_text(text) for name, text in labels.items()})
     ax.margins(x=0.01)
-    ax.legend(frameon=False)
+    ax.legend(
+        keys.values(),
+        keys,
+        title=f"Shaded: pointwise {100 * (1 - alpha):g}% intervals. {more}".strip(),
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        borderaxespad=3.5,
+        ncols=min(len(keys), 4),
+        handlelength=3,
+        columnspacing=1.2,
+        frameon=False,
+    )
     return ax.figure
 
 
@@ -30,15 +54,15 @@ def _since(spec: Spec, event: str) -> str:
     return f"{unit} since the {event}"
 
 
-def autoregression(spec: Spec, responses: pd.DataFrame, ax: Any) -> Any:
+def autoregression(spec: Spec, responses: pd.DataFrame, alpha: float, ax: Any) -> Any:
     """Each state's own curve among the impulse responses."""
     ax = get_axes(ax)
+    keys: dict[str, Any] = {}
     ax.axhline(0, color="0.5", lw=0.8)
     for state in spec.states:
-        _band(ax, responses.xs((state, state), level=(1, 2)), state)
-    return _finish(
-        ax, _since(spec, "impulse"), "Share left", "Autoregression functions"
-    )
+        _band(ax, keys, responses.xs((state, state), level=(1, 2)), state)
+    labels = {"ylabel": "Share left", "title": "Autoregression functions"}
+    return _finish(ax, keys, alpha, xlabel=_since(spec, "impulse"), **labels)
 
 
 def cross_lagged(
@@ -46,31 +70,50 @@ def cross_lagged(
     responses: pd.DataFrame,
     peaks: pd.DataFrame,
     standardized: bool,
+    alpha: float,
     ax: Any,
 ) -> Any:
     """The other impulse responses, with their peaks."""
-    ax = get_axes(ax)
+    ax, more = get_axes(ax), ""
+    keys: dict[str, Any] = {}
     ax.axhline(0, color="0.5", lw=0.8)
     for (response, impulse), peak in peaks.iterrows():
         curve = responses.xs((response, impulse), level=(1, 2))
-        colour = _band(ax, curve, f"{impulse} → {response}")
+        line = _band(ax, keys, curve, f"{impulse} → {response}")
         if peak["estimate"] <= curve.index[-1]:
-            ax.plot(peak["estimate"], peak["height"], "o", color=colour)
-    ylabel = "Response, in SDs per SD" if standardized else "Response"
-    return _finish(ax, _since(spec, "impulse"), ylabel, "Cross-lagged effect functions")
+            ax.plot(peak["estimate"], peak["height"], "o", color=line.get_color())
+            more = "Dots: peaks."
+    return _finish(
+        ax,
+        keys,
+        alpha,
+        more,
+        xlabel=_since(spec, "impulse"),
+        ylabel="Response, in SDs per SD" if standardized else "Response",
+        title="Cross-lagged effect functions",
+    )
 
 
 def mean_path(
-    spec: Spec, means: pd.DataFrame, limits: pd.Series | None, ax: Any
+    spec: Spec, means: pd.DataFrame, limits: pd.Series | None, alpha: float, ax: Any
 ) -> Any:
     """The states' means, and their equilibria if there are any."""
     ax = get_axes(ax)
+    keys: dict[str, Any] = {}
     for i, state in enumerate(spec.states):
-        colour = _band(ax, means.xs(state, level=1), state)
+        line = _band(ax, keys, means.xs(state, level=1), state)
         if limits is not None:
-            ax.axhline(limits.iloc[i], color=colour, lw=0.8, ls="--")
-    title = "Mean paths" + ("" if limits is None else " and equilibria")
-    return _finish(ax, _since(spec, "first wave"), "Mean", title)
+            dashes = _DASHES[i % len(_DASHES)]
+            ax.axhline(limits.iloc[i], color=line.get_color(), lw=0.8, ls=dashes)
+    return _finish(
+        ax,
+        keys,
+        alpha,
+        "" if limits is None else "Thin level lines: equilibria.",
+        xlabel=_since(spec, "first wave"),
+        ylabel="Mean" + ", less the period effects" * spec.form.time_effects,
+        title="Mean paths" + ("" if limits is None else " and equilibria"),
+    )
 
 
 def smoothed(
@@ -83,11 +126,19 @@ def smoothed(
 ) -> Any:
     """One unit's smoothed state, the means that it reverts to, and its data."""
     ax = get_axes(ax)
-    _band(ax, paths, f"smoothed, with {100 * (1 - alpha):g}% band")
-    ax.plot(paths["mean"], color="0.4", ls="--", label="mean")
+    keys: dict[str, Any] = {}
+    _band(ax, keys, paths, "smoothed")
+    lines = ax.plot(paths["mean"], color="0.4", ls="--", label="mean")
     if "own_mean" in paths:
-        ax.plot(paths["own_mean"], ls="-.", label="mean, given the unit's intercepts")
-    ax.plot(observed, "o", color="black", markersize=4, label="observed")
+        lines += ax.plot(paths["own_mean"], ls="-.", label="mean, given own intercepts")
+    lines += ax.plot(observed, "o", color="black", markersize=4, label="observed")
     ax.ticklabel_format(axis="x", useOffset=False)
-    title = str(unit) if len(spec.units) > 1 else ""
-    return _finish(ax, str(spec.keys.names[1] or "time"), str(observed.name), title)
+    return _finish(
+        ax,
+        keys | {line.get_label(): line for line in lines},
+        alpha,
+        xlabel=str(spec.keys.names[1] or "time"),
+        ylabel=str(observed.name)
+        + ", less the period effects" * spec.form.time_effects,
+        title=str(unit) if len(spec.units) > 1 else "",
+    )

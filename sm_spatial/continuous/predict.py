@@ -8,19 +8,25 @@ import numpy as np
 import pandas as pd
 
 from sm_spatial.base.results import wald_frame
+from sm_spatial.continuous.checks import rows_error
 from sm_spatial.continuous.core import smoother
 from sm_spatial.continuous.core.observations import Observations
 from sm_spatial.continuous.core.system import discretize
 from sm_spatial.continuous.effects import ResponseResults
-from sm_spatial.continuous.spec import rows_error
 from sm_spatial.inputs.calendar import parse_times
 from sm_spatial.inputs.source import Sample
-from sm_spatial.tools.exceptions import SpecificationWarning, warn
+from sm_spatial.tools.exceptions import SpecificationWarning, units_error, warn
 from sm_spatial.tools.labels import find_ids, match_ids, plain_labels
 from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.parallel import map_chunks
 from sm_spatial.tools.typing import FloatArray, IntArray, Seed
-from sm_spatial.tools.validation import as_tuple, check_choice, check_int, show
+from sm_spatial.tools.validation import (
+    as_tuple,
+    check_choice,
+    check_int,
+    list_some,
+    show,
+)
 
 _NUMBERS_IN_CHUNK = 2**18
 # How many times a plotted curve is computed at.
@@ -32,8 +38,42 @@ class TrajectoryResults(ResponseResults):
 
     @cached_property
     def _data(self) -> Observations:
-        """The rows that the filter reads."""
-        return self._spec.problem(self._sample).data
+        """The rows that the filter reads, less any period effects."""
+        data = self._spec.problem(self._sample).data
+        common = self._common(data.time) / self._spec.scaling.endog_scale
+        return replace(data, endog=data.endog - common)
+
+    @property
+    def time_effects(self) -> pd.DataFrame:
+        """The mean of each wave and variable, with inputs at zero; NaN if it has no data.
+
+        The states are deviations from these.
+        """
+        spec = self._spec
+        if spec.waves is None:
+            raise AttributeError(
+                "the model has no period effects; pass time_effects=True"
+            )
+        index = spec.waves.rename(spec.keys.names[1] or "time")
+        return pd.DataFrame(
+            self._fit.time_effects, index, self._form.variables, copy=True
+        )
+
+    def _common(self, times: FloatArray, hold: bool = False) -> FloatArray:
+        """Any period effects at standardised times. Off the waves, the last known holds.
+
+        With ``hold`` it also stands in for one that is unknown at a wave.
+        """
+        effects, waves = self._fit.time_effects, self._spec.waves
+        if effects is None or waves is None:
+            return np.zeros((len(times), len(self._form.variables)))
+        known = ~np.isnan(effects).all(axis=1)
+        effects, at = effects[known], self._standard_times(waves)[known]
+        wave = np.searchsorted(at, times + 1e-9) - 1
+        own = (np.abs(at[wave] - times) < 1e-9) & (not hold)
+        held = pd.DataFrame(effects).ffill().to_numpy()
+        values = np.where(own[:, None], effects[wave], held[wave])
+        return np.where(wave[:, None] < 0, np.nan, values)
 
     def _standard_times(self, labels: pd.Index) -> FloatArray:
         calendar = self._spec.calendar
@@ -118,6 +158,8 @@ class TrajectoryResults(ResponseResults):
     ) -> pd.DataFrame:
         """Each unit's states at any times, given all the data of all units.
 
+        With period effects, the states are deviations from ``time_effects``.
+
         Parameters
         ----------
         times : label or sequence, optional
@@ -126,13 +168,24 @@ class TrajectoryResults(ResponseResults):
         units : label or sequence, optional
             By default all, unobserved regions included.
         alpha : float
-            The intervals cover ``1 - alpha``, taking the parameters as known.
+            The intervals cover ``1 - alpha``, taking the parameters and any period effects
+            as known.
 
         Returns
         -------
         DataFrame
             By unit, time and ``variable``: ``estimate``, ``std_err``, ``lower``, ``upper``.
             NaN before a unit's first row, and where its inputs are unknown.
+
+        Examples
+        --------
+        >>> import sm_spatial as sms
+        >>> res = sms.CTStateSpace.from_formula(
+        ...     "unemp ~ 1", sms.datasets.load_us_states(),
+        ...     entity="state", time="year", time_effects=True,
+        ... ).fit()
+        >>> res.smooth([1980.5, 1981.5], units="MI").shape
+        (2, 4)
         """
         chosen, data = self._read_units(units), self._data
         if times is None:
@@ -216,7 +269,8 @@ class TrajectoryResults(ResponseResults):
         Parameters
         ----------
         alpha : float
-            The intervals cover ``1 - alpha``, taking the parameters as known.
+            The intervals cover ``1 - alpha``, taking the parameters and any period effects
+            as known.
 
         Returns
         -------
@@ -271,6 +325,10 @@ class TrajectoryResults(ResponseResults):
             raise rows_error(
                 sample.panel, holes, "an input is missing for", "fill it in"
             )
+        # A row that only fills the grid would put the unit's old inputs back.
+        given = self._spec.problem(self._sample).given
+        own = np.isin(data.unit + 1j * data.time, given.unit + 1j * given.time)
+        data = data.take(own | data.is_first)
         return data.insert(new.unit[future], new.time[future], new.exog[future])[0]
 
     def forecast(
@@ -289,12 +347,23 @@ class TrajectoryResults(ResponseResults):
             By default all.
         alpha : float
             The intervals cover ``1 - alpha``. They include measurement error, and take the
-            parameters as known.
+            parameters as known. Period effects stay at their last values, so the intervals
+            leave out later shocks that are common to all units.
 
         Returns
         -------
         DataFrame
             By unit, time and ``variable``: ``estimate``, ``std_err``, ``lower``, ``upper``.
+
+        Examples
+        --------
+        >>> import sm_spatial as sms
+        >>> res = sms.CTStateSpace.from_formula(
+        ...     "unemp ~ 1", sms.datasets.load_us_states(),
+        ...     entity="state", time="year", time_effects=True,
+        ... ).fit()
+        >>> res.forecast([1987, 1990], units="MI").shape
+        (2, 4)
         """
         chosen, (labels, time) = self._read_units(units), self._read_times(times)
         data, system = self._data, self._system
@@ -314,10 +383,19 @@ class TrajectoryResults(ResponseResults):
             )
         place, column = np.indices((len(chosen), len(time))).reshape(2, -1)
         means, variances = self._smoothed(chosen[place], time[column], inputs)
+        observed = data.unit[data.answered]
+        lost = np.intersect1d(chosen[place][np.isnan(means[:, 0])], observed)
+        if lost.size:
+            raise units_error(
+                f"an input is missing in the last rows of {list_some(self._spec.units[lost])} "
+                f"({len(lost)} unit(s) in all), and a forecast needs it; give it in exog",
+                self._spec.units[lost],
+            )
         # Each variable loads on one state, so no covariance enters.
         spread = np.sqrt(variances @ system.loadings.T**2 + system.error_var)
         moments = (
-            self._spec.scaling.in_data_units(smoother.measure(system, means)),
+            self._spec.scaling.in_data_units(smoother.measure(system, means))
+            + self._common(time, hold=True)[column],
             self._spec.scaling.endog_scale * spread,
         )
         names = pd.Index(self._form.variables, name="variable")
@@ -331,7 +409,8 @@ class TrajectoryResults(ResponseResults):
         exog : DataFrame, optional
             Rows with units, times and inputs; by default the fitted ones. A fitted unit
             keeps its start, and its fitted inputs until its first new row. Any other unit
-            starts at its first row.
+            starts at its first row. Period effects are added; between and after the waves,
+            the last one holds.
 
         Returns
         -------
@@ -356,6 +435,7 @@ class TrajectoryResults(ResponseResults):
             history = self._history(own, starts, begins)
             merged, added = history.insert(rows.unit, rows.time, rows.exog)
             values[live] = smoother.expected(self._system, spec.scaling, merged)[added]
+            values[live] += self._common(rows.time)
         if len(self._form.variables) == 1:
             return sample.panel.label_rows(values[:, 0])
         return sample.panel.label_rows(values, None, self._form.variables)
@@ -386,7 +466,8 @@ class TrajectoryResults(ResponseResults):
         Parameters
         ----------
         draws : int
-            How many data sets. Each has new starts and random intercepts.
+            How many data sets. Each has new starts and random intercepts, and the fitted
+            period effects, if any.
         rng : int or Generator, optional
             The seed; the result does not depend on ``n_jobs``.
         n_jobs : int, optional
@@ -419,6 +500,7 @@ class TrajectoryResults(ResponseResults):
             label="Simulating",
         )
         values = self._spec.scaling.in_data_units(np.concatenate(list(chunks))[:, rows])
+        values += self._common(data.time[rows])
         values[:, ~data.observed[rows]] = np.nan
         back = self._sample.panel.label_rows(np.arange(len(rows)), spec.rows)
         labels = back.index[np.tile(np.arange(len(rows)), draws)]

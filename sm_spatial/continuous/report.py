@@ -5,15 +5,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from sm_spatial.base.results import wald_table
 from sm_spatial.continuous.core.estimator import Fit
 from sm_spatial.continuous.core.observations import grid_spacing
 from sm_spatial.continuous.spec import Spec
 from sm_spatial.tools.exceptions import (
+    ApproximationWarning,
     BoundaryWarning,
     ConvergenceWarning,
     IdentificationWarning,
+    SpecificationWarning,
     StabilityWarning,
     warn,
 )
@@ -28,6 +31,8 @@ _SECTIONS = {
     "Measurement": ("loading", "offset", "error_var"),
     "Spatial dependence": ("rho",),
 }
+# The level of the check for a common cycle, and the fewest units for a sandwich.
+_CYCLE_LEVEL, _FEW_UNITS = 0.001, 20
 
 
 def facts(spec: Spec, fit: Fit, aic: float, bic: float) -> Mapping[str, Any]:
@@ -38,6 +43,8 @@ def facts(spec: Spec, fit: Fit, aic: float, bic: float) -> Mapping[str, Any]:
         "Observed values": fit.n_cells,
         "Weights": "none" if spec.weights is None else spec.weights.scaling,
         "Start": spec.form.initial,
+        **({"Period effects": "integrated out"} if spec.form.time_effects else {}),
+        **({"Covariance": "robust"} if fit.cov_type == "robust" else {}),
         "Free parameters": int(spec.free.sum()),
         "Log-likelihood": fit.llf,
         "AIC": aic,
@@ -56,15 +63,25 @@ def tables(spec: Spec, frame: pd.DataFrame, alpha: float) -> list[Table]:
     ]
 
 
-def notes(spec: Spec) -> list[str]:
+def notes(spec: Spec, fit: Fit) -> list[str]:
     """The sentences below the tables."""
     form = spec.form
     unit = "unit of the time column" if spec.calendar.kind == "number" else "year"
+    source = (
+        "from the observed information"
+        if fit.cov_type == "observed"
+        else "robust, by unit"
+    )
     lines = [
         f"drift.a.b is the effect of b on the rate of change of a, per {unit}.",
-        "Standard errors are from the observed information. The z test of a variance "
+        f"Standard errors are {source}. The z test of a variance "
         "is only a rough guide, since zero is the edge of its range.",
     ]
+    if form.time_effects:
+        lines.append(
+            "States are deviations from time_effects. The likelihood is the restricted one: "
+            "compare it, AIC and BIC only among fits with period effects."
+        )
     if spec.fixed:
         lines.append(f"Fixed: {', '.join(spec.fixed)}.")
     if form.initial == "conditional":
@@ -94,12 +111,27 @@ def warn_of_doubts(spec: Spec, fit: Fit, intervals: FloatArray) -> None:
             f"the optimiser stopped after {fit.iterations} iterations without reaching "
             "a maximum; raise maxiter, give start_params, or simplify the model",
         )
+    if fit.cycle and special.chdtrc(fit.cycle[1], fit.cycle[0]) < _CYCLE_LEVEL:
+        warn(
+            SpecificationWarning,
+            "all units move together from wave to wave by more than the model allows "
+            f"(chi-square {fit.cycle[0]:.2f} on {fit.cycle[1]} degrees of freedom), and such a "
+            "common cycle passes for spatial dependence; pass time_effects=True",
+        )
+    units, count = len(spec.keys.entities), int(free.sum())
+    if fit.cov_type == "robust" and units < max(_FEW_UNITS, count + 1):
+        warn(
+            ApproximationWarning,
+            f"robust standard errors of {count} parameters from {units} units are erratic, "
+            "and often too small",
+        )
     if fit.on_boundary:
         warn(
             BoundaryWarning,
             "a variance is zero or a covariance matrix is singular at the optimum, so "
             f"{list_some(names[list(fit.on_boundary)])} get no standard error; the others "
-            "take that as known, and their Wald intervals may be too narrow",
+            "take that as known, and their Wald intervals may be too narrow; "
+            "profile_conf_int() gives intervals that allow for the boundary",
         )
     if spectrum and free[-1] and not spectrum.admits(system.rho * 1.001):
         warn(BoundaryWarning, f"rho = {system.rho:.5g} is at the end of its interval")

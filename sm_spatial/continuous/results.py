@@ -9,30 +9,23 @@ import pandas as pd
 
 from sm_spatial.base.hypothesis import HypothesisTest, chi2_test
 from sm_spatial.continuous import plots, report
+from sm_spatial.continuous.core.profile import Profile
 from sm_spatial.continuous.core.system import growth_rate
 from sm_spatial.continuous.predict import CURVE_POINTS, TrajectoryResults
 from sm_spatial.continuous.spec import plain_rows
 from sm_spatial.tools.exceptions import ConvergenceWarning, warn
+from sm_spatial.tools.parallel import progress_bar
+from sm_spatial.tools.profile import profile_frame
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.tables import Table
 from sm_spatial.tools.typing import FloatArray
-from sm_spatial.tools.validation import check_float, list_some, show
-
-_VARIANCES = ("diffusion", "initial_cov", "random_cov", "error_var")
-
-
-class _ResidualLabel(str):
-    """A column's name that lets stargazer through.
-
-    It computes ``sum(resid**2)``, which adds up a frame's labels. NaN is the right outcome:
-    several variables have no one residual standard error.
-    """
-
-    def __radd__(self, other: Any) -> Any:
-        return other + str(self) if isinstance(other, str) else np.nan
-
-    def __reduce__(self) -> tuple[type, tuple[str]]:
-        return str, (str(self),)
+from sm_spatial.tools.validation import (
+    as_tuple,
+    check_float,
+    check_names,
+    list_some,
+    show,
+)
 
 
 @saveable("CTStateSpaceResults")
@@ -45,7 +38,8 @@ class CTStateSpaceResults(TrajectoryResults):
         Named ``kind.row.column``: ``drift.y1.y2`` is the effect of y2 on y1. A parameter
         that is fixed, on the boundary or not identified has no standard error.
     fittedvalues, resid : Series or DataFrame
-        The means given the inputs alone, and the deviations from them.
+        The means given the inputs alone, with any period effects, and the deviations from
+        them, which are correlated over time and space.
     nobs : int
         Rows with at least one response.
     converged : bool
@@ -56,7 +50,7 @@ class CTStateSpaceResults(TrajectoryResults):
 
     @property
     def llf(self) -> float:
-        """The exact log-likelihood."""
+        """The exact log-likelihood; with period effects, the restricted one."""
         return self._fit.llf
 
     @property
@@ -84,12 +78,9 @@ class CTStateSpaceResults(TrajectoryResults):
         return self.nobs - self._n_free
 
     @property
-    def resid(self) -> pd.Series | pd.DataFrame | None:
-        """The responses less ``fittedvalues``; they are correlated over time and space."""
-        resid = self._label_rows(self._fit.resid)
-        if isinstance(resid, pd.DataFrame):
-            resid.columns = pd.Index([_ResidualLabel(y) for y in resid], dtype=object)
-        return resid
+    def cov_type(self) -> str:
+        """Where the standard errors come from: ``"observed"`` or ``"robust"``."""
+        return self._fit.cov_type
 
     def _warn_of_doubts(self) -> None:
         intervals = self._data.steps[0] * self._spec.scaling.time_scale
@@ -105,7 +96,75 @@ class CTStateSpaceResults(TrajectoryResults):
         return report.tables(self._spec, self.summary_frame(alpha), alpha)
 
     def _notes(self) -> list[str]:
-        return report.notes(self._spec)
+        return report.notes(self._spec, self._fit)
+
+    def _profiled(self, params: Any) -> dict[str, int]:
+        """The names and places of the parameters that are asked for."""
+        parameters, free = list(enumerate(self._form.parameters)), self._spec.free
+        if params is None:
+            return {
+                p.name: i
+                for i, p in parameters
+                if free[i] and (p.is_variance or p.kind in ("drift", "rho"))
+            }
+        alias = {p.alias: p.name for _, p in parameters}
+        given = [alias.get(name, name) for name in as_tuple(params)]
+        names = check_names(given, "params", self._form.names)
+        if not names:
+            raise ValueError("params is empty")
+        if fixed := [name for name in names if name in self._spec.fixed]:
+            raise ValueError(f"{list_some(fixed)} is fixed, and so has no interval")
+        return {name: self._form.names.index(name) for name in names}
+
+    def profile_conf_int(
+        self, alpha: float = 0.05, params: Any = None, *, progress: bool = False
+    ) -> pd.DataFrame:
+        """Profile-likelihood intervals, which also exist on a boundary.
+
+        In short panels they cover far better than Wald intervals. They rest on the
+        Gaussian likelihood, whatever ``cov_type`` was. Each limit costs a few refits.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals cover ``1 - alpha``.
+        params : str or sequence of str, optional
+            Any free parameters; by default the drifts, the variances and rho.
+        progress : bool
+            Show a bar.
+
+        Returns
+        -------
+        DataFrame
+            Limits in columns 0 and 1, as from ``conf_int``. A limit that the data do not
+            set is the end of the range: 0 for a variance, the end of its interval for rho,
+            and otherwise infinite.
+
+        Examples
+        --------
+        >>> import sm_spatial as sms
+        >>> res = sms.CTStateSpace.from_formula(
+        ...     "unemp ~ 1", sms.datasets.load_us_states(),
+        ...     entity="state", time="year", time_effects=True,
+        ... ).fit()
+        >>> print(res.profile_conf_int(params="drift.unemp.unemp").round(1))
+                             0    1
+        drift.unemp.unemp -0.1 -0.1
+        """
+        places, problem = self._profiled(params), self._spec.problem(self._sample)
+        profile, limits = Profile(problem, self.params, self.llf, alpha), {}
+        with progress_bar(len(places), "Intervals", progress) as bar:
+            for name, i in places.items():
+                limits[name] = profile.interval(i, self.bse[i])
+                bar.update()
+        if profile.highest > self.llf + 1e-3:
+            warn(
+                ConvergenceWarning,
+                f"a profile reached a log-likelihood of {profile.highest:.3f}, above this "
+                f"fit's {self.llf:.3f}, so the fit is no global maximum and the intervals are "
+                "too wide; refit with other start_params",
+            )
+        return profile_frame(limits)
 
     def compare_lr_test(self, restricted: Any) -> HypothesisTest:
         """Test a special case of this model, fitted to the same data.
@@ -139,8 +198,7 @@ class CTStateSpaceResults(TrajectoryResults):
         zeroed = [
             p.name
             for p in self._form.parameters
-            if p.kind in _VARIANCES
-            and p.place == p.mirror
+            if p.is_variance
             and p.name not in fixed
             and (
                 theirs.get(p.name) == 0
@@ -167,6 +225,11 @@ class CTStateSpaceResults(TrajectoryResults):
 
     def _check_nested(self, other: "CTStateSpaceResults") -> None:
         ours, theirs = self._spec, other._spec
+        if ours.form.time_effects != theirs.form.time_effects:
+            raise ValueError(
+                "only one of the models has time_effects, whose likelihood is that of "
+                "contrasts between units and cannot be compared with the other's"
+            )
         if not (
             sorted(self._form.variables) == sorted(other._form.variables)
             and (self.nobs, self._fit.n_cells) == (other.nobs, other._fit.n_cells)
@@ -180,7 +243,9 @@ class CTStateSpaceResults(TrajectoryResults):
             raise ValueError("the two models were not fitted to the same observations")
         own, given = self._time_and_inputs(), other._time_and_inputs()
         for name in own:
-            if name in given and not np.allclose(own[name], given[name], 1e-9, 1e-12):
+            if name in given and not np.allclose(
+                own[name], given[name], 1e-9, 1e-12, True
+            ):
                 raise ValueError(
                     f"the two models were fitted to different values of {name}"
                 )
@@ -247,7 +312,7 @@ class CTStateSpaceResults(TrajectoryResults):
         Figure
         """
         responses = self.impulse_responses(self._plotted_times(horizon), alpha=alpha)
-        return plots.autoregression(self._spec, responses, ax)
+        return plots.autoregression(self._spec, responses, alpha, ax)
 
     def plot_cross_lagged(
         self,
@@ -274,7 +339,7 @@ class CTStateSpaceResults(TrajectoryResults):
         times = self._plotted_times(horizon)
         responses = self.impulse_responses(times, standardized, alpha)
         peaks = self.peaks(standardized)
-        return plots.cross_lagged(self._spec, responses, peaks, standardized, ax)
+        return plots.cross_lagged(self._spec, responses, peaks, standardized, alpha, ax)
 
     def plot_mean_path(
         self,
@@ -298,7 +363,7 @@ class CTStateSpaceResults(TrajectoryResults):
         """
         means = self.mean_path(self._plotted_times(horizon), exog, alpha)
         limits = self.mean_path(np.inf, exog)["estimate"] if self.is_stable else None
-        return plots.mean_path(self._spec, means, limits, ax)
+        return plots.mean_path(self._spec, means, limits, alpha, ax)
 
     def plot_smoothed(
         self,
@@ -309,6 +374,8 @@ class CTStateSpaceResults(TrajectoryResults):
         ax: Any = None,
     ) -> Any:
         """Draw a unit's smoothed path beside its data and the means that it reverts to.
+
+        Any period effects are subtracted from the data.
 
         Parameters
         ----------

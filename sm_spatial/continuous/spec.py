@@ -1,4 +1,4 @@
-"""The model's options, and the refusal of data that cannot determine it."""
+"""The model's options."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,23 +9,27 @@ import numpy as np
 import pandas as pd
 
 from sm_spatial.base.spec import BaseSpec, shared_fields
-from sm_spatial.continuous.core.estimator import Problem
+from sm_spatial.continuous.checks import (
+    check_shared_grid,
+    check_time_effects,
+    usable_rows,
+)
 from sm_spatial.continuous.core.observations import Observations
 from sm_spatial.continuous.core.parameters import Form, Scaling, Standardizer
+from sm_spatial.continuous.core.problem import Problem
 from sm_spatial.continuous.core.system import System
 from sm_spatial.inputs.calendar import Calendar
 from sm_spatial.inputs.design import Design
-from sm_spatial.inputs.panel import PanelIndex
 from sm_spatial.inputs.source import Sample, Source, refuse_response_on_right
 from sm_spatial.linalg.spectrum import Spectrum
-from sm_spatial.tools.exceptions import WeightsWarning, units_error, warn
+from sm_spatial.tools.exceptions import WeightsWarning, warn
 from sm_spatial.tools.records import per_row, saveable
-from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray, Missing
+from sm_spatial.tools.typing import BoolArray, FloatArray, Missing
 from sm_spatial.tools.validation import (
     as_tuple,
+    check_bool,
     check_choice,
     check_float,
-    check_full_rank,
     check_names,
     independent_columns,
     list_some,
@@ -33,9 +37,6 @@ from sm_spatial.tools.validation import (
 )
 from sm_spatial.weights.align import align_weights, scaling_doubt
 from sm_spatial.weights.core import SpatialWeights
-
-_COVARIANCES = ("diffusion", "initial_cov", "random_cov", "random_initial_cov")
-_MEAN_KINDS = ("intercept", "input", "initial_mean", "initial_input", "offset")
 
 
 @saveable("continuous.spec")
@@ -51,6 +52,8 @@ class Spec(BaseSpec):
         When each of ``units`` starts, standardised.
     used : ndarray of bool
         The sorted rows that the filter reads; some hold only inputs.
+    waves : Index or None
+        With period effects, their times.
     """
 
     weights: SpatialWeights | None
@@ -59,6 +62,7 @@ class Spec(BaseSpec):
     fixed_values: FloatArray
     start_times: FloatArray
     used: BoolArray = per_row()
+    waves: pd.Index | None = None
 
     @property
     def states(self) -> list[str]:
@@ -101,7 +105,8 @@ class Spec(BaseSpec):
 
     def problem(self, sample: Sample) -> Problem:
         """The likelihood of the usable rows."""
-        size = 0 if self.weights is None else self.weights.n
+        on_grid = self.weights is not None or self.form.time_effects
+        size = len(self.units) if on_grid else 0
         plain = plain_rows(sample, self.used)
         return Problem(self.standardizer, self.fixed_values, plain, size, self.spectrum)
 
@@ -143,6 +148,7 @@ def read_spec(
     *,
     entity: Any,
     time: Any,
+    time_effects: Any,
     fixed: Any,
     missing: Missing,
     **options: Any,
@@ -162,18 +168,34 @@ def read_spec(
     refuse_response_on_right(
         sample, "the drift carries its past, and weights= its spatial dependence"
     )
-    used = _usable_rows(sample)
+    used = usable_rows(sample)
     data = plain_rows(sample, used)
-    form = _read_form(sample.design, data, has_rho=weights is not None, **options)
+    effects, waves = check_bool(time_effects, "time_effects"), None
+    form = _read_form(
+        sample.design,
+        data,
+        has_rho=weights is not None,
+        time_effects=effects,
+        **options,
+    )
+    if effects:
+        if panel.n_entities == 1:
+            raise ValueError("time_effects needs several units; the data have one")
+        if weights is None:
+            check_shared_grid(sample, used, "time_effects")
+        check_time_effects(form, data)
+        waves = panel.periods[np.unique(panel.period[used])]
     answered = ~np.isnan(sample.endog).all(axis=1)
     shared = shared_fields(sample, used & answered, form.names)
     values = _read_fixed(form, fixed)
-    if weights is None:
-        scaling = Scaling.of(data, 1.0)
+    rho_scale = (
+        1.0 if weights is None else _check_weights(weights, sample, used, values[-1])
+    )
+    scaling = Scaling.of(data, rho_scale, effects)
+    if weights is None and not effects:
         start_times = scaling.time(data.time_at(data.is_first, panel.n_entities))
     else:
-        scaling = Scaling.of(data, _check_weights(weights, sample, used, values[-1]))
-        start_times = np.zeros(weights.n)
+        start_times = np.zeros(panel.n_entities if weights is None else weights.n)
     if form.initial == "conditional":
         _center_start_on_data(form, data.endog, values)
     return sample, Spec(
@@ -184,6 +206,7 @@ def read_spec(
         fixed_values=values,
         start_times=start_times,
         used=used,
+        waves=waves,
     )
 
 
@@ -193,7 +216,7 @@ def _check_weights(
     """Check the weights against the data, and return the size of a large rho."""
     if weights.n_links == 0 or sample.panel.n_entities == 1:
         raise ValueError("rho needs weights with links, and several observed units")
-    _check_shared_grid(sample, rows)
+    check_shared_grid(sample, rows, "weights")
     spectrum = weights._spectrum
     if not (np.isnan(rho) or spectrum.admits(rho)):
         raise ValueError(
@@ -272,6 +295,7 @@ def _read_form(
     indicators: Any,
     initial: Any,
     has_rho: bool,
+    time_effects: bool,
 ) -> Form:
     """Check the options, and settle what the first wave can tell."""
     variables = design.endog_names
@@ -299,8 +323,9 @@ def _read_form(
         sorted({owner[name] for name in random}),
         independent_columns(differences.T @ differences),
         initial,
-        design.has_intercept or design.formula is None,
+        (design.has_intercept or design.formula is None) and not time_effects,
         has_rho,
+        time_effects,
     )
 
 
@@ -321,10 +346,7 @@ def read_values(form: Form, given: Any, role: str) -> FloatArray:
         parameter = form.parameters[i]
         if values[i] != number and not np.isnan(values[i]):
             raise ValueError(f"{role} gives {show(parameter.name)} two values")
-        is_variance = parameter.kind == "error_var" or (
-            parameter.kind in _COVARIANCES and parameter.place == parameter.mirror
-        )
-        if is_variance and number < 0:
+        if parameter.is_variance and number < 0:
             raise ValueError(f"{show(name)} is a variance; {role} sets it to {value}")
         values[i] = number
     return values
@@ -332,10 +354,9 @@ def read_values(form: Form, given: Any, role: str) -> FloatArray:
 
 def _read_fixed(form: Form, given: Any) -> FloatArray:
     """The fixed values. A variance of zero takes its covariances with it."""
-    system = form.system(read_values(form, given, "fixed"))
+    system = form.system(form.with_zero_covariances(read_values(form, given, "fixed")))
     for cov in (system.diffusion, system.initial_cov):
         zero = cov.diagonal() == 0
-        cov[np.isnan(cov) & (zero | zero[:, None])] = 0
         variances = np.outer(cov.diagonal(), cov.diagonal())
         tied = (zero | zero[:, None]) & (cov != 0)
         if form.initial == "stationary" and cov is system.initial_cov:
@@ -346,133 +367,3 @@ def _read_fixed(form: Form, given: Any) -> FloatArray:
                 "would not be positive semidefinite"
             )
     return system.values[form.places]
-
-
-def rows_error(
-    panel: PanelIndex, rows: IntArray, fault: str, advice: str
-) -> ValueError:
-    """An error that names the first of some sorted rows, and carries all their units."""
-    units = panel.entities[np.unique(panel.unit[rows])]
-    return units_error(
-        f"{fault} {panel.describe(rows[0])} ({len(units)} unit(s) in all); {advice}",
-        units,
-    )
-
-
-def _usable_rows(sample: Sample) -> BoolArray:
-    """All rows but those before the first response and those that a lag uses up."""
-    panel, blank = sample.panel, np.isnan(sample.endog).all(axis=1)
-    no_input = np.isnan(sample.exog)
-    rows = panel.period >= panel.period[~blank].min(initial=len(panel.periods))
-    if sample.design.uses_time:
-        lost = (blank | no_input.any(axis=1)) & sample.frame.notna().all(axis=1).values
-        kept = np.cumsum(~lost)
-        rows &= kept > (kept - ~lost)[np.searchsorted(panel.unit, panel.unit)]
-    for name, column in zip(sample.design.endog_names, sample.endog.T, strict=True):
-        if np.isnan(column[rows]).all():
-            raise ValueError(f"{show(name)} is missing in every row")
-    if no_input[rows].any():
-        holes, columns = np.nonzero(no_input & rows[:, None])
-        raise rows_error(
-            panel,
-            holes,
-            f"the input {show(sample.design.exog_names[columns[0]])} is missing for",
-            "inputs may not be missing, so fill it in, or drop the row to hold the previous "
-            "value",
-        )
-    return rows
-
-
-def _check_shared_grid(sample: Sample, rows: BoolArray) -> None:
-    """Under weights, absent rows are missing cells, so most units must have most times."""
-    panel = sample.panel
-    periods, counts = np.unique(panel.period[rows], return_counts=True)
-    size = panel.n_entities
-    rare = (counts < 0.1 * size) | ((counts == 1) & (size > 2))
-    if rare.any() or 2 * counts.sum() <= size * len(periods):
-        period = periods[counts.argmin()]
-        # The rarest time comes first, for the message; then all that most units lack.
-        odd = periods[rare] if rare.any() else periods[2 * counts <= size]
-        at = [np.flatnonzero(rows & np.isin(panel.period, p)) for p in (period, odd)]
-        raise rows_error(
-            panel,
-            np.concatenate(at),
-            f"with weights, the units must share one grid of times, but only {counts.min()} "
-            f"of {size} have the time of",
-            "align the times, fit without weights, or add the other units' rows with empty "
-            "responses",
-        )
-    late = rows & (panel.period > periods[0])
-    late &= ~np.isin(panel.unit, panel.unit[rows & ~late])
-    if late.any() and sample.exog.shape[1]:
-        raise rows_error(
-            panel,
-            np.flatnonzero(late),
-            f"with weights, all units start at {show(panel.periods[periods[0]])}, but the "
-            "inputs are missing before the first row of",
-            "add the earlier rows, with their inputs and empty responses",
-        )
-
-
-def check_estimable(spec: Spec, data: Observations) -> None:
-    """Raise unless the data have the waves, units and variation that are asked of them."""
-    form, scaling, free = spec.form, spec.scaling, spec.free
-    kinds = np.array([parameter.kind for parameter in form.parameters])[free]
-    seen = data.take(data.answered)
-    for name, column in zip(form.variables, data.endog.T, strict=True):
-        if free.any() and np.nanmin(column) == np.nanmax(column) and len(seen) > 1:
-            raise ValueError(f"{show(name)} is constant")
-    _check_waves(form, data, kinds, int(seen.wave.max()) + 1)
-    if (kinds == "input").sum() == form.n * len(form.inputs) > 0:
-        used = data.drive[~data.is_first | (form.initial == "stationary")]
-        if (kinds == "intercept").sum() < form.n:
-            # Without an intercept the inputs' means count, so undo the centring.
-            used = (used + scaling.exog_center / scaling.exog_scale)[:, 1:]
-        names = ["the constant", *form.inputs][-used.shape[1] :]
-        check_full_rank(used, names, "(a unit's last input has no effect on the data)")
-    if (kinds == "initial_cov").sum() == form.n * (form.n + 1) // 2:
-        _check_first_wave(form, data)
-
-
-def _check_waves(
-    form: Form, data: Observations, kinds: FloatArray, longest: int
-) -> None:
-    """Count the means and covariances of the waves against the parameters."""
-    elapsed = (data.time - data.time[data.first_row])[data.answered]
-    waves, p = len(np.unique(np.round(elapsed, 9))), len(form.variables)
-    in_mean = int(np.isin(kinds, _MEAN_KINDS).sum())
-    in_cov = len(kinds) - in_mean - int((kinds == "rho").sum())
-    means = p * (waves + len(form.inputs) * (1 + waves * (waves - 1) // 2))
-    moments = waves * p * (waves * p + 1) // 2
-    if form.initial != "stationary":
-        moments += max(means - in_mean, 0)
-    if in_cov > moments or (longest < 2 and "drift" in kinds):
-        raise ValueError(
-            f"too few waves: units have at most {longest}, which cannot determine "
-            f"{len(kinds)} free parameters; add waves, fix parameters, or drop measurement "
-            "errors or random intercepts"
-        )
-    if (cells := int(data.observed.sum())) <= len(kinds):
-        raise ValueError(
-            f"too few waves or units: {cells} observed values cannot determine "
-            f"{len(kinds)} free parameters"
-        )
-
-
-def _check_first_wave(form: Form, data: Observations) -> None:
-    """A singular first wave would make the likelihood unbounded."""
-    first = data.take(data.is_first)
-    advice = "pass initial='stationary', or fix the initial_cov parameters"
-    needed = 1 + len(form.initial_inputs) + form.n
-    if len(first) < needed:
-        raise ValueError(
-            f"a free start needs at least {needed} units, and the data have {len(first)}; "
-            + advice
-        )
-    for j in form.markers:
-        values = first.endog[first.observed[:, j], j]
-        if len(values) > 1 and np.ptp(values) < 1e-12:
-            raise ValueError(
-                f"{show(form.variables[j])} is the same for all units at the first wave, as "
-                "an index is in its base year, so a free start has no variance; drop that wave"
-            )

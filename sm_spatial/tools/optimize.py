@@ -59,13 +59,28 @@ def quasi_newton(
     function: Objective, at: Point, inverse: FloatArray, maxiter: int, tolerance: float
 ) -> tuple[Point, int]:
     """BFGS from a guess at the inverse Hessian, until it foresees a gain below tolerance."""
+    return descend(function, at, inverse, maxiter, tolerance)[:2]
+
+
+def descend(
+    function: Objective,
+    at: Point,
+    inverse: FloatArray,
+    maxiter: int,
+    tolerance: float,
+    stop: Callable[[FloatArray], bool] | None = None,
+) -> tuple[Point, int, FloatArray]:
+    """:func:`quasi_newton` for a search that may go on: it also returns its inverse Hessian.
+
+    It ends early at a place where ``stop`` is true.
+    """
     for iteration in range(maxiter):
         step = -inverse @ at.gradient
-        if not -(at.gradient @ step) > 2 * tolerance:
-            return at, iteration
+        if not -(at.gradient @ step) > 2 * tolerance or (stop and stop(at.x)):
+            return at, iteration, inverse
         new = _line_search(function, at, step)
         if new is None:
-            return at, iteration
+            return at, iteration, inverse
         moved, change = new.x - at.x, new.gradient - at.gradient
         curvature, at = moved @ change, new
         if curvature > 0:
@@ -73,7 +88,7 @@ def quasi_newton(
             half = (1 + change @ mapped / curvature) / 2 * moved - mapped
             update = moved[:, None] * (half / curvature)
             inverse = inverse + update + update.T
-    return at, maxiter
+    return at, maxiter, inverse
 
 
 def hessian(function: Objective, at: Point) -> FloatArray:

@@ -1,8 +1,18 @@
-"""Beside OpenMx and statsmodels' stacked filter: python -m tests.benchmarks.continuous."""
+"""Beside OpenMx, statsmodels' stacked filter and SuperLU.
 
+python -m tests.benchmarks.continuous [--large] [--growth]
+
+--large adds 100,000 units, and --growth tenfold units, waves and inputs in turn.
+"""
+
+import sys
 import time
+from functools import partial
 
+import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 import sm_spatial as sms
 from tests.benchmarks.harness import (
@@ -50,26 +60,107 @@ finish(seconds = best_time(function() mxRun(model, silent = TRUE), 5),
 """
 
 
-def spatial_model(data, weights):
+def spatial_model(data, weights, noisy=True, formula="y1 + y2 ~ u1 + u2", **options):
     return model_of(
-        data, weights=weights, measurement_error=["y1", "y2"], random_intercepts="y2"
+        data,
+        formula,
+        weights,
+        measurement_error=["y1", "y2"] if noisy else [],
+        random_intercepts="y2",
+        **options,
     )
 
 
-def spatial_panel(n):
-    weights = delaunay(n).normalize("row")
-    return sms.datasets.simulate_continuous_panel(weights, model="II", rng=0)
+def spatial_panel(n, waves=4, noisy=True, missing=0.0, weights=None):
+    data, weights = sms.datasets.simulate_continuous_panel(
+        delaunay(n).normalize("row") if weights is None else weights,
+        range(waves),
+        model="II" if noisy else "I",
+        rng=0,
+    )
+    blank = np.random.default_rng(0).random((len(data), 2)) < missing
+    data[["y1", "y2"]] = data[["y1", "y2"]].mask(blank)
+    return data, weights
 
 
-def large_fit(n):
-    data, weights = spatial_panel(n)
-    start = time.perf_counter()
+def cpu_time(function):
+    start = time.process_time()
     with quiet():
-        assert spatial_model(data, weights).fit().converged
-    return time.perf_counter() - start
+        function()
+    return time.process_time() - start
 
 
-def main(n=439, large=10_000):
+def fit_time(n, waves=4, noisy=True, missing=0.0):
+    """CPU seconds from the formula to the standard errors, on weights that are new to it."""
+    data, weights = spatial_panel(n, waves, noisy, missing)
+    weights = sms.SpatialWeights(weights.sparse, ids=weights.ids)
+
+    def fit():
+        assert spatial_model(data, weights, noisy).fit().converged
+
+    return cpu_time(fit)
+
+
+def against_superlu():
+    """Whole fits, counted in factorisations of (I - rho W)'(I - rho W) at 10,000 units."""
+    s = sparse.eye_array(10_000) - 0.378 * delaunay(10_000).normalize("row").sparse
+    matrix = sparse.csc_matrix(s.T @ s)
+    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0}
+    options["options"] = {"SymmetricMode": True}
+    unit = min(cpu_time(lambda: splu(matrix, **options)) for _ in range(5))
+    for name, case, limit in [
+        ("Measurement error, 10,000 units", (10_000,), 50),
+        ("Measurement error, 2,500 units, 16 waves", (2500, 16), 35),
+        ("5% missing, 10,000 units", (10_000, 4, False, 0.05), 65),
+        ("Measurement error and 5% missing, 439 units", (439, 4, True, 0.05), 50),
+    ]:
+        seconds = fit_time(*case)
+        detail = f"ours {seconds:.3g} s, SuperLU {unit:.3g} s"
+        report(
+            name, seconds / unit, at_most=limit, unit=" factorisations", detail=detail
+        )
+
+
+def trade(n):
+    """Dense, asymmetric weights."""
+    rng = np.random.default_rng(0)
+    decay = sms.SpatialWeights.distance_decay(rng.random((n, 2)), 2, ids=range(n))
+    flows = decay.sparse.toarray() * rng.lognormal(size=(n, n))
+    return sms.SpatialWeights(flows, ids=range(n)).normalize("row")
+
+
+def growth():
+    """CPU seconds of each kind of fit with period effects, as each size grows tenfold."""
+    kinds = {
+        "robust": (False, 0, "robust"),
+        "error": (True, 0, "observed"),
+        "5% missing": (False, 0.05, "observed"),
+    }
+    shapes = {
+        "150 units, 5 waves, 2 inputs": (150, 5, 2, False),
+        "1,500 units": (1500, 5, 2, False),
+        "50 waves": (150, 50, 2, False),
+        "20 inputs": (150, 5, 20, False),
+        "dense, 150 units": (150, 5, 2, True),
+        "dense, 1,500 units": (1500, 5, 2, True),
+    }
+    for shape, (n, waves, inputs, dense) in shapes.items():
+        seconds = {}
+        for kind, (noisy, missing, cov_type) in kinds.items():
+            data, weights = spatial_panel(
+                n, waves, noisy, missing, trade(n) if dense else None
+            )
+            names = [f"u{i + 1}" for i in range(inputs)]
+            data[names[2:]] = np.random.default_rng(1).normal(
+                size=(len(data), inputs - 2)
+            )
+            formula = "y1 + y2 ~ " + " + ".join(names)
+            model = spatial_model(data, weights, noisy, formula, time_effects=True)
+            seconds[kind] = round(cpu_time(partial(model.fit, cov_type=cov_type)), 2)
+        print(f"{shape}: {seconds}", flush=True)
+
+
+def main(n=439):
     data, _ = sms.datasets.simulate_continuous_panel(n, rng=0)
     wide = data.pivot(index="unit", columns="time", values=["y1", "y2"])
     peer = run_r(PEER, d=wide.set_axis([f"{y}_{t}" for y, t in wide.columns], axis=1))
@@ -98,15 +189,19 @@ def main(n=439, large=10_000):
         unit="",
         detail=f"ours {ours:.4g} s",
     )
-    seconds, peak = in_new_process(large_fit, large)
+    against_superlu()
+
+
+def large(n=100_000):
+    seconds, peak = in_new_process(fit_time, n)
     report(
-        f"Fit of {large:,} units",
-        peak,
-        at_most=2,
-        unit=" GB",
-        detail=f"{seconds:.1f} s",
+        f"Fit of {n:,} units", peak, at_most=2, unit=" GB", detail=f"{seconds:.1f} s"
     )
 
 
 if __name__ == "__main__":
     main()
+    if "--large" in sys.argv:
+        large()
+    if "--growth" in sys.argv:
+        growth()

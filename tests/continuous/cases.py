@@ -1,5 +1,6 @@
 """The reference cases, and small simulated panels."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -40,7 +41,14 @@ def build(name, data=None, **options):
 
 @cache
 def fitted(name):
-    return build(name).fit()
+    return fit_despite_cycle(build(name))
+
+
+def fit_despite_cycle(model, *args, **options):
+    """The US states share a business cycle, of which a fit with weights warns."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "all units move together")
+        return model.fit(*args, **options)
 
 
 def by_name(name, part, model):
@@ -74,6 +82,17 @@ def by_name(name, part, model):
             labels = [axis[i] for axis, i in zip(axes, place, strict=True)]
             found[".".join([kind, *labels])] = value
     return pd.Series(found)[model.param_names]
+
+
+def states():
+    return sms.datasets.load_us_states().rename(
+        columns={"state": "unit", "year": "time"}
+    )
+
+
+def differences(function, x):
+    steps = 1e-6 * np.eye(len(x))
+    return np.array([function(x + h) - function(x - h) for h in steps]) / 2e-6
 
 
 def model_of(data, formula="y1 + y2 ~ u1 + u2", weights=None, **options):

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import linalg, stats
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 
@@ -109,3 +109,50 @@ def smoothed(model, data, weights, times):
         part[places].reshape(len(places), -1, len(model.drift)).transpose(1, 0, 2)
         for part in (out.smoothed_state.T, out.smoothed_state_cov.diagonal())
     ]
+
+
+def dense(model, data, weights=None):
+    """The residuals and covariance of all observed cells, and each one's period dummies."""
+    ids = sorted(set(data.unit)) if weights is None else list(weights.ids)
+    grid, m = np.unique(data.time), len(model.drift)
+    full = data.set_index(["unit", "time"]).reindex(
+        pd.MultiIndex.from_product([ids, grid])
+    )
+    u = full[model.inputs].groupby(level=0).ffill().fillna(0).to_numpy()
+    u = np.column_stack([np.ones(len(u)), u]).reshape(len(ids), len(grid), -1)
+    means, cov = [u[:, 0] @ model.start.T], model.cov
+    for t, h in enumerate(np.diff(grid)):
+        f, integral, noise = exact_step(model.drift, model.diffusion, h)
+        means.append(means[-1] @ f.T + u[:, t] @ (integral @ model.effects).T)
+        cross = f @ cov[-m:]
+        cov = np.block([[cov, cross.T], [cross, cross[:, -m:] @ f.T + noise]])
+    loadings, eye = np.kron(np.eye(len(grid)), model.loadings), np.eye(len(ids))
+    s = eye if weights is None else eye - model.rho * weights.sparse.toarray()
+    cov = np.kron(np.linalg.inv(s.T @ s), loadings @ cov @ loadings.T)
+    cov += np.diag(np.tile(model.errors, len(ids) * len(grid)))
+    resid = (
+        full[model.states].to_numpy().ravel() - (np.hstack(means) @ loadings.T).ravel()
+    )
+    seen = ~np.isnan(resid)
+    dummies = np.tile(np.eye(len(loadings)), (len(ids), 1))
+    return resid[seen], cov[np.ix_(seen, seen)], dummies[seen]
+
+
+def with_period_effects(model, data, weights=None):
+    """The log density of orthonormal contrasts, the GLS effects, and their Wald statistic."""
+    resid, cov, dummies = dense(model, data, weights)
+    kept = dummies.any(axis=0)
+    contrasts = linalg.null_space(dummies.T)
+    loglike = stats.multivariate_normal(cov=contrasts.T @ cov @ contrasts).logpdf(
+        resid @ contrasts
+    )
+    weighted, effects = (
+        np.linalg.solve(cov, dummies[:, kept]),
+        np.full(len(kept), np.nan),
+    )
+    effects[kept] = np.linalg.solve(weighted.T @ dummies[:, kept], resid @ weighted)
+    return (
+        loglike,
+        effects.reshape(-1, len(model.states)),
+        effects[kept] @ (resid @ weighted),
+    )

@@ -1,5 +1,5 @@
 import sm_spatial as sms
-from tests.continuous.cases import borders, produc
+from tests.continuous.cases import borders, fit_despite_cycle, produc
 from tests.contract import ModelContract
 
 
@@ -19,3 +19,14 @@ class TestSpatialWithOneVariable(TestIndependent):
 
     def options(self):
         return {"weights": borders()}
+
+    def fit(self, model):
+        return fit_despite_cycle(model)
+
+
+class TestPeriodEffects(TestIndependent):
+    def options(self):
+        return {"weights": borders(), "time_effects": True}
+
+    def fit(self, model):
+        return model.fit(cov_type="robust")

@@ -10,10 +10,10 @@ import sm_spatial as sms
 from sm_spatial.continuous.core import precision
 from sm_spatial.continuous.core._kernel import Discretization, Filter
 from sm_spatial.continuous.core.coordinates import Coordinates
-from sm_spatial.continuous.core.estimator import Objective
+from sm_spatial.continuous.core.search import Objective
 from sm_spatial.continuous.core.system import System, discretize
 from tests.continuous import oracle
-from tests.continuous.cases import build, by_name, held_at, model_of
+from tests.continuous.cases import build, by_name, differences, held_at, model_of
 from tests.support import delaunay, nearest
 
 SIZE = 30
@@ -27,23 +27,19 @@ BOTH = ("y1", "y2")
 SINGULAR = {"drift.y1.y1": 0.0, "drift.y1.y2": 0.0, "rho": 0.95}
 UNSTABLE = {"drift.y2.y2": 0.4, "rho": -0.6}
 SETTINGS = [
-    ("IndependentRoute", "none", BOTH, False, "free", SINGULAR),
-    ("IndependentRoute", "none", (), True, "stationary", {}),
-    ("FilteredRoute", "row", (), False, "free", SINGULAR),
-    ("FilteredRoute", "knn", (), False, "stationary", {}),
-    ("RotatedRoute", "symmetric", BOTH, False, "free", UNSTABLE),
-    ("RotatedRoute", "symmetric", ("y1",), False, "free", SINGULAR),
+    ("FilterRoute", "none", BOTH, False, "free", SINGULAR),
+    ("FilterRoute", "none", (), True, "stationary", {}),
+    ("FilterRoute", "row", (), False, "free", SINGULAR),
+    ("FilterRoute", "knn", (), False, "stationary", {}),
+    ("SparseRoute", "symmetric", BOTH, False, "free", UNSTABLE),
+    ("SparseRoute", "symmetric", ("y1",), False, "free", SINGULAR),
     ("SparseRoute", "row", BOTH, False, "free", SINGULAR),
     ("SparseRoute", "knn", ("y2",), False, "stationary", {}),
     ("SparseRoute", "row", (), True, "free", UNSTABLE),
+    ("SparseRoute", "knn", (), True, "stationary", {}),
     ("SparseRoute", "knn", ("y1",), True, "free", {}),
     ("SparseRoute", "symmetric", BOTH, True, "free", {}),
 ]
-
-
-def differences(function, x):
-    steps = 1e-6 * np.eye(len(x))
-    return np.array([function(x + h) - function(x - h) for h in steps]) / 2e-6
 
 
 @pytest.mark.parametrize(
@@ -158,4 +154,4 @@ def test_kernels_check_their_arguments():
     with pytest.raises(ValueError, match="conform"):
         Filter([2], [1], [1], [0], [[True]])
     with pytest.raises(ValueError, match="conform"):
-        Filter([1], [1], [1], [0], [[True]]).run(np.ones((1, 3)), np.ones(3), eye, one)
+        Filter([1], [1], [1], [0], [[True]]).run(np.ones((1, 3)), np.ones(3), eye)

@@ -8,7 +8,15 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_fprime
 
 import sm_spatial as sms
-from tests.continuous.cases import borders, build, fitted, model_of, produc
+from tests.continuous.cases import (
+    borders,
+    build,
+    fit_despite_cycle,
+    fitted,
+    model_of,
+    produc,
+    states,
+)
 from tests.support import quiet
 
 
@@ -23,7 +31,8 @@ def autoregression(phi, size=400, seed=0):
 def test_units_of_data_and_time(name):
     data, res = produc(), fitted(name)
     data[["unemp", "emp_growth"]] *= [1000, 1e-4]
-    other = build(name, data.assign(time=data.time * 365, unemp=data.unemp + 1e9)).fit()
+    moved = data.assign(time=data.time * 365, unemp=data.unemp + 1e9)
+    other = fit_despite_cycle(build(name, moved))
     assert other.llf == pytest.approx(res.llf - 192 * np.log(0.1), abs=1e-6)
     assert_allclose(
         other.drift * 365, res.drift * np.array([[1, 1e7], [1e-7, 1]]), rtol=1e-6
@@ -81,9 +90,7 @@ def test_no_intercept_is_an_intercept_of_zero():
 
 
 def test_lags_use_up_the_first_rows():
-    data = sms.datasets.load_us_states().rename(
-        columns={"state": "unit", "year": "time"}
-    )
+    data = states()
     data["pc"] = np.log(data.pc)
     res = model_of(data, "unemp ~ L(pc)").fit()
     by_hand = data.assign(lag=data.groupby("unit").pc.shift()).dropna()
@@ -223,14 +230,48 @@ def test_errors_carry_and_count_all_their_units():
     chosen, res = data.unit.isin(units), model_of(data).fit()
     first, last = data.time == data.time.min(), data.time == data.time.max()
     holed = data.assign(u1=data.u1.mask(chosen & last))
-    shifted = data.assign(time=data.time + (chosen & last) * data.unit / 1000)
+    shifted = data.assign(time=data.time + (chosen & last) * data.unit / 20)
     for call, text in [
-        (lambda: model_of(holed), "'u1' is missing"),
+        (
+            lambda: model_of(data.assign(u1=data.u1.mask(chosen & first))),
+            "'u1' is missing",
+        ),
         (lambda: model_of(shifted, weights=weights), "one grid"),
         (lambda: model_of(data[~(chosen & first)], weights=weights), "all units start"),
+        (lambda: model_of(holed).fit().forecast(99), "missing in the last rows"),
         (lambda: res.forecast(99, holed[last].assign(time=50)), "input is missing"),
         (lambda: res.forecast(99, data.assign(u1=data.u1 + chosen)), "changes"),
     ]:
         with pytest.raises(ValueError, match=f"{text}.*15 unit") as error:
             call()
         assert error.value.units == units
+
+
+@pytest.mark.parametrize("spatial", [False, True])
+def test_the_last_input_may_be_missing_until_a_forecast_needs_it(spatial):
+    data, weights = sms.datasets.simulate_continuous_panel(40, rng=0)
+    # Unit 1 leaves early, so its last row is not the last wave.
+    data, weights = data.drop(7), weights if spatial else None
+    holed = data.assign(u1=data.u1.mask(data.index.isin([3, 6])))
+    full, res = (model_of(d, "y1 ~ u1", weights).fit() for d in (data, holed))
+    assert_allclose(res.params, full.params, rtol=1e-6)
+    assert_allclose(res.fittedvalues, full.fittedvalues, atol=1e-7)
+    assert_allclose(res.predict(holed), full.fittedvalues, atol=1e-7)
+    assert_allclose(res.smooth([1.5, 3], 0), full.smooth([1.5, 3], 0), atol=1e-6)
+    assert_allclose(res.forecast(5, units=2), full.forecast(5, units=2), rtol=1e-6)
+    assert_allclose(res.forecast(5, data.loc[[3, 6]]), full.forecast(5), atol=1e-6)
+    with pytest.raises(ValueError, match="give it in exog") as error:
+        res.forecast(5)
+    assert error.value.units == [0, 1]
+    with pytest.raises(ValueError, match="'u1' is missing for unit 0"):
+        model_of(data.assign(u1=data.u1.mask(data.index == 2)), "y1 ~ u1", weights)
+
+
+def test_progress(capsys):
+    res = build("produc_plain").fit()
+    assert not capsys.readouterr().err
+    assert res.model.fit(progress=True).llf == res.llf
+    res.profile_conf_int(params="drift.unemp.unemp", progress=True)
+    shown = capsys.readouterr().err
+    assert "Likelihoods" in shown
+    assert "1/1" in shown

@@ -12,7 +12,7 @@ from statsmodels.tools.numdiff import approx_fprime
 
 import sm_spatial as sms
 from tests.continuous import oracle
-from tests.continuous.cases import build, fitted, produc
+from tests.continuous.cases import build, fit_despite_cycle, fitted, produc
 from tests.support import quiet
 
 STATES = ("unemp", "emp_growth")
@@ -83,6 +83,24 @@ def test_forecast_with_future_inputs(name):
         res.smooth(1970)
 
 
+def test_an_endless_interval_gives_the_stationary_moments():
+    res = fitted("produc_trait")
+    step, a = res.discretize(np.inf), res.drift.to_numpy()
+    assert not step.transition.to_numpy().any()
+    assert_allclose(step.intercept, -np.linalg.solve(a, res.intercept))
+    assert_allclose(step.input_effects, -np.linalg.solve(a, res.input_effects))
+    assert_allclose(
+        step.noise_cov, oracle.exact_step(a, res.diffusion_cov.values, 500)[2]
+    )
+    with quiet():
+        explosive = build(
+            "produc_plain",
+            fixed={"drift.unemp.unemp": 0.5, "drift.unemp.emp_growth": 0},
+        ).fit()
+    with pytest.raises(ValueError, match="not stable"):
+        explosive.discretize(np.inf)
+
+
 def test_predict_keeps_a_fitted_units_start():
     res, late = fitted("produc_plain"), produc().query("time > 1983")
     assert_frame_equal(res.predict(late), res.fittedvalues.loc[late.index])
@@ -106,7 +124,7 @@ def test_smoothing_reproduces_exact_data_and_takes_dates():
 
 def test_simulations_follow_the_likelihood():
     res, data = fitted("produc_spatial_error"), produc().sample(frac=1, random_state=0)
-    res = build("produc_spatial_error", data).fit(res.params)
+    res = fit_despite_cycle(build("produc_spatial_error", data), res.params)
     draws = res.simulate(150, rng=0)
     scores = np.array(
         [
@@ -159,6 +177,19 @@ def test_plots_draw_the_results():
     )
     with pytest.warns(sms.SpecificationWarning, match="look like dates"):
         res.mean_path([1982, 1990])
+
+
+def test_plots_suit_print():
+    res = fitted("produc_error_trait")
+    plots = res.plot_autoregression, res.plot_cross_lagged, res.plot_mean_path
+    for plot in (*plots, lambda alpha: res.plot_smoothed("CA", alpha=alpha)):
+        figure = plot(alpha=0.1)
+        figure.draw_without_rendering()
+        ax, key = figure.axes[0], figure.axes[0].get_legend()
+        assert "90% intervals" in key.get_title().get_text()
+        assert not key.get_window_extent().overlaps(ax.get_window_extent())
+        dashes = [line.get_ls() for line in ax.lines if line.get_label()[0] != "_"]
+        assert len(set(dashes)) == len(dashes) > 1
 
 
 def test_units_may_be_called_states():

@@ -22,8 +22,7 @@ EXPECTED = {
     "error_var.y2": {"II": (0.059, 0.75)},
 }
 # In Model I this variance trades off against the drift of y2, and its long tail makes the
-# SD erratic. The same implementation's interquartile range, over 700 samples, was that of
-# a normal with this SD. Each such estimate has a Monte Carlo error of about 5%.
+# SD erratic, so its interquartile range is tested: that of a normal with this SD.
 HEAVY_TAILED, ROBUST_SD = "random_cov.y2.y2", 0.38
 
 

@@ -14,9 +14,9 @@ class Discretization:
 class Filter:
     def __init__(
         self,
-        waves: IntArray,
-        rows: IntArray,
-        counts: IntArray,
+        waves: IntArray | list[int],
+        rows: IntArray | list[int],
+        counts: IntArray | list[int],
         step_of: IntArray,
         observed: BoolArray,
     ) -> None: ...
@@ -25,7 +25,6 @@ class Filter:
         steps: FloatArray,
         measurement: FloatArray,
         data: FloatArray,
-        scales: FloatArray,
         gradient: bool = False,
         smooth: bool = False,
     ) -> tuple[float, tuple[FloatArray, ...]]: ...

@@ -199,7 +199,7 @@ cdef struct Pass:
     const double* measurement
     # One group.
     size waves, rows
-    double count, scale
+    double count
     const int64_t* step_of
     const uint8_t* observed
     const double* data
@@ -214,7 +214,6 @@ cdef struct Pass:
     double* by_steps
     double* by_measurement
     double* by_data
-    double* by_scale
     double* variances
 
 
@@ -234,9 +233,8 @@ cdef double forward(Pass* job) noexcept nogil:
         data, a = job.data + t * rows * (p + k), job.states + t * rows * m
         cov = job.covariances + t * p * g
         clear(rows * m, a)
-        clear(g, cov)
         add_strided(rows, m, k, 1, data + p, p + k, 1, step + g, 1, k, a)
-        add_scaled(g, job.scale, step + m * (m + k), cov)
+        assign(g, step + m * (m + k), cov)
         if t > 0:
             add_abt(rows, m, m, 1, a - rows * m, step, a)
             clear(g, product)
@@ -348,8 +346,7 @@ cdef void backward(Pass* job) noexcept nogil:
         clear(g, product)
         add_scaled(g, job.count, n, product)
         add_atb(m, m, rows, -1, r, r, product)
-        add_scaled(g, job.scale, product, slope + m * (m + k))
-        job.by_scale[0] += dot(g, product, step + m * (m + k))
+        add_scaled(g, 1, product, slope + m * (m + k))
 
 
 cdef class Filter:
@@ -386,13 +383,12 @@ cdef class Filter:
         const double[:, ::1] steps not None,
         const double[::1] measurement not None,
         const double[:, ::1] data not None,
-        const double[::1] scales not None,  # for each group, a factor of every W
         bint gradient=False,
         bint smooth=False,
     ):
         """Return -2 log-likelihood without its constant, or infinity, and a tuple.
 
-        With `gradient`, the tuple holds the derivatives by the four arguments. With `smooth`,
+        With `gradient`, the tuple holds the derivatives by the three arguments. With `smooth`,
         it holds each data row's smoothed state and each wave's variances.
         """
         cdef Pass job
@@ -404,7 +400,6 @@ cdef class Filter:
             and steps.shape[0] >= self.n_steps
             and steps.shape[1] == m * (2 * m + k)
             and data.shape[0] == self.n_rows
-            and scales.shape[0] == self.waves.shape[0]
         ):
             raise ValueError("the model and the data do not conform to the groups")
         cdef size cells = self.longest * p
@@ -421,16 +416,15 @@ cdef class Filter:
         job.scratch = job.precisions + cells
         job.variances = NULL
         cdef double[:, ::1] by_steps, by_data, means, variances
-        cdef double[::1] by_measurement, by_scales
+        cdef double[::1] by_measurement
         out = ()
         if gradient or smooth:
             out = (
                 np.zeros((steps.shape[0], steps.shape[1])),
                 np.zeros(measurement.shape[0]),
                 np.zeros((self.n_rows, p + k)),
-                np.zeros(scales.shape[0]),
             )
-            by_steps, by_measurement, by_data, by_scales = out
+            by_steps, by_measurement, by_data = out
             job.by_steps, job.by_measurement = &by_steps[0, 0], &by_measurement[0]
         if smooth:
             out = np.empty((self.n_rows, m)), np.empty((self.step_of.shape[0], m))
@@ -439,7 +433,7 @@ cdef class Filter:
         with nogil:
             for group in range(self.waves.shape[0]):
                 job.waves, job.rows = self.waves[group], self.rows[group]
-                job.count, job.scale = self.counts[group], scales[group]
+                job.count = self.counts[group]
                 job.step_of, job.observed = &self.step_of[wave], &self.observed[wave, 0]
                 job.data = &data[row, 0]
                 if smooth:
@@ -449,7 +443,7 @@ cdef class Filter:
                     total = INFINITY
                     break
                 if gradient or smooth:
-                    job.by_data, job.by_scale = &by_data[row, 0], &by_scales[group]
+                    job.by_data = &by_data[row, 0]
                     backward(&job)
                 wave += job.waves
                 row += job.waves * job.rows

@@ -110,6 +110,10 @@ class Coordinates:
         self._linear[-1] *= standardizer.scaling.rho_scale
         self._base = base
 
+    def rho(self, x: FloatArray) -> float:
+        """The system's rho."""
+        return float(self._base[-1] + self._linear[-1] @ x)
+
     def decode(self, x: FloatArray) -> tuple[System, list[FloatArray]]:
         """The system, and the factors that :meth:`pull_back` needs."""
         values = self._base + self._linear @ x

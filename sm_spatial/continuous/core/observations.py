@@ -64,7 +64,11 @@ class Observations:
     @cached_property
     def drive(self) -> FloatArray:
         """The inputs behind each row: the previous row's, or its own at the start."""
-        return self.exog[np.arange(len(self)) - ~self.is_first]
+        drive = self.exog[np.arange(len(self)) - ~self.is_first]
+        # An unknown input does no harm over an interval of zero.
+        instant = ~self.is_first & (np.diff(self.time, prepend=np.nan) == 0)
+        drive[instant] = np.nan_to_num(drive[instant])
+        return drive
 
     @cached_property
     def steps(self) -> tuple[FloatArray, IntArray]:
@@ -77,6 +81,17 @@ class Observations:
         step_of = np.zeros(len(self), dtype=np.int64)
         step_of[later] = 1 + place
         return gaps[example], step_of
+
+    def wave_means(self, values: FloatArray) -> FloatArray:
+        """For each row, the mean of the known ``values`` at its time; 0 if there are none."""
+        wave, means = (
+            np.unique(self.time, return_inverse=True)[1],
+            np.empty_like(values),
+        )
+        for mean, column in zip(means.T, values.T, strict=True):
+            counts = np.maximum(np.bincount(wave, ~np.isnan(column)), 1)
+            mean[:] = (np.bincount(wave, np.nan_to_num(column)) / counts)[wave]
+        return means
 
     def time_at(self, rows: BoolArray, n_units: int) -> FloatArray:
         """For each unit, the latest time among ``rows``, or NaN."""
@@ -147,17 +162,16 @@ class Groups:
         Each group's numbers of waves and of units.
     """
 
-    def __init__(self, data: Observations, *, share: bool = True) -> None:
+    def __init__(self, data: Observations) -> None:
         self.intervals, step_of = data.steps
         starts = np.flatnonzero(data.is_first)
         lengths = np.diff(starts, append=len(data))
         label = np.arange(len(starts))
-        if share:
-            kind = step_of * len(data) + _label_rows(data.observed)
-            for length in np.unique(lengths):
-                units = np.flatnonzero(lengths == length)
-                table = kind[starts[units, None] + np.arange(length)]
-                label[units] = length * len(starts) + _label_rows(table)
+        kind = step_of * len(data) + _label_rows(data.observed)
+        for length in np.unique(lengths):
+            units = np.flatnonzero(lengths == length)
+            table = kind[starts[units, None] + np.arange(length)]
+            label[units] = length * len(starts) + _label_rows(table)
         _, leader, group, self.sizes = np.unique(
             label, return_index=True, return_inverse=True, return_counts=True
         )
@@ -172,11 +186,12 @@ class Groups:
         kalman = Filter(self.waves, self.sizes, self.sizes, *self._pattern)
         return kalman, columns[self.order]
 
-    def compress(self, columns: FloatArray) -> tuple[Filter, FloatArray]:
+    def compress(self, columns: FloatArray, lost: int = 0) -> tuple[Filter, FloatArray]:
         """The same, with each large group replaced by the triangle of its QR.
 
         The likelihood sees a group only through its cross-products, which the triangle
-        keeps, so the cost of an evaluation does not grow with the group.
+        keeps, so the cost of an evaluation does not grow with the group. ``lost``
+        units of each group are used up by means.
         """
         width = columns.shape[1]
         rows = np.minimum(self.sizes, self.waves * width)
@@ -186,5 +201,5 @@ class Groups:
             triangle = np.asarray(np.linalg.qr(wide.reshape(self.sizes[g], -1), "r"))
             by_wave = triangle.reshape(rows[g], -1, width).transpose(1, 0, 2)
             blocks[g] = by_wave.reshape(-1, width)
-        kalman = Filter(self.waves, rows, self.sizes, *self._pattern)
+        kalman = Filter(self.waves, rows, self.sizes - lost, *self._pattern)
         return kalman, np.ascontiguousarray(np.concatenate(blocks))

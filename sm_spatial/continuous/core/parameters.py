@@ -14,6 +14,7 @@ from sm_spatial.tools.typing import FloatArray, IntArray
 
 # The variance of a start that is conditioned away, in units of the series' own.
 DIFFUSE_VARIANCE = 1e5
+_VARIANCES = ("diffusion", "initial_cov", "random_cov", "error_var")
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,11 @@ class Parameter:
     place: int
     alias: str
     mirror: int
+
+    @property
+    def is_variance(self) -> bool:
+        """Whether zero is the edge of its range."""
+        return self.kind in _VARIANCES and self.place == self.mirror
 
 
 @saveable("ct_specification")
@@ -45,6 +51,9 @@ class Form:
     initial : {"free", "stationary", "conditional"}
         The last is a single series' free start.
     has_intercept, has_rho : bool
+    time_effects : bool
+        Whether each wave and variable has a free mean, in place of the intercepts, the
+        initial means and the offsets.
     """
 
     variables: list[str]
@@ -58,6 +67,7 @@ class Form:
     initial: Literal["free", "stationary", "conditional"]
     has_intercept: bool
     has_rho: bool
+    time_effects: bool = False
 
     @property
     def n(self) -> int:
@@ -106,7 +116,7 @@ class Form:
         for i, a in states:
             yield from (single("input", cells.effects[i, j], a, u) for j, u in inputs)
         yield from symmetric("diffusion", cells.diffusion, states)
-        if self.initial != "stationary":
+        if self.initial != "stationary" and not self.time_effects:
             for i, a in states:
                 yield single("initial_mean", cells.initial_effects[i, 0], a)
         if self.initial == "free":
@@ -124,7 +134,8 @@ class Form:
         for j, y in enumerate(self.variables):
             if j not in self.markers:
                 yield single("loading", cells.loadings[j, self.state_of[j]], y)
-                yield single("offset", cells.offsets[j], y)
+                if not self.time_effects:
+                    yield single("offset", cells.offsets[j], y)
         for j in self.noisy:
             yield single("error_var", cells.error_var[j], self.variables[j])
         if self.has_rho:
@@ -155,6 +166,14 @@ class Form:
         system.values[self.places] = system.values[self.mirrors] = params
         return system
 
+    def with_zero_covariances(self, fixed: FloatArray) -> FloatArray:
+        """Fixed values, where a variance of zero has taken its free covariances with it."""
+        system = self.system(fixed)
+        for cov in (system.diffusion, system.initial_cov):
+            zero = cov.diagonal() == 0
+            cov[np.isnan(cov) & (zero | zero[:, None])] = 0
+        return system.values[self.places]
+
     def complete(self, system: System) -> StationaryStart | None:
         """Fill in a stationary start, if the model has one."""
         return StationaryStart(system, self.n) if self.initial == "stationary" else None
@@ -174,14 +193,18 @@ class Scaling:
     rho_scale: float
 
     @classmethod
-    def of(cls, data: Observations, rho_scale: float) -> "Scaling":
-        """Means and standard deviations, the first time and the mean interval."""
+    def of(cls, data: Observations, rho_scale: float, time_effects: bool) -> "Scaling":
+        """Means and standard deviations, the first time and the mean interval.
+
+        Under period effects the states are deviations, which have no level to remove.
+        """
         gaps = np.diff(data.time)[~data.is_first[1:]]
-        endog_scale, exog_scale = np.nanstd(data.endog, axis=0), data.exog.std(axis=0)
+        endog = data.endog - data.wave_means(data.endog) if time_effects else data.endog
+        endog_scale, exog_scale = np.nanstd(endog, axis=0), np.nanstd(data.exog, axis=0)
         return cls(
-            np.nanmean(data.endog, axis=0),
+            np.zeros(len(endog_scale)) if time_effects else np.nanmean(endog, axis=0),
             np.where(endog_scale > 0, endog_scale, 1.0),
-            np.r_[0.0, data.exog[:, 1:].mean(axis=0)],
+            np.r_[0.0, np.nanmean(data.exog[:, 1:], axis=0)],
             np.where(exog_scale > 0, exog_scale, 1.0),
             float(data.time.min()),
             float(gaps.mean()) if gaps.size else 1.0,

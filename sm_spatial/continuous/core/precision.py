@@ -1,9 +1,8 @@
-"""The inverse covariance of a spatial panel, through sparse factorisations.
+"""The precision of a spatial panel with measurement error, by sparse factorisations.
 
-With P = S'S and S = I - rho W, the units' stacked waves have the covariance
-inv(P) (x) K + I (x) Theta. Take V with V'(K + Theta)V = I and V'KV = diag(k). The columns
-of the residuals times V are then independent, and column j has the precision P inv(E_j),
-where E_j = k_j I + (1 - k_j) P is as sparse as P.
+Take V with V'(K + Theta)V = I and V'Theta V = diag(s). The columns of the residuals times
+V are then independent, and column j has the precision P inv(E_j), where
+E_j = (1 - s_j) I + s_j P is as sparse as P.
 """
 
 from collections.abc import Iterator
@@ -12,49 +11,24 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
+from sm_spatial.continuous.core.cells import Cells, Precision
+from sm_spatial.continuous.core.likelihood import SpatialFilter
 from sm_spatial.continuous.core.system import InadmissibleError
+from sm_spatial.continuous.core.waves import Covariance, Slopes
 from sm_spatial.linalg.factor import Factor, analyze
-from sm_spatial.linalg.resolvent import Resolvent
 from sm_spatial.linalg.spectrum import Spectrum
 from sm_spatial.tools.memory import require_memory
-from sm_spatial.tools.typing import BoolArray, FloatArray
+from sm_spatial.tools.typing import FloatArray
 
 # Right-hand sides are solved in blocks of about this many numbers.
 BLOCK_SIZE = 2**21
 
 
-class SpatialFilter:
-    """S = I - rho W."""
-
-    def __init__(self, spectrum: Spectrum, rho: float) -> None:
-        if not spectrum.admits(rho):
-            raise InadmissibleError("rho is outside its interval")
-        self.spectrum, self.rho = spectrum, rho
-
-    def at(self, rho: float) -> "SpatialFilter":
-        """The filter at ``rho``; this one, with its factor, if rho has not moved."""
-        return self if rho == self.rho else SpatialFilter(self.spectrum, rho)
-
-    @cached_property
-    def _resolvent(self) -> Resolvent:
-        return Resolvent(self.spectrum, self.rho)
-
-    @property
-    def logdet(self) -> float:
-        """log|S|."""
-        return self._resolvent.logdet
-
-    @cached_property
-    def logdet_slope(self) -> float:
-        """The derivative of log|S| by rho."""
-        return -float(self._resolvent.diagonals()[1].sum())
-
-
 class Network:
-    """What does not depend on the parameters: the pattern of P, and the missing cells."""
+    """The pattern of P, on which it is I - rho * linear + rho^2 * quadratic."""
 
-    def __init__(self, spectrum: Spectrum, missing: BoolArray) -> None:
-        self.size = spectrum.size
+    def __init__(self, spectrum: Spectrum) -> None:
+        self.spectrum, self.size = spectrum, spectrum.size
         self.lag = spectrum.product_form
         self.lag_transposed = self.lag.T
         both = spectrum.matrix + spectrum.matrix.T
@@ -62,57 +36,52 @@ class Network:
         self.pattern = analyze(both, square, symmetric=True)
         self.identity = self.pattern.identity
         self.linear, self.quadratic = map(self.pattern.values_of, (both, square))
-        self.missing_unit, self.missing_cell = np.nonzero(missing)
-        require_memory(
-            40.0 * len(self.missing_unit) ** 2,
-            f"integrating out {len(self.missing_unit):,} missing cells under weights",
-            "drop the emptiest waves, or cut unobserved units from the weights",
-        )
+
+    def values(self, rho: float) -> FloatArray:
+        """The values of P."""
+        return self.identity - rho * self.linear + rho**2 * self.quadratic
+
+    def factor(self, values: FloatArray, share: float) -> Factor:
+        """Factor (1 - share) I + share P, from the values of P."""
+        return self.pattern.factor((1 - share) * self.identity + share * values)
+
+    def weigh(self, rho: float, columns: FloatArray) -> FloatArray:
+        """P times some columns."""
+        filtered = columns - rho * (self.lag @ columns)
+        return filtered - rho * (self.lag_transposed @ filtered)
 
 
-class Precision:
-    """The precision at one rho, K and Theta, with the missing cells integrated out.
+class NoisyPrecision(Precision):
+    """For any Theta. The precision among the missing cells is a dense matrix.
 
     Rotated arrays have the shape (columns of V, units, right-hand sides).
     """
 
     def __init__(
-        self,
-        network: Network,
-        spatial: SpatialFilter,
-        signal: FloatArray,
-        error_var: FloatArray,
+        self, network: Network, cells: Cells, spatial: SpatialFilter, cov: Covariance
     ) -> None:
-        self.network, self.spatial = network, spatial
-        self.signal, self.error_var = signal, error_var
-        rho, total = spatial.rho, signal + np.diag(error_var)
-        self._values = (
-            network.identity - rho * network.linear + rho**2 * network.quadratic
+        require_memory(
+            40.0 * len(cells.unit) ** 2,
+            f"integrating out {len(cells.unit):,} missing cells under weights",
+            "drop the emptiest waves, or cut unobserved units from the weights",
         )
-        if not np.isfinite(total).all():
-            raise InadmissibleError("an observation has an infinite variance")
+        self.network, self.cells, self.spatial, self.cov = network, cells, spatial, cov
+        self._values = network.values(cov.rho)
+        self.noise_share, self.basis, logdet = cov.rotation()
+        self.signal_share = 1 - self.noise_share
         try:
-            # Rotating by Theta gets the small noise shares, and the zeros, accurately.
-            self.noise_share, self.basis = linalg.eigh(np.diag(error_var), total)
-            self.signal_share = 1 - self.noise_share
             self._factors = [
-                self._factor(share) if abs(share) > 1e-15 else None
+                network.factor(self._values, share) if abs(share) > 1e-15 else None
                 for share in self.noise_share
             ]
             self._missing_root = self._factor_missing()
         except np.linalg.LinAlgError as error:
             raise InadmissibleError("the covariance is singular") from error
         self.logdet = (
-            network.size * np.linalg.slogdet(total)[1]
-            - 2 * len(total) * spatial.logdet
+            network.size * logdet
+            - 2 * len(self.basis) * spatial.logdet
             + sum(factor.logdet for factor in self._factors if factor)
             + 2 * np.log(self._missing_root.diagonal()).sum()
-        )
-
-    def _factor(self, noise_share: float) -> Factor:
-        network = self.network
-        return network.pattern.factor(
-            (1 - noise_share) * network.identity + noise_share * self._values
         )
 
     def _solve(self, column: int, rhs: FloatArray) -> tuple[FloatArray, ...]:
@@ -136,7 +105,7 @@ class Precision:
     def _factor_missing(self) -> FloatArray:
         """The Cholesky factor of the precision among the missing cells."""
         network = self.network
-        units, place = np.unique(network.missing_unit, return_inverse=True)
+        units, place = np.unique(self.cells.unit, return_inverse=True)
         block = np.zeros((len(place), len(place)))
         if not len(place):
             return block
@@ -150,47 +119,70 @@ class Precision:
                 rhs = np.zeros((network.size, len(some)))
                 rhs[some, np.arange(len(some))] = 1
                 among[:, start : start + width] = self._solve(columns[0], rhs)[1][units]
-            loads = self.basis[network.missing_cell][:, columns]
+            loads = self.basis[self.cells.cell][:, columns]
             block += among[place][:, place] * (loads @ loads.T)
         return np.linalg.cholesky(block)
 
-    def rotate(self, resid: FloatArray) -> FloatArray:
-        """Rotate residuals, with each missing one at its conditional mean."""
-        cells = self.network.missing_unit, self.network.missing_cell
-        if len(cells[0]):
-            resid = resid.copy()
-            resid[cells] = 0
-            weighted = self.solve((self.basis.T @ resid.T)[..., None])[1][..., 0]
-            pull = (weighted.T @ self.basis.T)[cells]
-            resid[cells] = -linalg.cho_solve(
-                (self._missing_root, True), pull, check_finite=False
-            )
+    def _rotate(self, resid: FloatArray) -> FloatArray:
         return (self.basis.T @ resid.T)[..., None]
 
-    def missing_spread(self) -> Iterator[FloatArray]:
-        """Rotated residuals whose outer products sum to the missing cells' covariance."""
-        network, count = self.network, len(self._missing_root)
+    def weigh(self, resid: FloatArray) -> FloatArray:
+        """See :class:`Precision`."""
+        return self.solve(self._rotate(resid))[1][..., 0].T @ self.basis.T
+
+    def _solve_missing(self, rhs: FloatArray) -> FloatArray:
+        return linalg.cho_solve((self._missing_root, True), rhs, check_finite=False)
+
+    def _with_constants(self) -> tuple[FloatArray, FloatArray]:
+        ones, basis = np.ones((len(self.basis), self.cells.size, 1)), self.basis
+        weighted = self.solve(ones)[1][..., 0].T
+        edge = weighted[self.cells.unit] * basis[self.cells.cell]
+        return edge @ basis.T, basis * weighted.sum(axis=0) @ basis.T
+
+    def _spread(self) -> Iterator[FloatArray]:
+        """Rotated residuals whose outer products sum to the covariance of the unknowns."""
+        cells, q, count = self.cells, len(self.basis), len(self._missing_root)
         if not count:
             return
-        root = linalg.lapack.dtrtri(self._missing_root, lower=True)[0].T
-        q = len(self.basis)
-        rows = np.arange(q)[:, None] * network.size + network.missing_unit
+        rows = np.arange(q)[:, None] * cells.size + cells.unit
         scatter = sparse.csr_array(
             (
-                self.basis[network.missing_cell].T.ravel(),
+                self.basis[cells.cell].T.ravel(),
                 (rows.ravel(), np.tile(np.arange(count), q)),
             ),
-            shape=(q * network.size, count),
+            shape=(q * cells.size, count),
         )
-        width = max(BLOCK_SIZE // (q * network.size), 1)
-        for start in range(0, count, width):
-            yield (scatter @ root[:, start : start + width]).reshape(
-                q, network.size, -1
-            )
+        root = linalg.lapack.dtrtri(self._missing_root, lower=True)[0].T
+        common = np.zeros((q, count))
+        if cells.effects:
+            root = np.hstack([root, self.border.spread])
+            common = np.hstack([common, self.basis.T @ self.border.root])
+        width = max(BLOCK_SIZE // (q * cells.size), 1)
+        for start in range(0, root.shape[1], width):
+            some = slice(start, start + width)
+            rotated = (scatter @ root[:, some]).reshape(q, cells.size, -1)
+            yield rotated - common[:, None, some] if cells.effects else rotated
+
+    def squares(self, resid: FloatArray, gradient: bool) -> tuple[float, Slopes | None]:
+        """See :class:`Precision`."""
+        rotated = self._rotate(resid)
+        solved, weighted, by_rho = self.solve(rotated)
+        value = float(np.vdot(rotated, weighted))
+        if not gradient:
+            return value, None
+        solved, weighted = solved[..., 0], weighted[..., 0]
+        by_signal, by_error, logdet_by_rho = self._logdet_slopes
+        by_cov = Covariance.unrotated(
+            self.basis,
+            by_signal - weighted @ solved.T,
+            by_error - weighted @ weighted.T,
+            by_rho + logdet_by_rho,
+        )
+        return value, (by_cov, 2 * weighted.T @ self.basis.T)
 
     @cached_property
-    def logdet_slopes(self) -> tuple[FloatArray, FloatArray, float]:
-        """Derivatives of ``logdet`` by V'KV, by V'Theta V and by rho."""
+    def _logdet_slopes(self) -> tuple[FloatArray, FloatArray, float]:
+        """Derivatives of the log-determinants by V'KV, by V'Theta V and by rho."""
         network, q = self.network, len(self.basis)
         by_values = 2 * self.spatial.rho * network.quadratic - network.linear
         directions = np.array([network.identity, self._values, by_values])
@@ -202,25 +194,29 @@ class Precision:
         )
         by_signal, by_error = np.diag(traces[:, 0]), np.diag(traces[:, 1])
         by_rho = self.noise_share @ traces[:, 2] - 2 * q * self.spatial.logdet_slope
-        for rotated in self.missing_spread():
+        for rotated in self._spread():
             solved, weighted, slope = self.solve(rotated)
             solved, weighted = solved.reshape(q, -1), weighted.reshape(q, -1)
             by_signal -= weighted @ solved.T
             by_error -= weighted @ weighted.T
+            by_rho += slope
+        if self.cells.effects and not len(self.cells.unit):
+            # The effects of complete data are independent over the columns of V.
+            ones = np.ones((q, network.size, 1))
+            ones /= np.sqrt(self.solve(ones)[1].sum(axis=1, keepdims=True))
+            solved, weighted, slope = self.solve(ones)
+            by_signal -= np.diag((weighted * solved).sum(axis=(1, 2)))
+            by_error -= np.diag((weighted**2).sum(axis=(1, 2)))
             by_rho += slope
         return by_signal, by_error, float(by_rho)
 
     def condition(
         self, resid: FloatArray, cross: FloatArray, prior: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        """Each unit's conditional means and variances of some spatially filtered targets.
-
-        At rho = 0, ``cross`` is their covariance with the cells and ``prior`` their
-        variance.
-        """
+        """See :class:`Precision`."""
         loads = cross @ self.basis
-        means = (loads @ self.solve(self.rotate(resid))[0][..., 0]).T
-        outer = self._factor(1.0).inverse_diagonal()
+        means = (loads @ self.solve(self._rotate(resid))[0][..., 0]).T
+        outer = self.network.factor(self._values, 1.0).inverse_diagonal()
         # The diagonal of inv(P) inv(E_j), by partial fractions. A squared load is at
         # most its share of the signal, so a column without signal explains nothing.
         explained = np.zeros((len(self.basis), len(outer)))
@@ -229,7 +225,7 @@ class Precision:
                 inner = self.noise_share[j] * factor.inverse_diagonal() if factor else 0
                 explained[j] = (outer - inner) / self.signal_share[j]
         variances = np.outer(outer, prior) - (loads**2 @ explained).T
-        for rotated in self.missing_spread():
+        for rotated in self._spread():
             solved = self.solve(rotated)[0].transpose(1, 0, 2)
             spread = solved @ solved.transpose(0, 2, 1)
             for target, load in enumerate(loads):

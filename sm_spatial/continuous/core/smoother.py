@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from sm_spatial.continuous.core.likelihood import SparseRoute, filter_columns
+from sm_spatial.continuous.core.likelihood import filter_columns
 from sm_spatial.continuous.core.observations import Groups, Observations
 from sm_spatial.continuous.core.parameters import Scaling
+from sm_spatial.continuous.core.sparse import SparseRoute
 from sm_spatial.continuous.core.system import Steps, System
 from sm_spatial.linalg.resolvent import Resolvent
 from sm_spatial.linalg.spectrum import Spectrum
@@ -23,7 +24,7 @@ def _smooth_rows(
     kalman, ordered = groups.arrange(columns)
     table = Steps(system, groups.intervals).table
     value, (means, variances) = kalman.run(
-        table, system.measurement, ordered, np.ones(len(groups.sizes)), smooth=True
+        table, system.measurement, ordered, smooth=True
     )
     if not (np.isfinite(value) and np.isfinite(variances).all()):
         raise ValueError(_OVERFLOW)
@@ -69,7 +70,8 @@ def smooth(
         deviations, variances = (part[added] for part in moments)
     else:
         times, column = np.unique(time, return_inverse=True)
-        on_grid = SparseRoute(data, spectrum).smooth(system, times)
+        route = SparseRoute(data, spectrum, bool(system.error_var.any()))
+        on_grid = route.smooth(system, times)
         deviations, variances = (part[unit, column] for part in on_grid)
     return prior + deviations, np.maximum(variances, 0)
 

@@ -1,0 +1,126 @@
+"""The usable rows, and the route to their likelihood."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from sm_spatial.continuous.core.likelihood import (
+    ConditionalRoute,
+    Evaluation,
+    FilterRoute,
+    Route,
+)
+from sm_spatial.continuous.core.observations import Observations
+from sm_spatial.continuous.core.parameters import Form, Standardizer
+from sm_spatial.continuous.core.sparse import SparseRoute
+from sm_spatial.continuous.core.starts import Starts
+from sm_spatial.continuous.core.system import InadmissibleError, System
+from sm_spatial.linalg.spectrum import Spectrum
+from sm_spatial.tools.typing import FloatArray
+
+
+def deviance(route: Route, form: Form, system: System, gradient: bool) -> Evaluation:
+    """Complete a system's start and evaluate it; the gradient allows for that start."""
+    if not np.abs(system.values).max() < 1e100:
+        raise InadmissibleError("a parameter is infinite")
+    with np.errstate(all="ignore"):
+        start = form.complete(system)
+        value, slopes = route(system, gradient)
+        if not np.isfinite(value + (slopes.values.sum() if slopes else 0)):
+            raise InadmissibleError("the likelihood overflows")
+        if start and slopes:
+            start.pull_back(slopes)
+    return value, slopes
+
+
+class Problem:
+    """The usable rows, and their likelihood.
+
+    Parameters
+    ----------
+    standardizer, fixed
+        As for :class:`Coordinates`.
+    plain : Observations
+        In the data's units. ``given`` is the same, standardised.
+    grid_size : int
+        The units that share a grid, to which ``data`` fills ``given`` out; or 0.
+    spectrum : Spectrum or None
+        The weights, unless the units are independent.
+    """
+
+    def __init__(
+        self,
+        standardizer: Standardizer,
+        fixed: FloatArray,
+        plain: Observations,
+        grid_size: int,
+        spectrum: Spectrum | None,
+    ) -> None:
+        self.standardizer, self.form = standardizer, standardizer.form
+        self.fixed, self.plain, self.spectrum = fixed, plain, spectrum
+        self.given = standardizer.scaling.apply(plain)
+        self.data = self.given.on_grid(grid_size) if grid_size else self.given
+        self.has_error = bool(self.form.system(fixed).error_var.any())
+
+    @cached_property
+    def _head(self) -> int:
+        """How many leading rows the likelihood is conditional on."""
+        if self.form.initial != "conditional":
+            return 0
+        return int(self.data.observed[:, self.form.markers].argmax(axis=0).max()) + 1
+
+    @cached_property
+    def centered(self) -> Observations:
+        """The rows that the routes read: with period effects, less each wave's means."""
+        data = self.data
+        if not self.form.time_effects:
+            return data
+        return replace(data, endog=data.endog - data.wave_means(data.endog))
+
+    @cached_property
+    def route(self) -> FilterRoute | ConditionalRoute | SparseRoute:
+        """The cheapest exact way to one deviance."""
+        data, spectrum, effects = self.centered, self.spectrum, self.form.time_effects
+        if self._head:
+            return ConditionalRoute(data, self._head)
+        has_gaps = not data.observed.all()
+        if (spectrum and self.has_error) or (has_gaps and (spectrum or effects)):
+            return SparseRoute(data, spectrum, self.has_error, effects)
+        return FilterRoute(data, spectrum, effects)
+
+    @cached_property
+    def guide(self) -> Route:
+        """A cheap likeness of the route, whose curvature scales the search."""
+        data = self.centered
+        if self.form.time_effects:
+            return FilterRoute(
+                replace(data, exog=data.exog - data.wave_means(data.exog))
+            )
+        return FilterRoute(data) if self.spectrum else self.route
+
+    def release(self) -> None:
+        """Free the factors of the last evaluation."""
+        if isinstance(self.route, SparseRoute):
+            self.route.release()
+
+    @cached_property
+    def _constant(self) -> float:
+        observed = self.data.observed[self._head :]
+        counts = observed.sum(axis=0)
+        if self.form.time_effects:
+            by_wave = observed.reshape(self.data.is_first.sum(), -1, len(counts))
+            counts -= by_wave.any(axis=0).sum(axis=0)
+        return counts @ np.log(2 * np.pi * self.standardizer.scaling.endog_scale**2)
+
+    def to_loglike(self, deviance: float) -> float:
+        """Add the constant and the Jacobian of the standardisation."""
+        return float(-(deviance + self._constant) / 2)
+
+    def starts(self, given: FloatArray | None) -> list[System]:
+        """Every default start, or the first with the values of ``given`` that are not NaN."""
+        starts = Starts(self.form, self.centered, self.spectrum).all()
+        if given is None:
+            return starts
+        rest = self.standardizer.params(starts[0])
+        return [self.standardizer.system(np.where(np.isnan(given), rest, given))]

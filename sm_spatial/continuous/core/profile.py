@@ -1,0 +1,139 @@
+"""Profile-likelihood limits: hold one parameter as ``fixed`` does, and refit the rest."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sm_spatial.continuous.core.problem import Problem
+from sm_spatial.continuous.core.search import End, Search, make_tables
+from sm_spatial.continuous.core.system import System
+from sm_spatial.continuous.core.table import WIDE
+from sm_spatial.tools.profile import profile_cutoff, profile_limit
+from sm_spatial.tools.typing import FloatArray
+
+# The accuracy of the root of the likelihood ratio at a limit.
+_TOLERANCE = 1e-3
+# This many of a parameter's own sizes away, the data are taken to set no limit.
+_FAR, _FAR_VARIANCE = 50.0, 1e4
+_MAXITER, _ROUNDS = 500, 5
+
+
+class Profile:
+    """The intervals of one fit.
+
+    Parameters
+    ----------
+    params, llf
+        The optimum.
+    alpha : float
+        The intervals cover ``1 - alpha``.
+
+    Attributes
+    ----------
+    highest : float
+        The highest log-likelihood that has been met.
+    """
+
+    def __init__(
+        self, problem: Problem, params: FloatArray, llf: float, alpha: float
+    ) -> None:
+        self._problem, self._params = problem, params
+        self._llf = self.highest = llf
+        self._critical = float(np.sqrt(-2 * profile_cutoff(0, alpha)))
+        self._tables, self._defaults = make_tables(problem), problem.starts(None)
+        # For the parameter in hand: at each value tried, the root of the ratio and the fit.
+        self._index = 0
+        self._known: dict[float, tuple[float, End | None]] = {}
+
+    def _refit(
+        self, value: float, starts: list[System], inverse: FloatArray | None
+    ) -> float:
+        """Fit from the first admissible start, and keep the better of it and what is known."""
+        problem, fixed = self._problem, self._problem.fixed.copy()
+        fixed[self._index] = value
+        fixed = problem.form.with_zero_covariances(fixed)
+        search = Search(problem, fixed, self._tables, _MAXITER, tolerance=1e-7)
+        root, end = (
+            np.inf,
+            next(filter(None, (search.admissible(s, WIDE) for s in starts)), None),
+        )
+        if end:
+            end = search.descend(
+                end if inverse is None else replace(end, inverse=inverse), WIDE
+            )
+            llf = problem.to_loglike(end.at.value)
+            self.highest, root = (
+                max(self.highest, llf),
+                np.sqrt(2 * max(self._llf - llf, 0)),
+            )
+        if value not in self._known or root < self._known[value][0]:
+            self._known[value] = root, end
+        return self._known[value][0]
+
+    def _height(self, value: float) -> float:
+        """Minus the root of the ratio: it is nearly straight, so secant steps are few."""
+        if value not in self._known:
+            estimate = self._params[self._index]
+            ends = {v: end for v, (_, end) in self._known.items() if end}
+            near = ends.get(min([estimate, *ends], key=lambda v: abs(v - value)))
+            start = (
+                near.system if near else self._problem.standardizer.system(self._params)
+            )
+            self._refit(value, [start, *self._defaults], near.inverse if near else None)
+        root = min(self._known[value][0], 4 * self._critical)
+        return -(self._critical if abs(root - self._critical) < _TOLERANCE else root)
+
+    def _table_holds(self, end: End | None) -> bool:
+        if not (end and end.table and self._tables):
+            return True
+        self._problem.form.complete(system := end.system)
+        return abs(self._tables.exact(system)[0] - end.at.value) < _TOLERANCE
+
+    def _limit(self, end: float, step: float) -> float | None:
+        estimate = inside = float(self._params[self._index])
+        self._known, limit = {estimate: (0.0, None)}, None
+        for _ in range(_ROUNDS):
+            limit = profile_limit(
+                self._height, -self._critical, inside, end, step, 1e-4 * step
+            )
+            if limit is None:
+                break
+            # A warm start can stick on a boundary, which would cut the interval short.
+            root = self._refit(limit, self._defaults, None)
+            if not self._table_holds(self._known[limit][1]):
+                self._tables = None
+                return self._limit(end, step)
+            if root > self._critical - 2 * _TOLERANCE:
+                break
+            inside, reach = limit, abs(limit - estimate)
+            self._known = {
+                v: fit for v, fit in self._known.items() if abs(v - estimate) <= reach
+            }
+        return limit
+
+    def interval(self, index: int, std_err: float) -> tuple[float, float]:
+        """One parameter's limits. ``std_err``, which may be NaN, sizes the first step."""
+        problem, self._index, estimate = self._problem, index, self._params[index]
+        parameter, unit = (
+            problem.form.parameters[index],
+            problem.standardizer.param_units[index],
+        )
+        edges, far = (-np.inf, np.inf), _FAR
+        if parameter.is_variance:
+            edges, far = (0.0, np.inf), _FAR_VARIANCE
+        elif parameter.kind == "rho":
+            assert problem.spectrum is not None
+            edges, unit = (
+                problem.spectrum.bounds,
+                problem.standardizer.scaling.rho_scale,
+            )
+        size = max(unit, abs(estimate))
+        step = min(1.1 * self._critical * std_err, size) if std_err > 0 else size / 20
+        reach, limits = far * np.fmax(size, std_err), []
+        for side, edge in zip((-1, 1), edges, strict=True):
+            end = edge * (1 - 1e-6) if np.isfinite(edge) else estimate + side * reach
+            limit = (
+                self._limit(float(end), step) if side * (end - estimate) > 0 else None
+            )
+            limits.append(edge if limit is None else limit)
+        return limits[0], limits[1]
