@@ -26,9 +26,9 @@ forty = " + ".join(many.columns[1:41])
 bma = sms.SpatialFilterBMA.from_formula
 car = sms.CARRandomEffects.from_formula("unemp ~ np.log(pc)", us, borders, **keys)
 
-def gmm(data=us, **options):
+def gmm(data=us, weights=borders.normalize(), **options):
     return sms.DynamicSpatialGMM.from_formula(
-        "np.log(emp) ~ np.log(gsp)", data, borders.normalize(), **keys, **options
+        "np.log(emp) ~ np.log(gsp)", data, weights, **keys, **options
     )
 
 def coint(data=us):
@@ -75,7 +75,7 @@ REFUSED = {
 ANSWERED = {
     "delaunay(60).higher_order(10**9, cumulative=True).n_links": str(60 * 59),
     "len(bma('x0 ~ ' + ' + '.join(many.columns[1:]), many).param_names)": "601",
-    "gmm(mistyped(20190101), transform='fod').fit().summary()": "20190101",
+    "gmm(mistyped(20190101), None, transform='fod').fit().summary()": "20190101",
 }
 
 
