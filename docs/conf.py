@@ -1,5 +1,10 @@
 """Sphinx settings."""
 
+import textwrap
+import warnings
+
+from sphinx_gallery.sorting import ExplicitOrder
+
 import sm_spatial
 
 project = "sm_spatial"
@@ -26,13 +31,24 @@ numpydoc_show_class_members = False
 sphinx_gallery_conf = {
     "examples_dirs": "examples",
     "gallery_dirs": "gallery",
+    "backreferences_dir": "generated/examples",
     "filename_pattern": r"\.py$",
-    "within_subsection_order": "FileNameSortKey",
+    "within_subsection_order": ExplicitOrder(
+        ["quickstart.py", "tutorial.py", "gmm.py", "*"]
+    ),
     "abort_on_example_error": True,
     "capture_repr": ("_repr_html_",),
     "download_all_examples": False,
     "write_computation_times": False,
 }
+
+
+def format_warning(message, category, *_, **__):
+    # The examples' pages show a warning without the path of the build.
+    return textwrap.fill(f"{category.__name__}: {message}", 88) + "\n"
+
+
+warnings.formatwarning = format_warning
 
 html_theme = "pydata_sphinx_theme"
 html_title = f"sm_spatial {release}"

@@ -13,6 +13,7 @@ Here the table is Munnell's panel of US states, and the shapes come with libpysa
 """
 
 import tempfile
+import textwrap
 from importlib import resources
 from pathlib import Path
 
@@ -67,7 +68,7 @@ options = dict(entity="state", time="year", moments="quadratic", time_effects=Tr
 try:
     sms.DynamicSpatialGMM.from_formula("unemp ~ jobs", data, w, **options)
 except ValueError as error:
-    print(*str(error).split("; "), sep=";\n")
+    print(textwrap.fill(str(error), 88))
 
 # %%
 # The fit
