@@ -3,6 +3,7 @@
 import dateutil.tz
 import numpy as np
 import pandas as pd
+import statsmodels.api as sm
 
 import sm_spatial as sms
 from tests.support import quiet
@@ -237,3 +238,72 @@ def cointegration_pooledremoved(data):
 @case()
 def weights_borders():
     return borders().normalize("row")
+
+
+@case(states)
+def gmm_filled(data):
+    late = data.query("state != 'ME' or year > 1980")
+    return gmm(
+        "e ~ q + k", late, instrument_lags=3, moments="quadratic", holes="fill"
+    ).fit()
+
+
+@case(lambda: states(1970))
+def gmm_factors(data):
+    options = {"instrument_lags": 3, "moments": "quadratic", "common_factors": True}
+    return gmm("e ~ q", data, **options).fit()
+
+
+@case(one_year)
+def bma_forms(data):
+    return bma(data, dependence=["error", "durbin"]).fit()
+
+
+@case(long_states)
+def bma_absorbed(data):
+    return sms.SpatialFilterBMA.from_formula("e ~ q + k", data, absorb="state").fit()
+
+
+@case(long_states)
+def cointegration_averages(data):
+    return pooled(data, cce_lags=0, exclude={"CA": "k"})
+
+
+@case()
+def cointegration_dependent():
+    return bootstrap(long_states()).long_run("cce", "dependent")
+
+
+def deaths(data):
+    return sms.CARRandomEffects.from_formula(
+        "deaths ~ nonwhite",
+        data,
+        sms.datasets.load_sids_weights(),
+        entity="id",
+        family=sm.families.Poisson(),
+        exposure="expected",
+        car_type="bym2",
+    )
+
+
+@case(sms.datasets.load_sids)
+def car_counts(data):
+    return deaths(data).fit("reml")
+
+
+@case(sms.datasets.load_sids)
+def car_quadrature(data):
+    return deaths(data).fit_bayes(draws=100, rng=0)
+
+
+@case(states)
+def car_persistent(data):
+    return car(data, ar1=True).fit()
+
+
+@case(states)
+def continuous_cycle(data):
+    model = sms.CTStateSpace.from_formula(
+        "unemp ~ 1", data, borders().normalize("row"), **KEYS, time_effects=True
+    )
+    return model.fit(cov_type="robust")

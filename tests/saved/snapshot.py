@@ -18,7 +18,12 @@ _EVERY_MODEL = [
     "res.wald_test_terms().table",
     "res.summary(0.1)",
 ]
-_CAR = ["res.prediction_frame()", "res.prediction_frame(data)", "res.forecast(2)"]
+_CAR = [
+    "res.prediction_frame()",
+    "res.prediction_frame(data)",
+    "res.forecast(2)",
+    "res.risk()",
+]
 # Calls that do not apply to an object, or need data that it lacks, are not recorded.
 CALLS = {
     "DynamicSpatialGMMResults": [
@@ -34,6 +39,7 @@ CALLS = {
     "SpatialFilterBMAResults": [
         *_EVERY_MODEL,
         *("res.top_models(5)", "res.prediction_frame(data)"),
+        "res.effects()",
         "res.density(res.params.index[1])",
         "res.convergence_speed(res.params.index[1], 0.01)",
     ],
@@ -48,6 +54,7 @@ CALLS = {
     "BootstrapPanelCointegrationResults": [
         *_EVERY_MODEL,
         *("res.long_run()", "res.long_run('dols', leads=1, lags=1)"),
+        *("res.lag_sensitivity([0, 1])", "res.westerlund(reps=19, rng=0)"),
     ],
     "PooledMeanGroupResults": [*_EVERY_MODEL, "res.diagnostics(1)"],
     "CARRandomEffectsResults": [
