@@ -62,7 +62,7 @@ def without_empty_cells(sample: Sample, rows: BoolArray) -> Sample:
             part = part - part.mean(axis=0)
             first = part.shape[1] - len(term.columns)
             kept = [j - first for j in independent_columns(part.T @ part) if j >= first]
-            if 0 < len(kept) < len(term.columns):
+            if (kept or lower) and len(kept) < len(term.columns):
                 columns = [term.columns[j] for j in kept]
                 note(
                     f"Redundant beside the lower-order terms, as an empty cell makes them, "
@@ -72,8 +72,27 @@ def without_empty_cells(sample: Sample, rows: BoolArray) -> Sample:
         terms.append(term)
     if all(term.kept is None for term in terms):
         return sample
+    terms = [term for term in terms if term.columns]
     exog = sample.exog[:, _places(design, terms)]
     return replace(sample, design=replace(design, terms=terms), exog=exog)
+
+
+def warn_of_empty_cells(sample: Sample, rows: BoolArray, new: Sample) -> None:
+    """A prediction in an empty cell depends on which column was dropped."""
+    design = sample.design
+    for term in design.terms:
+        if term.kept is not None:
+            own = [t for t in design.terms if set(t.factors) <= set(term.factors)]
+            places = _places(design, own)
+            if all(design.factors[f].levels for f in term.factors):
+                seen = set(map(tuple, sample.exog[np.ix_(rows, places)]))
+                cells = map(tuple, new.exog[np.ix_(new.complete, places)])
+                if count := sum(cell not in seen for cell in cells):
+                    warn(
+                        SpecificationWarning,
+                        f"{count} row(s) lie in a cell of {show(term.name)} that the fit "
+                        "did not see, so their predictions depend on the order of the levels",
+                    )
 
 
 def read_groupings(

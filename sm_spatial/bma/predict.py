@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from sm_spatial.bma.candidates import name_candidates
+from sm_spatial.bma.columns import warn_of_empty_cells
 from sm_spatial.bma.core.mixture import Mixture
 from sm_spatial.bma.distributions import CoefficientDistributions, check_points
 from sm_spatial.inputs.newdata import index_rows, read_frame
@@ -20,6 +21,20 @@ from sm_spatial.tools.typing import FloatArray, IntArray
 from sm_spatial.tools.validation import check_alpha, list_some, show
 from sm_spatial.weights.align import order_weights
 from sm_spatial.weights.core import SpatialWeights
+
+_ONE_ROW = "; each unit's covariates reach its neighbours, so give one row a unit"
+
+
+def _scaled_alike(old: SpatialWeights, wider: SpatialWeights) -> bool:
+    """Whether both are normalised in one way, or agree on the links that both have."""
+    if old._is_row_standardized or wider._is_row_standardized:
+        return old._is_row_standardized == wider._is_row_standardized
+    before, after = old._matrix, wider._matrix[: old.n, : old.n]
+    sums = before.multiply(after != 0).sum(), after.multiply(before != 0).sum()
+    return bool(
+        np.isclose(*sums, rtol=0.01, atol=0)
+        or np.allclose([old.spectral_radius, wider.spectral_radius], 1, atol=1e-4)
+    )
 
 
 class AveragedPredictions(CoefficientDistributions):
@@ -45,7 +60,10 @@ class AveragedPredictions(CoefficientDistributions):
                 sample, panel=panel, endog=sample.endog[rows], exog=sample.exog[rows]
             )
         matrix = () if lag is None else (lag.ids, lag._matrix)
-        return self._evaluate_new(exog, *matrix, response=response)
+        new = self._evaluate_new(exog, *matrix, response=response)
+        if (sample := self.model._stored_sample) is not None:
+            warn_of_empty_cells(sample, spec.rows, new)
+        return new
 
     def _fitted_units(self, exog: Any, new: Sample) -> IntArray:
         """Each new row's place among the complete rows of the fit, or -1."""
@@ -64,9 +82,7 @@ class AveragedPredictions(CoefficientDistributions):
         )
         panel = index_rows(frame, spec.keys, allow_repeats=True)
         if spec.is_parametric:
-            panel.refuse_repeats(
-                "; each unit's covariates reach its neighbours, so give one row a unit"
-            )
+            panel.refuse_repeats(_ONE_ROW)
         counted = frame.index.equals(pd.RangeIndex(len(frame)))
         if (
             panel.entities.name is None
@@ -100,10 +116,19 @@ class AveragedPredictions(CoefficientDistributions):
 
     def _shifted_mean(self, x: FloatArray, units: IntArray) -> FloatArray:
         """The fitted values, plus what a change of some units' covariates sets off."""
-        spec, known = self._spec, (units >= 0) & np.isfinite(x).all(axis=1)
+        spec, fitted = self._spec, units >= 0
+        known = fitted & np.isfinite(x).all(axis=1)
+        if spec.design.uses_weights and known.sum() < self.nobs:
+            lacking = self._sample.panel.entities[spec.rows].delete(units[known])
+            raise units_error(
+                "with W() in the formula, give every unit's covariates: they or their lags "
+                f"are missing for {list_some(lacking)}, whose changes would reach the others",
+                lacking,
+            )
         old = self._sample.exog[spec.rows]
         dx = np.zeros_like(old)
-        dx[units[known]] = x[known] - old[units[known]]
+        # A covariate that is missing keeps its value; the row's others still spill over.
+        dx[units[fitted]] = np.nan_to_num(x[fitted] - old[units[fitted]])
         empty = Spectrum(sparse.csr_array((self.nobs, self.nobs)))
         spectra = [empty if w is None else w._spectrum for w in spec.weights.values()]
         mean = self._fit.fitted + sum(
@@ -136,7 +161,7 @@ class AveragedPredictions(CoefficientDistributions):
                     "pass SpatialWeights(matrix, ids=...)"
                 )
             wider = order_weights(wider, ids, label)
-            if wider.scaling.split()[0] != old.scaling.split()[0]:
+            if not _scaled_alike(old, wider):
                 warn(
                     WeightsWarning,
                     f"the {label} are scaled otherwise ({wider.scaling}) than in the fit "
@@ -156,7 +181,10 @@ class AveragedPredictions(CoefficientDistributions):
                 "W() terms cannot be carried to new locations; fit with "
                 'dependence="durbin" in their place'
             )
-        new, sample = self._evaluate_new(exog, keyed=True), self._sample
+        new = self._evaluate_new(exog, keyed=True, allow_repeats=True)
+        new.panel.refuse_repeats(_ONE_ROW)
+        sample = self._sample
+        warn_of_empty_cells(sample, spec.rows, new)
         known, ids = sample.panel.entities[spec.rows], new.panel.entities
         places, x = find_ids(ids, known), sample.exog[spec.rows]
         old, fresh = places >= 0, places < 0
@@ -186,7 +214,7 @@ class AveragedPredictions(CoefficientDistributions):
             prob * equation.complete(y, x, matrices[m], added)
             for prob, m, equation in spec.reduced.equations(self._fit.posterior)
         )
-        return new.panel.label_rows(mean)
+        return new.panel.label_rows(np.where(new.complete, mean, np.nan))
 
     def predict(self, exog: Any = None, *, weights: Any = None) -> pd.Series:
         """The mean of the response, filter included.
@@ -196,7 +224,8 @@ class AveragedPredictions(CoefficientDistributions):
         exog : DataFrame, optional
             New covariates; by default the fitted rows. With a filter they carry ids. Under
             ``dependence``, a fitted unit gets its fitted value plus the effects of all the
-            changes, and units that are left out keep their covariates.
+            changes, and units that are left out keep their covariates; ``W()`` in the
+            formula needs them all.
         weights : dict or SpatialWeights, optional
             For new locations, under ``dependence``: the fit's candidates by name, scaled as
             they were, over the fitted and the new units. The prediction then uses the

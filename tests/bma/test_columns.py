@@ -159,3 +159,25 @@ def test_the_filter_refuses_the_response_on_the_right():
 def test_too_many_chains_are_refused():
     with pytest.raises(sms.TooLargeError, match="chains must be at most"):
         build("CRIME ~ INC", columbus()).fit("mc3", chains=10**7)
+
+
+@pytest.mark.parametrize("cell", [(0, 0), (0, 1), (1, 0), (1, 1)])
+def test_an_empty_cell_of_four_costs_the_interaction(cell):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.integers(2, size=(60, 2)), columns=["a", "b"])
+    data = data.assign(y=rng.normal(size=60))[(data != cell).any(axis=1)]
+    res = build("y ~ C(a) * C(b)", data, always=["C(a)", "C(b)"], g=1e12).fit()
+    expected = smf.ols("y ~ C(a) + C(b)", data).fit()
+    assert_allclose(res.params, expected.params)
+    assert_allclose(res.predict(data), expected.fittedvalues)
+
+
+def test_a_prediction_in_an_empty_cell_warns():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.integers(3, size=(90, 2)), columns=["a", "b"])
+    data, empty = data.assign(y=rng.normal(size=90)), (data == 1).all(axis=1)
+    res = build("y ~ C(a) * C(b)", data[~empty]).fit()
+    with pytest.warns(
+        sms.SpecificationWarning, match=f"^{empty.sum()} row.* did not see"
+    ):
+        res.predict(data)
