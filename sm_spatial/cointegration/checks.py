@@ -42,8 +42,13 @@ def check_cce(
 
     def regressions() -> Iterator[Regression]:
         for batch in series.batches:
-            names = spec.deterministic_names + _names(spec, batch.regressors) + labels
-            design = longrun.levels_design(series, batch, averages)
+            names = spec.deterministic_names + labels + _names(spec, batch.regressors)
+            # The averages go first, so that the blame falls on a regressor.
+            design, fixed = (
+                longrun.levels_design(series, batch, averages),
+                series.n_deterministic,
+            )
+            design[..., fixed:] = np.roll(design[..., fixed:], len(labels), axis=2)
             for unit, exog, y in zip(batch.units, design, batch.y, strict=True):
                 yield unit, exog, names, y
 
@@ -82,5 +87,8 @@ def check_westerlund(spec: Spec, series: UnitSeries, orders: westerlund.Orders) 
                 names,
                 own[:n, -1],
             )
+            if not fixed:  # The draws' regression has a constant all the same.
+                null = np.column_stack([np.ones(n), changes])
+                yield unit, null, ["", *[f"D.{name}" for name in x] * lost], own[:n, -1]
 
     spec.check_regressions(regressions())

@@ -17,6 +17,7 @@ from sm_spatial.cointegration.core.orders import (
 from sm_spatial.cointegration.core.series import deterministic_terms
 from sm_spatial.cointegration.spec import Regression, UnitSpec, columns_of, read_units
 from sm_spatial.inputs.source import Sample, Source
+from sm_spatial.tools.exceptions import SpecificationWarning, warn
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
 from sm_spatial.tools.validation import as_tuple, check_choice, check_int, list_some
@@ -160,6 +161,8 @@ def read_spec(
     spec = Spec(
         **vars(units), max_lag=max_lag, autolag=autolag, pooled=pooled, orders=orders
     )
+    if doubt := spec.time_effects_doubt(sample):
+        warn(SpecificationWarning, doubt)
     labels: list[str] = []
     if cce_lags is not None:
         cce_lags = check_int(cce_lags, "cce_lags")
@@ -177,7 +180,7 @@ def read_spec(
 def _check_units(sample: Sample, spec: Spec, averaged: list[str]) -> None:
     count = spec.orders.sum(axis=1) + spec.uses.sum(axis=1) + spec.n_fixed
     purpose = f"an ARDL model of orders {spec.max_lag}"
-    purpose += f" with cce_lags={spec.cce_lags}" * bool(averaged)
+    purpose += f" with cce_lags={spec.cce_lags}" * (spec.cce_lags is not None)
     spec.require_periods(count + spec.lost + 1, purpose)
     spec.check_regressions(_regressions(sample, spec, averaged))
 

@@ -13,7 +13,7 @@ from sm_spatial.cointegration.core.series import TRENDS, UnitSeries, determinist
 from sm_spatial.diagnostics.runs import unbroken_runs
 from sm_spatial.inputs.panel import PanelIndex
 from sm_spatial.inputs.source import Sample, Source, refuse_response_on_right
-from sm_spatial.tools.exceptions import SpecificationWarning, units_error, warn
+from sm_spatial.tools.exceptions import SpecificationWarning, note, units_error, warn
 from sm_spatial.tools.labels import match_ids, plain_labels
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray, Missing
@@ -111,6 +111,11 @@ class UnitSpec(BaseSpec):
                 f"{purpose} cannot be combined with time_effects: the averages that it adds "
                 "were already removed"
             )
+        if len(self.lengths) < 3:
+            # Each of two units is the other's mirror image about their average.
+            raise ValueError(
+                f"{purpose} needs at least three units to average over; got {len(self.lengths)}"
+            )
         means, common = _means_by_period(sample, self, "cross-section averages")
         names = np.array(self.design.endog_names + self.design.exog_names)
         gaps = np.isnan(means[:, ~common]) & ~np.isnan(means[:, :1])
@@ -119,7 +124,32 @@ class UnitSpec(BaseSpec):
                 f"{purpose} needs the average of {list_some(names[~common][gaps.any(axis=0)])} "
                 "in every period, and in some no unit has it; shorten the sample"
             )
-        return means[:, ~common], [f"mean({name})" for name in names[~common]]
+        if doubt := self.unidentified(common, purpose):
+            warn(SpecificationWarning, doubt)
+        # The mean of a share, or of a deviation from the mean, moves only by rounding.
+        values = np.hstack([sample.endog, sample.exog])[self.rows]
+        origin = np.nanmean(means, axis=0) * bool(self.deterministic_names)
+        moves = np.nanmax(np.abs(means - origin), axis=0)
+        kept = ~common & (moves > 1e-12 * np.nanmax(np.abs(values), axis=0))
+        return means[:, kept], [f"mean({name})" for name in names[kept]]
+
+    def unidentified(self, common: BoolArray, option: str) -> str:
+        """What to say if the response's average takes up a shared regressor's effect."""
+        shared = common[1:] & (self.uses.sum(axis=0) > 1)
+        if not shared.any():
+            return ""
+        return (
+            f"all units share {list_some(np.array(self.design.exog_names)[shared])}, so "
+            f"with {option} the response's average takes up its effect; its slopes only "
+            "compare the units, and their mean or pooled value does not estimate that effect"
+        )
+
+    def time_effects_doubt(self, sample: Sample) -> str:
+        """:meth:`unidentified`, for time effects."""
+        if not self.time_effects:
+            return ""
+        common = _means_by_period(sample, self, "time effects")[1]
+        return self.unidentified(common, "time_effects")
 
     def on_rows(self, table: FloatArray, panel: PanelIndex, lag: int = 0) -> FloatArray:
         """For each row, the entry of a table by period; NaN outside the fitted periods."""
@@ -334,6 +364,9 @@ def read_spec(
     spec = Spec(**vars(units), max_lag=max_lag, autolag=autolag)
     spec.refuse_strays()
     _check_units(spec, spec.series(sample))
+    # The test itself is sound, so this is no warning.
+    if doubt := spec.time_effects_doubt(sample):
+        note(f"In the estimates, {doubt}.")
     return sample, spec
 
 

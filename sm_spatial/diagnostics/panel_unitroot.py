@@ -188,6 +188,13 @@ def _observe(
             f"{show(name)} does not differ between units, so its average explains it; test "
             "it as one series, with unit_root_table"
         )
+    means = np.nanmean(levels[:, ~np.isnan(spread)], axis=0)
+    if np.ptp(means) <= 1e-12 * np.nanmax(np.abs(levels)):
+        raise ValueError(
+            f"{show(name)} has the same average in every period, as a share or a deviation "
+            "from the mean has, and the test needs that average to move; test the series "
+            "that it was made from"
+        )
     first = panel.period[seen][bounds[:-1]]
     spans, group = np.unique(np.c_[first, first + lengths], axis=0, return_inverse=True)
     members: dict[tuple[int, int], IntArray] = {

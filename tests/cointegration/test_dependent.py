@@ -118,7 +118,8 @@ def with_averages(data):
 
 def test_cce_is_ols_with_the_averages_of_what_differs():
     data, options = awkward()
-    found = fit(coint(data, **options)).long_run("cce")
+    with quiet():
+        found = fit(coint(data, **options)).long_run("cce")
     for unit, own in with_averages(data).groupby("unit"):
         x = own[["x1", "x2", "mean_y", "mean_x2"]].dropna(axis=1)
         expected = sm.OLS(own.y, sm.add_constant(x)).fit().params
@@ -369,7 +370,7 @@ def test_cips_without_lags_is_the_mean_t_ratio():
         ),
         (
             lambda d: fit(coint(d[d.unit == 0])).long_run("cce"),
-            "at least two units",
+            "at least three units",
             None,
         ),
         (

@@ -101,12 +101,9 @@ class Likelihood:
         score = -np.einsum("i,it,itk->k", ec / variance, resid, self.x)
         weight = ec**2 / variance
         known = np.einsum("i,ijk->jk", weight, self.xx)
-        along = np.einsum("it,itk->ik", gap, self.x)
-        return (
-            score,
-            known - (along.T * (weight / squares * ~self.static)) @ along,
-            known,
-        )
+        # Scaled before it is squared: a fourth power of the response can leave the range.
+        along = np.einsum("it,itk->ik", gap, self.x) / np.sqrt(squares)[:, None]
+        return score, known - (along.T * (weight * ~self.static)) @ along, known
 
     def within(self) -> FloatArray:
         """Pooled OLS of the level on the regressors, given each unit's free columns."""
