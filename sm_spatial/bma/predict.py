@@ -61,8 +61,8 @@ class AveragedPredictions(CoefficientDistributions):
             )
         matrix = () if lag is None else (lag.ids, lag._matrix)
         new = self._evaluate_new(exog, *matrix, response=response)
-        if (sample := self.model._stored_sample) is not None:
-            warn_of_empty_cells(sample, spec.rows, new)
+        if (stored := self.model._stored_sample) is not None:
+            warn_of_empty_cells(stored, spec.rows, new)
         return new
 
     def _fitted_units(self, exog: Any, new: Sample) -> IntArray:
