@@ -112,8 +112,12 @@ class BaseResults(saving.Versioned, Generic[SpecT, FitT]):
         return self.model._spec
 
     @property
+    def _sample_if_kept(self) -> Sample | None:
+        return self.model._stored_sample
+
+    @property
     def _sample(self) -> Sample:
-        return require_data(self.model._stored_sample)
+        return require_data(self._sample_if_kept)
 
     def _warn_of_doubts(self) -> None:
         """Raise the warnings about a new fit."""
@@ -199,7 +203,7 @@ class SpatialResults(BaseResults[SpecT, EstimatesT], LikelihoodModelResults):
         **options: bool,
     ) -> Sample:
         """The design on new data; see :func:`evaluate_new`."""
-        check_replay(self.model._stored_sample)
+        check_replay(self._sample_if_kept)
         spec = self._spec
         return evaluate_new(data, spec.design, spec.keys, units, matrix, **options)
 

@@ -61,7 +61,7 @@ class AveragedPredictions(CoefficientDistributions):
             )
         matrix = () if lag is None else (lag.ids, lag._matrix)
         new = self._evaluate_new(exog, *matrix, response=response)
-        if (stored := self.model._stored_sample) is not None:
+        if (stored := self._sample_if_kept) is not None:
             warn_of_empty_cells(stored, spec.rows, new)
         return new
 
