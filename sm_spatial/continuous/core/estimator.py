@@ -1,21 +1,24 @@
 """Maximum likelihood: the confirmed optimum, and its covariance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from sm_spatial.continuous.core.likelihood import ConditionalRoute, Periods
 from sm_spatial.continuous.core.problem import Problem
 from sm_spatial.continuous.core.robust import score_variance
-from sm_spatial.continuous.core.search import Search, Tick, make_tables
+from sm_spatial.continuous.core.search import Objective, Search, Tick, make_tables
 from sm_spatial.continuous.core.smoother import expected
 from sm_spatial.continuous.core.system import System
 from sm_spatial.tools import optimize
+from sm_spatial.tools.optimize import Point
 from sm_spatial.tools.records import BaseFit, saveable
 from sm_spatial.tools.typing import BoolArray, FloatArray
 
 # How far a table's deviance may be from the exact one at the optimum.
-TABLE_ERROR = 1e-5
+_TABLE_ERROR = 1e-5
+_RIDGE_ROUNDS = 4
 
 
 @saveable("continuous.fit")
@@ -53,14 +56,28 @@ class Fit(BaseFit):
     cycle: tuple[float, int] | None = None
 
 
-@dataclass(frozen=True)
-class _Optimum:
-    x: FloatArray
-    value: float
+class _Optimum(NamedTuple):
+    at: Point
     curvature: optimize.Curvature
     iterations: int
     converged: bool
-    periods: Periods | None
+
+
+def _finish(objective: Objective, at: Point, used: int, maxiter: int) -> _Optimum:
+    at, curvature, more, converged = optimize.finish(objective, at, maxiter - used)
+    return _Optimum(at, curvature, used + more, converged)
+
+
+def _resume(objective: Objective, old: _Optimum, maxiter: int, gain: float) -> _Optimum:
+    """Descend from an optimum with its curvature until ``gain`` is left, and finish anew."""
+    at, count = optimize.quasi_newton(
+        objective,
+        optimize.evaluate(objective, old.at.x),
+        old.curvature.metric(),
+        maxiter - old.iterations,
+        gain,
+    )
+    return _finish(objective, at, old.iterations + count, maxiter)
 
 
 def _completed(search: Search, x: FloatArray) -> System:
@@ -69,34 +86,26 @@ def _completed(search: Search, x: FloatArray) -> System:
     return system
 
 
-def _optimum(search: Search, starts: list[System]) -> _Optimum:
+def _optimum(search: Search, starts: list[System]) -> tuple[_Optimum, Periods | None]:
     """Confirm the best end by its Hessian, and a table's by one exact evaluation."""
-    best, problem = search.best(starts), search.problem
-    at, curvature, more, converged = optimize.finish(
-        best.objective, best.at, search.maxiter - best.iterations
-    )
-    used = best.iterations + more
-    if best.table and search.tables:
-        system = _completed(search, at.x)
+    end, problem, maxiter = search.best(starts), search.problem, search.maxiter
+    best = _finish(end.objective, end.at, end.iterations, maxiter)
+    if end.table and search.tables:
+        # Steps are cheap here, so follow a flat ridge to its end, often a boundary.
+        for _ in range(_RIDGE_ROUNDS):
+            before, best = best.at.value, _resume(end.objective, best, maxiter, 1e-14)
+            if before - best.at.value < 1e-10:
+                break
+        system = _completed(search, best.at.x)
         value, periods = search.tables.exact(system)
-        if (
-            abs(value - at.value) < TABLE_ERROR
-            and abs(best.table.place(system.rho)) < 0.99
-        ):
-            return _Optimum(at.x, value, curvature, used, converged, periods)
-        at = optimize.evaluate(search.exact, at.x)
-        at, count = optimize.quasi_newton(
-            search.exact, at, curvature.metric(), max(search.maxiter - used, 0), 1e-9
-        )
-        at, curvature, more, converged = optimize.finish(
-            search.exact, at, search.maxiter - used - count
-        )
-        used += count + more
-    route, common = problem.route, None
-    if problem.spectrum or problem.form.time_effects:
-        assert not isinstance(route, ConditionalRoute)
-        common = route.periods(_completed(search, at.x))
-    return _Optimum(at.x, at.value, curvature, used, converged, common)
+        is_inside = abs(end.table.place(system.rho)) < 0.99
+        if is_inside and abs(value - best.at.value) < _TABLE_ERROR:
+            return best._replace(at=replace(best.at, value=value)), periods
+        best = _resume(search.exact, best, maxiter, 1e-9)
+    if not (problem.spectrum or problem.form.time_effects):
+        return best, None
+    assert not isinstance(problem.route, ConditionalRoute)
+    return best, problem.route.periods(_completed(search, best.at.x))
 
 
 def estimate(
@@ -107,34 +116,35 @@ def estimate(
     tables = make_tables(problem, starts[0], tick)
     search = Search(problem, problem.fixed, tables, maxiter, tick)
     try:
-        best, coordinates = _optimum(search, starts), search.coordinates
+        best, periods = _optimum(search, starts)
     finally:
         problem.release()
 
-    jacobian = coordinates.jacobian(best.x)
+    coordinates, x = search.coordinates, best.at.x
+    jacobian = coordinates.jacobian(x)
     lengths = np.maximum(np.linalg.norm(jacobian, axis=1), 1e-3)
     drifts = np.abs(jacobian @ best.curvature.flat_directions).max(axis=1, initial=0)
     jacobian = standardizer.param_units[:, None] * jacobian
     bread = jacobian @ best.curvature.inverse
     if cov_type == "robust":
-        cov = bread @ score_variance(problem, coordinates, best.x) @ bread.T
+        cov = bread @ score_variance(problem, coordinates, x) @ bread.T
     else:
         cov = 2 * bread @ jacobian.T
     cov = (cov + cov.T) / 2
-    on_boundary, flat = coordinates.on_boundary(best.x), drifts > 1e-3 * lengths
+    on_boundary, flat = coordinates.on_boundary(x), drifts > 1e-3 * lengths
     unknown = ~coordinates.is_free | on_boundary | flat
 
-    found = standardizer.params(coordinates.decode(best.x)[0])
+    found = standardizer.params(coordinates.decode(x)[0])
     params = np.where(coordinates.is_free, found, problem.fixed)
     fitted = expected(standardizer.completed(params), standardizer.scaling, data)
     effects = cycle = None
-    if best.periods and problem.form.time_effects:
-        effects = best.periods.means.reshape(-1, fitted.shape[1])
+    if periods and problem.form.time_effects:
+        effects = periods.means.reshape(-1, fitted.shape[1])
         effects = effects + data.wave_means(data.endog)[: len(effects)]
         effects = effects * standardizer.scaling.endog_scale
         fitted += effects[data.wave]
-    elif best.periods:
-        cycle = best.periods.statistic, int(np.isfinite(best.periods.means).sum())
+    elif periods:
+        cycle = periods.statistic, int(np.isfinite(periods.means).sum())
     fitted = fitted[data.answered]
     resid = problem.plain.endog[problem.plain.answered] - fitted
     if fitted.shape[1] == 1:
@@ -144,7 +154,7 @@ def estimate(
         cov=np.where(unknown | unknown[:, None], np.nan, cov),
         fitted=fitted,
         resid=resid,
-        llf=problem.to_loglike(best.value),
+        llf=problem.to_loglike(best.at.value),
         delta_cov=cov,
         unidentified=flat & ~on_boundary,
         on_boundary=tuple(np.flatnonzero(on_boundary).tolist()),
