@@ -132,6 +132,7 @@ def smoothed(
     if "own_mean" in paths:
         lines += ax.plot(paths["own_mean"], ls="-.", label="mean, given own intercepts")
     lines += ax.plot(observed, "o", color="black", markersize=4, label="observed")
+    ax.locator_params(axis="x", integer=True)
     ax.ticklabel_format(axis="x", useOffset=False)
     return _finish(
         ax,

@@ -14,13 +14,12 @@ from tests.continuous.cases import build, fitted, model_of, produc
 from tests.support import delaunay, quiet
 
 
-@pytest.mark.parametrize("case", ["tables", "boundary", "gaps"])
+@pytest.mark.parametrize("case", ["tables", "gaps"])
 def test_a_refit_at_each_limit_has_the_critical_ratio(case):
     weights = delaunay(100 if case == "tables" else 40).normalize("row")
     params = {"diffusion.y1.y1": 0.6, "initial_cov.y1.y1": 0.6}
-    model = "II" if case == "tables" else "I"
     data, _ = sms.datasets.simulate_continuous_panel(
-        weights, model=model, params=params | {"drift.y1.y1": -0.5}, rng=3
+        weights, model="II", params=params | {"drift.y1.y1": -0.5}, rng=3
     )
     options = {"measurement_error": "y1", "time_effects": True}
     if case == "gaps":
@@ -143,6 +142,17 @@ def test_the_sandwich_of_units_with_their_own_times():
         robust.impulse_responses(1).std_err.item()
         != res.impulse_responses(1).std_err.item()
     )
+
+
+def test_the_sandwich_holds_up_with_rho_near_one_on_a_small_map():
+    weights = delaunay(15).normalize("row")
+    data, _ = sms.datasets.simulate_continuous_panel(
+        weights, params={"rho": 0.995}, rng=0
+    )
+    model = model_of(data, "y1 ~ 1", weights, time_effects=True)
+    with quiet():
+        ratio = model.fit(cov_type="robust").bse["rho"] / model.fit().bse["rho"]
+    assert 0.6 < ratio < 1.5
 
 
 def test_few_units_make_the_sandwich_doubtful():

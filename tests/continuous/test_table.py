@@ -23,6 +23,12 @@ def tables_for_small_maps(monkeypatch):
     monkeypatch.setattr(search, "TABLE_UNITS", 0)
 
 
+def star(size):
+    links = np.zeros((size, size))
+    links[0, 1:] = links[1:, 0] = 1
+    return sms.SpatialWeights(links, ids=range(size)).normalize("row")
+
+
 def panel(weights, **params):
     return sms.datasets.simulate_continuous_panel(
         weights, (0, 0.5, 2, 3), model="II", params=params, rng=1
@@ -35,6 +41,7 @@ def panel(weights, **params):
         (delaunay(30).normalize("row"), BOTH, False, 0.95),
         (delaunay(30).normalize("spectral"), ("y1",), True, -0.6),
         (nearest(30, 3).normalize("row"), ("y2",), False, 0.0),
+        (star(40), BOTH, False, 0.7),
         (nearest(12, 3).normalize("row"), BOTH, True, 0.4),
     ],
 )

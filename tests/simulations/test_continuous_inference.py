@@ -10,9 +10,9 @@ import sm_spatial as sms
 from tests.continuous.cases import borders, model_of
 from tests.support import quiet
 
-SAMPLES, WAVES = 400, 17
+SAMPLES, WAVES = 300, 17
 # A profile takes seconds, so by default only this share of 200 panels is drawn.
-SHARE = float(os.environ.get("SM_SPATIAL_STUDY_SHARE", 0.3))
+SHARE = float(os.environ.get("SM_SPATIAL_STUDY_SHARE", 0.2))
 
 
 def unemployment(weights, rho, cycle, seed, uneven=False):

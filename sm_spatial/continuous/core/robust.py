@@ -39,6 +39,26 @@ def _unit_scores(
     return np.array(scores)
 
 
+def _spillover(
+    spatial: SpatialFilter, step: float, effects: bool
+) -> tuple[FloatArray, float]:
+    """The diagonal of G = W inv(S), and the trace of its square: a derivative of log|S|."""
+    spectrum, rho = spatial.spectrum, spatial.rho
+    while not (spectrum.admits(rho + 100 * step) and spectrum.admits(rho - 100 * step)):
+        step /= 10
+    below, above = (spatial.at(rho + h).logdet_slope for h in (-step, step))
+    own, trace = spatial.resolvent.diagonals()[1], (below - above) / (2 * step)
+    if effects:
+        # The effects take the constant, an eigenvector of G. Its share of the diagonal is
+        # of the order 1 / N, but on a small map with rho near 1 it would swamp the trace.
+        trace -= (1 - rho) ** -2
+        means = spectrum.matrix.T @ np.full(spectrum.size, 1 / spectrum.size)
+        common = spatial.resolvent.solve(means, transpose=True)
+        if common @ common > 0.05 * trace:
+            own = own - common
+    return own, trace
+
+
 def score_variance(
     problem: Problem, coordinates: Coordinates, x: FloatArray
 ) -> FloatArray:
@@ -64,17 +84,13 @@ def score_variance(
     scores = _unit_scores(system, data, columns - rho * lagged, lagged)
     between = 0.0
     if spectrum:
-        spatial, cells = SpatialFilter(spectrum, rho), data.endog.size / spectrum.size
-        own = spatial.resolvent.diagonals()[1]
+        cells, scale = (
+            data.endog.size / spectrum.size,
+            problem.standardizer.scaling.rho_scale,
+        )
+        own, trace = _spillover(SpatialFilter(spectrum, rho), 1e-5 * scale, effects)
         scores[:, -1] += 2 * cells * own
-        # Rho's score is a quadratic form in G = W inv(S), so pairs of units covary.
-        step = 1e-5 * problem.standardizer.scaling.rho_scale
-        while not (
-            spectrum.admits(rho + 100 * step) and spectrum.admits(rho - 100 * step)
-        ):
-            step /= 10
-        below, above = (spatial.at(rho + h).logdet_slope for h in (-step, step))
-        trace = (below - above) / (2 * step) - ((1 - rho) ** -2 if effects else 0)
+        # Rho's score is a quadratic form in G, so pairs of units covary.
         between = 4 * cells * (trace - own @ own)
     variance = len(scores) * np.cov(scores, rowvar=False)
     variance[-1, -1] += between

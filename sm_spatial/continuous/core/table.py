@@ -20,6 +20,7 @@ from sm_spatial.continuous.core.system import InadmissibleError, System
 from sm_spatial.continuous.core.waves import Covariance, Slopes, WaveRoute, Wide
 from sm_spatial.linalg import chebyshev
 from sm_spatial.linalg.resolvent import Resolvent
+from sm_spatial.linalg.spectrum import start_vector
 from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.typing import FloatArray
 
@@ -117,6 +118,13 @@ class Tables:
         self._range = chebyshev.Window(
             max(low, -10 * reach), min(high, 10 * reach), -1, 1
         )
+        # A hub, as in trade weights, spreads P's eigenvalues beyond what W's suggest.
+        vector = start_vector(network.size)
+        for _ in range(10):
+            vector = network.lag_transposed @ (
+                network.lag @ (vector / linalg.norm(vector))
+            )
+        self.stretch = max(float(linalg.norm(vector)) * reach**2 / 1.5, 1.0)
         self._made: deque[TableRoute] = deque(maxlen=4)
 
     def around(self, rho: float, grade: Grade, lean: float = 0) -> "TableRoute | None":
@@ -189,7 +197,9 @@ class TableRoute(WaveRoute):
         # The error grows with the number of cells, and its tolerance does not.
         more = max(np.log10(self._size * self.wide.endog.shape[1] / 1e5), 0)
         digits = grade.digits + (more if grade is not COARSE else 0)
-        self._shares = shares = _Shares(sizes.min(), sizes.max(), digits)
+        self._shares = shares = _Shares(
+            sizes.min() / tables.stretch, sizes.max() * tables.stretch, digits
+        )
         shape = grade.nodes, shares.count, 1 + len(self.wide.endog) ** 2
         require_memory(
             24.0 * np.prod(shape, dtype=float),
