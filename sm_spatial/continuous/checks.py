@@ -165,12 +165,14 @@ def _check_inputs(problem: Problem, has_intercepts: bool) -> None:
         plain = problem.plain
         inputs = plain.exog[:, 1:]
         common = _common_to_units(plain, inputs) & (np.nanstd(inputs, axis=0) > 0)
-        culprits = [show(name) for name in np.array(form.inputs)[common]]
-        if plain.is_first.sum() == 1 or not str(error).startswith(tuple(culprits)):
+        names = [show(name) for name in np.array(form.inputs)[common]]
+        culprit = next(filter(str(error).startswith, names), None)
+        if culprit is None or 2 * len(np.unique(plain.time)) > len(plain):
             raise
         raise ValueError(
-            f"{error}. It varies only over time: for a free mean in each period, drop such "
-            "terms and pass time_effects=True"
+            f"{culprit} varies only over time, and the waves cannot tell it from the other "
+            "inputs and the constant; for a free mean in each period, drop the terms of "
+            "time and pass time_effects=True"
         ) from None
 
 
