@@ -12,7 +12,7 @@ from tests.support import quiet
 
 SAMPLES, WAVES = 300, 17
 # A profile takes seconds, so by default only this share of 200 panels is drawn.
-SHARE = float(os.environ.get("SM_SPATIAL_STUDY_SHARE", 0.2))
+SHARE = float(os.environ.get("SM_SPATIAL_STUDY_SHARE", 0.25))
 
 
 def unemployment(weights, rho, cycle, seed, uneven=False):
@@ -117,5 +117,4 @@ def test_profile_intervals_in_model_ii():
         )
     table = pd.concat(draws).groupby(level=0).mean().loc[names]
     print(f"\n{len(draws)} panels\n{table.round(3)}")
-    # Fewer panels cannot resolve a single parameter's coverage.
-    assert (table["profile"].min() if SHARE >= 1 else table["profile"].mean()) >= 0.92
+    assert table["profile"].min() >= 0.92
