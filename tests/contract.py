@@ -522,9 +522,12 @@ class ModelContract:
         assert figures.index.is_unique
         assert figures["No. observations"] == res.nobs
         assert len(figures) > 2
-        shown = np.array(re.findall(r"-?\d+\.?\d*(?:e[-+]\d+)?", text), float)
+        shown = re.findall(r"-?\d+\.?\d*(?:e[-+]\d+)?", text)
+        rounding = [0.05 if re.search(r"\.\d$", number) else 5e-3 for number in shown]
         for label, value in figures.dropna().items():
-            assert np.isclose(shown, value, rtol=1e-3, atol=5e-3).any(), label
+            assert np.isclose(np.array(shown, float), value, 1e-3, rounding).any(), (
+                label
+            )
         small = pickle.loads(pickle.dumps(res))
         small.remove_data()
         assert_series_equal(small.fit_statistics, figures)

@@ -26,7 +26,7 @@ import sm_spatial as sms
 states = sms.datasets.load_us_states()
 borders = sms.datasets.load_us_states_weights()
 output = states.query("year == 1970").set_index("state")["gsp"]
-crossings = csgraph.shortest_path(borders.sparse, unweighted=True)
+crossings = csgraph.shortest_path(borders.sparse.toarray(), unweighted=True)
 np.fill_diagonal(crossings, np.inf)
 flows = output[borders.ids].to_numpy() / crossings**3
 trade = sms.SpatialWeights(flows, ids=borders.ids).normalize("row")

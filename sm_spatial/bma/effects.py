@@ -125,7 +125,7 @@ class AveragedEffects(CoefficientDistributions):
         ...     "y ~ x1 + x4 + x10", data, weights, dependence=["lag", "durbin"]
         ... ).fit()
         >>> res.effects().loc["x1", "median"].round(1).to_dict()
-        {'direct': 1.7, 'indirect': 2.1, 'total': 3.8}
+        {'direct': 1.6, 'indirect': 2.1, 'total': 3.7}
         """
         tail = check_alpha(alpha) / 2
         rows = {

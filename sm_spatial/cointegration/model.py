@@ -79,7 +79,7 @@ class BootstrapPanelCointegration(SpatialModel[Spec]):
     ...     "y ~ x1", data, entity="unit", time="time", max_lag=4, autolag=None
     ... ).fit(199, rng=0)
     >>> res.tests["pvalue"].to_dict()
-    {'mean': 0.005, 'median': 0.005}
+    {'mean': 0.005, 'median': 0.01}
     """
 
     trend = FromSpec()

@@ -116,7 +116,9 @@ def _draw(
 
     Q is (1 - |rho|) D plus one rank-one term a link, so the latter needs no factor.
     """
-    degree, links = weights.sum(axis=1), sparse.triu(weights, format="coo")
+    # Each link takes a random number, and some versions of SciPy leave a sum unsorted.
+    links = sparse.triu(weights.sorted_indices(), format="coo")
+    degree = weights.sum(axis=1)
     size = len(degree)
     shocks = np.sqrt(abs(rho) * links.data) * rng.standard_normal(links.nnz)
     total = np.sqrt((1 - abs(rho)) * degree) * rng.standard_normal(size)

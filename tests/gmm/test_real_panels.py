@@ -29,7 +29,7 @@ def weights(name):
     w = contiguity()
     if name in (None, "contiguity"):
         return name and w
-    steps = csgraph.shortest_path(w.sparse, unweighted=True)
+    steps = csgraph.shortest_path(w.sparse.toarray(), unweighted=True)
     np.fill_diagonal(steps, np.inf)
     links = (
         (steps == 1).sum(axis=0) / steps**3 if name == "dense" else 1.0 * (steps <= 2)

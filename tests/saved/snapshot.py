@@ -72,6 +72,8 @@ _SAMPLED = 9
 
 
 def _numbers(values):
+    if isinstance(values, pd.Series):
+        values = values.to_numpy(float, na_value=np.nan)
     values = np.asarray(values, dtype=float).ravel()
     finite = np.where(np.isfinite(values), values, 0)
     places = np.unique(np.linspace(0, len(values) - 1, _SAMPLED).astype(int))
@@ -152,17 +154,27 @@ def assert_shows(now, then, where, rtol=1e-6):
     if then is None:
         return
     if not isinstance(then, dict):
-        assert now == then, where
+        assert now == then or _same_grid(now, then, rtol), where
         return
     for key, value in then.items():
         if key == "numbers":
             size = np.abs(np.nan_to_num(value, posinf=0, neginf=0)).max(initial=0)
-            assert_allclose(now[key], value, rtol, 1e-9 + rtol * size, err_msg=where)
+            # An exactly known cell's standard error is the root of a rounding error.
+            floor = 1e-7 if where == "res.smooth(): column std_err" else 1e-9
+            assert_allclose(now[key], value, rtol, floor + rtol * size, err_msg=where)
         elif key == "lines":
             lost = [line for line in value if not _still_there(line, now[key])]
             assert not lost, where
         else:
             assert_shows(now[key], value, f"{where}: {key}", rtol)
+
+
+def _same_grid(now, then, rtol):
+    """A density's labels are computed numbers, and are held as closely as its values."""
+    try:
+        return np.allclose(np.array(now, float), np.array(then, float), rtol, 0)
+    except ValueError:
+        return False
 
 
 def _still_there(line, lines):

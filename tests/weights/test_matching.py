@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import sm_spatial as sms
 from sm_spatial import SpatialWeights
-from tests.support import REFERENCE, delaunay
+from tests.support import REFERENCE, delaunay, quiet
 
 CAR, moran = sms.CARRandomEffects.from_formula, sms.diagnostics.moran
 US = sms.datasets.load_us_states().sort_values(["state", "year"])
@@ -34,11 +34,16 @@ def test_weights_from_a_frame_without_ids():
     bare, named = (
         SpatialWeights.contiguity(shapes(), ids=i) for i in (None, "STATE_ABBR")
     )
-    with pytest.warns(sms.WeightsWarning, match="ids="):
+    # Unemployment persists, and that has a warning of its own.
+    with (
+        pytest.warns(sms.WeightsWarning, match="ids="),
+        quiet(sms.SpecificationWarning),
+    ):
         wrong = CAR(FORMULA, US, bare, **KEYS).fit()
     assert "WeightsWarning" in text(wrong)
     assert "matched by position" in text(wrong)
-    right = CAR(FORMULA, US, named, **KEYS).fit()
+    with quiet(sms.SpecificationWarning):
+        right = CAR(FORMULA, US, named, **KEYS).fit()
     assert_allclose(right.params[["np.log(gsp)", "rho"]], [0.012, 0.98], atol=0.005)
     assert "position" not in text(right)
     values = CROSS.set_index("state").unemp

@@ -46,7 +46,12 @@ def reading(kind: str) -> Iterator[None]:
         yield
     except (ImportError, TooLargeError):
         raise
-    except Exception as error:
+    except BaseException as error:
+        # A library written in Rust panics with an error that is no Exception.
+        if not (
+            isinstance(error, Exception) or type(error).__name__ == "PanicException"
+        ):
+            raise
         cause = ascii(str(error))[1:-1][:150] or type(error).__name__
         raise ValueError(f"it is a damaged or unusual {kind} file ({cause})") from error
 
