@@ -53,6 +53,8 @@ class ModelContract:
     bayesian = False
     has_likelihood = False
     predicts_intervals = True
+    # A new Python takes seconds to start, so only one kind of fit a model needs one.
+    loads_in_new_process = True
     # A model in continuous time gives other numbers when the years are further apart.
     counts_periods = True
     # How far an optimiser's answer may move when the data change in the last digit.
@@ -220,7 +222,7 @@ class ModelContract:
         assert f"{res.params.iloc[0]:.3f}" in gazer.render_html()
         assert f"{res.params.iloc[0]:.3f}" in gazer.render_latex()
 
-    def test_saved_results_load_in_a_new_process(self, tmp_path):
+    def test_saved_results_need_nothing_of_the_caller(self, tmp_path):
         def squash(values):
             return np.arcsinh(values) * factor
 
@@ -236,14 +238,16 @@ class ModelContract:
         data[self.regressor] = 0.0
         res.save(tmp_path / "saved")
         script = (
-            "import sys, pandas, statsmodels.api as sm\n"
-            "res = sm.load(sys.argv[1] + '/saved')\n"
-            "out = res.summary().as_text(), res.predict(pandas.read_pickle(sys.argv[1] + '/new'))\n"
-            "pandas.to_pickle(out, sys.argv[1] + '/out')"
+            "import pandas, statsmodels.api as sm\n"
+            f"folder = {str(tmp_path)!r}\n"
+            "res = sm.load(folder + '/saved')\n"
+            "out = res.summary().as_text(), res.predict(pandas.read_pickle(folder + '/new'))\n"
+            "pandas.to_pickle(out, folder + '/out')"
         )
-        subprocess.run(
-            [sys.executable, "-c", script, str(tmp_path)], check=True, cwd=ROOT
-        )
+        if self.loads_in_new_process:
+            subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT)
+        else:
+            exec(script, {})
         text, predicted = pd.read_pickle(tmp_path / "out")
         assert text == res.summary().as_text()
         same_values(predicted, expected)

@@ -38,7 +38,7 @@ posterior.plot_posterior()
 
 # %%
 # The counties that are most surely above the average:
-risks = posterior.risk().join(res.risk(), rsuffix="_reml")
+risks = posterior.risk().join(res.risk().add_suffix("_reml"))
 print(risks.nlargest(5, "exceedance").round(2).to_string())
 
 # %%

@@ -165,7 +165,7 @@ def test_too_many_chains_are_refused():
 def test_an_empty_cell_of_four_costs_the_interaction(cell):
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.integers(2, size=(60, 2)), columns=["a", "b"])
-    data = data.assign(y=rng.normal(size=60))[(data != cell).any(axis=1)]
+    data = data.assign(y=rng.normal(size=60))[(data != list(cell)).any(axis=1)]
     res = build("y ~ C(a) * C(b)", data, always=["C(a)", "C(b)"], g=1e12).fit()
     expected = smf.ols("y ~ C(a) + C(b)", data).fit()
     assert_allclose(res.params, expected.params)

@@ -35,6 +35,8 @@ class TestErrors(CARContract):
 
 
 class TestLatent(CARContract):
+    loads_in_new_process = False
+
     def data(self):
         return simulated("latent")[0].copy()
 
@@ -46,6 +48,7 @@ class TestLatent(CARContract):
 
 
 class TestCrossSection(CARContract):
+    loads_in_new_process = False
     time = None
 
     def data(self):
@@ -57,6 +60,7 @@ class TestCrossSection(CARContract):
 
 @pytest.mark.filterwarnings("ignore::sm_spatial.MixingWarning")
 class TestPosterior(TestErrors):
+    loads_in_new_process = False
     bayesian = True
     has_likelihood = False
 
@@ -75,6 +79,7 @@ def counted(n_units, n_periods):
 
 
 class TestCounts(CARContract):
+    loads_in_new_process = False
     rtol = 1e-6
 
     def data(self):

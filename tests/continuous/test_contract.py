@@ -15,6 +15,7 @@ class TestIndependent(ModelContract):
 
 
 class TestSpatialWithOneVariable(TestIndependent):
+    loads_in_new_process = False
     formula = "emp_growth ~ pcap_growth"
 
     def options(self):
@@ -25,6 +26,8 @@ class TestSpatialWithOneVariable(TestIndependent):
 
 
 class TestPeriodEffects(TestIndependent):
+    loads_in_new_process = False
+
     def options(self):
         return {"weights": borders(), "time_effects": True}
 

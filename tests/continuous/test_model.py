@@ -169,7 +169,7 @@ def test_start_params():
         (
             lambda d: d.assign(pcap_growth=1.0 * (d.time > 1985)).query("time < 1987"),
             {},
-            "collinear",
+            "cannot tell it from the other inputs",
         ),
         (lambda d: d.assign(unemp=d.unemp.where(d.time > 1982, 100)), {}, "base year"),
         (None, {"measurement_error": "wage"}, "measurement_error names 'wage'"),

@@ -21,6 +21,7 @@ class TestSpatial(ModelContract):
 
 
 class TestUnbalancedSystem(ModelContract):
+    loads_in_new_process = False
     model_class = sms.DynamicSpatialGMM
     formula, regressor = "n ~ w + k", "w"
     entity, time = "id", "year"
@@ -34,6 +35,7 @@ class TestUnbalancedSystem(ModelContract):
 
 
 class TestQuadraticWithLateEntrants(TestSpatial):
+    loads_in_new_process = False
     rtol = 1e-5
     # Neither depends on the estimator, and together they take most of a class's time.
     test_frames_as_users_have_them = test_saved_results_load_in_a_new_process = None

@@ -113,7 +113,7 @@ def read_workbook(content: bytes, kind: str, sheet: str | int | None) -> pd.Data
         )
     with reading(kind), book:
         wanted = None if sheet is None else [sheet]
-        sheets = book.parse(wanted, header=None, dtype=object, na_filter=False)
+        sheets = pd.read_excel(book, wanted, header=None, dtype=object, na_filter=False)
     sheets = {name: frame for name, frame in sheets.items() if frame.size}
     if len(sheets) != 1:
         raise ValueError(
