@@ -1,6 +1,6 @@
 """Model averaging beside R's BMS and spatialreg: python -m tests.benchmarks.bma.
 
-With the argument "large" it also fits 100,000 units.
+With --large it also fits 100,000 units.
 """
 
 import sys
@@ -124,7 +124,7 @@ if __name__ == "__main__":
     main()
     summary_with_fixed_effects()
     second_formula()
-    if "large" in sys.argv:
+    if "--large" in sys.argv:
         seconds, peak = in_new_process(fit_large, 100_000)
         report(
             "100,000 units, three forms",

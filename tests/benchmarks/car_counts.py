@@ -10,16 +10,21 @@ compiling and burn-in.
 """
 
 import sys
-import time
 
 import numpy as np
 import pandas as pd
 
 import sm_spatial as sms
-from tests.benchmarks.harness import in_new_process, report, report_speedup, run_r
+from tests.benchmarks.harness import (
+    cpu_time,
+    in_new_process,
+    report,
+    report_speedup,
+    run_r,
+)
 from tests.car.cases import build
 from tests.car.maps import count_model, lattice, simulate
-from tests.support import delaunay, quiet
+from tests.support import delaunay
 
 SHARED = """
 cpu <- function(code) sum(system.time(code)[c("user.self", "sys.self")])
@@ -64,16 +69,6 @@ finish(seconds = seconds, ess = min(effectiveSize(draws)),
 """
 
 
-def cpu_time(function, repeats=3):
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        with quiet():
-            function()
-        times.append(time.process_time() - start)
-    return min(times)
-
-
 def against_peers(side, peers, draws=3000):
     data, weights = simulate(side, 0), lattice(side)
     frames = {"data": data, "edges": weights.to_edges()}
@@ -85,7 +80,7 @@ def against_peers(side, peers, draws=3000):
         res = count_model(data, weights, car_type="bym2").fit_bayes(rng=0)
         return res, res.risk()
 
-    ours = cpu_time(reml, 10), cpu_time(posterior)
+    ours = cpu_time(reml, 10), cpu_time(posterior, 3)
     print(f"{side**2:,} regions: REML {ours[0]:.3f} s, posterior {ours[1]:.3f} s")
     if not peers:
         return

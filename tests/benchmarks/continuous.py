@@ -6,7 +6,6 @@ python -m tests.benchmarks.continuous [--large] [--growth]
 """
 
 import sys
-import time
 from functools import partial
 
 import numpy as np
@@ -17,6 +16,7 @@ from scipy.sparse.linalg import splu
 import sm_spatial as sms
 from tests.benchmarks.harness import (
     best_time,
+    cpu_time,
     in_new_process,
     report,
     report_speedup,
@@ -24,6 +24,7 @@ from tests.benchmarks.harness import (
 )
 from tests.continuous import oracle
 from tests.continuous.cases import model_of
+from tests.gmm.designs import trade
 from tests.support import delaunay, quiet
 
 # A RAM model of the four waves, whose paths are the exact discrete matrices.
@@ -83,13 +84,6 @@ def spatial_panel(n, waves=4, noisy=True, missing=0.0, weights=None):
     return data, weights
 
 
-def cpu_time(function):
-    start = time.process_time()
-    with quiet():
-        function()
-    return time.process_time() - start
-
-
 def fit_time(n, waves=4, noisy=True, missing=0.0):
     """CPU seconds from the formula to the standard errors, on weights that are new to it."""
     data, weights = spatial_panel(n, waves, noisy, missing)
@@ -119,14 +113,6 @@ def against_superlu():
         report(
             name, seconds / unit, at_most=limit, unit=" factorisations", detail=detail
         )
-
-
-def trade(n):
-    """Dense, asymmetric weights."""
-    rng = np.random.default_rng(0)
-    decay = sms.SpatialWeights.distance_decay(rng.random((n, 2)), 2, ids=range(n))
-    flows = decay.sparse.toarray() * rng.lognormal(size=(n, n))
-    return sms.SpatialWeights(flows, ids=range(n)).normalize("row")
 
 
 def growth():

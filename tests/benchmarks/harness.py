@@ -7,6 +7,8 @@ import tempfile
 import time
 from pathlib import Path
 
+from tests.support import quiet
+
 R_PRELUDE = """
 best_time <- function(f, repeats = 3) {
   min(sapply(seq_len(repeats), function(i) {
@@ -28,6 +30,17 @@ def best_time(function, repeats=5):
         start = time.perf_counter()
         function()
         times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def cpu_time(function, repeats=1):
+    """The shortest CPU time of some calls, in seconds, without the package's warnings."""
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        with quiet():
+            function()
+        times.append(time.process_time() - start)
     return min(times)
 
 
