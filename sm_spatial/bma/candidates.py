@@ -138,7 +138,7 @@ def choose_filters(
     weights: Candidates,
     given: Mapping[Any, Any],
     options: FilterOptions,
-    progress: bool,
+    progress: bool | None,
 ) -> tuple[list[FloatArray], list[Selection | None]]:
     """Each matrix's eigenvectors, and how they were chosen. ``given`` are the caller's."""
     vectors: list[FloatArray] = [np.empty((len(y), 0))] * len(weights)
@@ -182,7 +182,10 @@ def warn_of_leftover(selection: Selection, name: str) -> None:
 
 
 def parametric_filters(
-    table: FloatArray, weights: Candidates, forms: tuple[str, ...], progress: bool
+    table: FloatArray,
+    weights: Candidates,
+    forms: tuple[str, ...],
+    progress: bool | None,
 ) -> tuple[FloatArray, Dependence]:
     """Each candidate's cross-products, and what integrating over its rho needs."""
     theta = any(FORMS[form][1] for form in forms)

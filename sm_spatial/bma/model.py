@@ -70,8 +70,9 @@ class SpatialFilterBMA(SpatialModel[Spec]):
     absorb : str, sequence of str or DataFrame, optional
         Columns whose fixed effects are projected out of a panel. It needs
         ``weights=None``.
-    progress : bool
+    progress : bool or None
         Show a progress bar while the filters are prepared.
+        None waits three seconds, and needs a terminal or a notebook.
 
     References
     ----------
@@ -127,7 +128,7 @@ class SpatialFilterBMA(SpatialModel[Spec]):
         missing: Missing = "drop",
         dependence: str | Sequence[str] = "eigenvectors",
         absorb: Any = None,
-        progress: bool = False,
+        progress: bool | None = None,
     ) -> None:
         super().__init__(
             read_spec,
@@ -173,7 +174,7 @@ class SpatialFilterBMA(SpatialModel[Spec]):
         missing: Missing = "drop",
         dependence: str | Sequence[str] = "eigenvectors",
         absorb: Any = None,
-        progress: bool = False,
+        progress: bool | None = None,
     ) -> Self:
         """Build the model from a formula; the columns of one term enter together.
 
@@ -190,7 +191,7 @@ class SpatialFilterBMA(SpatialModel[Spec]):
         *,
         rng: Seed = None,
         n_jobs: int | None = None,
-        progress: bool = False,
+        progress: bool | None = False,
         disp: bool = False,
     ) -> SpatialResultsWrapper:
         """Compute the posterior.
@@ -207,8 +208,9 @@ class SpatialFilterBMA(SpatialModel[Spec]):
             One seed gives the same result for any ``n_jobs``.
         n_jobs : int, optional
             Workers for chains, or for blocks of an enumeration.
-        progress : bool
+        progress : bool or None
             Show a progress bar.
+            None waits three seconds, and needs a terminal or a notebook.
         disp : False
             Accepted as in statsmodels; nothing is printed.
 

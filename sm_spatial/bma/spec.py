@@ -141,7 +141,7 @@ def read_spec(
     missing: Missing,
     dependence: str | Sequence[str],
     absorb: Any,
-    progress: bool,
+    progress: bool | None,
 ) -> tuple[Sample, Spec]:
     """Check the arguments of :class:`SpatialFilterBMA`, and prepare the filters."""
     given = candidates.name_candidates(weights)

@@ -24,7 +24,7 @@ class FurtherTests(SpatialResults[Spec, bootstrap.Fit]):
         lags: Iterable[int] = range(6),
         *,
         n_jobs: int | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
     ) -> pd.DataFrame:
         """The mean test at each of several fixed lag orders, on the fit's own draws.
 
@@ -83,7 +83,7 @@ class FurtherTests(SpatialResults[Spec, bootstrap.Fit]):
         reps: int = 999,
         rng: Seed = None,
         n_jobs: int | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
     ) -> pd.DataFrame:
         """Westerlund's tests of no error correction, with p-values for dependent units.
 

@@ -160,7 +160,7 @@ class BootstrapPanelCointegration(SpatialModel[Spec]):
         fixed_lag: int | None = None,
         rng: Seed = None,
         n_jobs: int | None = None,
-        progress: bool = False,
+        progress: bool | None = False,
         disp: bool = False,
     ) -> SpatialResultsWrapper:
         """Run the bootstrap test, and estimate each unit's relation by FM-OLS.
@@ -188,8 +188,9 @@ class BootstrapPanelCointegration(SpatialModel[Spec]):
             One seed gives the same result for any ``n_jobs``.
         n_jobs : int, optional
             Workers of joblib; -1 uses all cores.
-        progress : bool
+        progress : bool or None
             Show a progress bar.
+            None waits three seconds, and needs a terminal or a notebook.
         disp : bool
             Accepted for statsmodels' sake, and must be false: a fit prints nothing.
 

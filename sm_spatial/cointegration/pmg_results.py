@@ -135,7 +135,7 @@ class PooledMeanGroupResults(LikelihoodResults[Spec, pmg.Fit]):
         reps: int = 999,
         rng: Seed = None,
         n_jobs: int | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
     ) -> pd.DataFrame:
         """Intervals of the pooled slopes that allow for few periods and dependent units.
 
@@ -153,8 +153,9 @@ class PooledMeanGroupResults(LikelihoodResults[Spec, pmg.Fit]):
             One seed gives the same result for any ``n_jobs``.
         n_jobs : int, optional
             Workers of joblib; -1 uses all cores.
-        progress : bool
+        progress : bool or None
             Show a progress bar.
+            None waits three seconds, and needs a terminal or a notebook.
 
         Returns
         -------

@@ -29,7 +29,7 @@ def cips(
     reps: int = 999,
     rng: Seed = None,
     n_jobs: int | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     eval_env: EvalEnv = None,
 ) -> pd.DataFrame:
     """Pesaran's CIPS test that every unit has a unit root, allowing for a common shock.
@@ -55,8 +55,9 @@ def cips(
         One seed gives the same result for any ``n_jobs``.
     n_jobs : int, optional
         Workers of joblib; -1 uses all cores.
-    progress : bool
+    progress : bool or None
         Show a progress bar.
+        None waits three seconds, and needs a terminal or a notebook.
     eval_env : int or dict, optional
         Where a formula finds names, as in statsmodels.
 

@@ -15,6 +15,8 @@ from sm_spatial.tools.validation import check_bool, check_int
 
 T = TypeVar("T")
 
+PATIENCE = 3.0  # Seconds before a bar appears unasked.
+
 
 def as_generator(rng: Seed) -> np.random.Generator:
     """A generator from any seed. One that is passed in is used, and so advances."""
@@ -54,9 +56,15 @@ def check_reps(reps: Any) -> int:
     return int(reps)
 
 
-def progress_bar(total: int, label: str, progress: bool) -> tqdm:
-    """A bar on standard error, or a silent one."""
-    return tqdm(total=total, desc=label, disable=not check_bool(progress, "progress"))
+def progress_bar(total: int, label: str, progress: bool | None) -> tqdm:
+    """A bar on standard error, or a silent one. None shows it once the work proves long."""
+    if progress is not None:
+        return tqdm(
+            total=total, desc=label, disable=not check_bool(progress, "progress")
+        )
+    # A batch job's log should not fill with bars that nobody asked for.
+    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    return tqdm(total=total, desc=label, disable=not watched, delay=PATIENCE)
 
 
 def map_tasks(
@@ -101,7 +109,7 @@ def map_chunks(
     *,
     rng: Seed | Root,
     n_jobs: int | None,
-    progress: bool,
+    progress: bool | None,
     label: str,
 ) -> Iterator[T]:
     """Yield ``function(size, generator, *args)`` over chunks that add up to ``total``.

@@ -1,3 +1,5 @@
+import sys
+
 import joblib
 import numpy as np
 import pytest
@@ -60,3 +62,17 @@ def test_progress_and_bad_arguments(capsys):
         draw(0.5)
     with pytest.raises(ValueError, match="n_jobs"):
         draw(0, n_jobs=0)
+
+
+@pytest.mark.parametrize(
+    ("terminal", "patience", "shown"),
+    [(True, 0, True), (False, 0, False), (True, 1e6, False)],
+)
+def test_a_bar_appears_unasked_for_long_work_in_a_terminal(
+    terminal, patience, shown, capsys, monkeypatch
+):
+    monkeypatch.setattr("sm_spatial.tools.parallel.PATIENCE", patience)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    draw(0, progress=None)
+    assert ("25/25" in capsys.readouterr().err) == shown

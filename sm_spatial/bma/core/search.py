@@ -165,7 +165,10 @@ def _represent(probs: FloatArray) -> tuple[IntArray, FloatArray]:
 
 
 def enumerate_models(
-    space: ModelSpace, filter_prior: FloatArray, n_jobs: int | None, progress: bool
+    space: ModelSpace,
+    filter_prior: FloatArray,
+    n_jobs: int | None,
+    progress: bool | None,
 ) -> Posterior:
     """The exact posterior."""
     n_filters, free = len(space.gram), space.n_candidates
@@ -306,7 +309,7 @@ def sample_models(
     chains: int,
     rng: Seed,
     n_jobs: int | None,
-    progress: bool,
+    progress: bool | None,
 ) -> Posterior:
     """The posterior by visit frequencies. Chains advance together, a segment at a time."""
     log_filter_prior, n_columns = np.log(filter_prior), space.gram.shape[1] - 1

@@ -119,7 +119,7 @@ def draw_statistics(
     *,
     rng: Seed | Root,
     n_jobs: int | None = None,
-    progress: bool = False,
+    progress: bool | None = False,
 ) -> FloatArray:
     """Group statistics as (level, chosen or fixed lag, draw, mean or median)."""
     cells = max(problem.series.size // 2, problem.n_periods)

@@ -76,7 +76,7 @@ def draw_ratios(
     *,
     rng: Seed,
     n_jobs: int | None,
-    progress: bool,
+    progress: bool | None,
 ) -> FloatArray:
     """The t ratios about ``theta``, of the draws whose climb reached a maximum."""
     chunks = map_chunks(

@@ -140,7 +140,7 @@ def run_test(
     *,
     rng: Seed,
     n_jobs: int | None,
-    progress: bool,
+    progress: bool | None,
 ) -> tuple[FloatArray, IntArray, int]:
     """The statistics, how many draws lie at or below each, and how many draws count."""
     units = [
