@@ -120,7 +120,11 @@ def test_workbooks(tmp_path):
     with pytest.raises(ValueError, match="'2010', '2020'; choose"):
         read(path)
     check(read(path, sheet="2010"))
-    check(sms.SpatialWeights(pd.read_excel(path, index_col=0, keep_default_na=False)))
+    check(
+        sms.SpatialWeights(
+            pd.read_excel(path, index_col=0, engine="openpyxl", keep_default_na=False)
+        )
+    )
 
 
 def test_matrix_without_ids(tmp_path):
