@@ -59,10 +59,13 @@ class TrajectoryResults(ResponseResults):
             self._fit.time_effects, index, self._form.variables, copy=True
         )
 
-    def _common(self, times: FloatArray, hold: bool = False) -> FloatArray:
+    def _common(
+        self, times: FloatArray, hold: bool = False, starts: FloatArray | float = 0.0
+    ) -> FloatArray:
         """Any period effects at standardised times. Off the waves, the last known holds.
 
-        With ``hold`` it also stands in for one that is unknown at a wave.
+        With ``hold`` it also stands in for one that is unknown at a wave. ``starts`` says
+        when each time's unit began.
         """
         effects, waves = self._fit.time_effects, self._spec.waves
         if effects is None or waves is None:
@@ -71,9 +74,30 @@ class TrajectoryResults(ResponseResults):
         effects, at = effects[known], self._standard_times(waves)[known]
         wave = np.searchsorted(at, times + 1e-9) - 1
         own = (np.abs(at[wave] - times) < 1e-9) & (not hold)
-        held = pd.DataFrame(effects).ffill().to_numpy()
-        values = np.where(own[:, None], effects[wave], held[wave])
-        return np.where(wave[:, None] < 0, np.nan, values)
+        seen = np.where(np.isnan(effects), 0, np.arange(len(at))[:, None])
+        source = np.where(
+            own[:, None], wave[:, None], np.maximum.accumulate(seen)[wave]
+        )
+        values = np.take_along_axis(effects, source, axis=0)
+        values[wave < 0] = np.nan
+        # An effect also offsets the path that the inputs' mere origin gives all units.
+        # That path moves on where the effect does not, so it must be taken out anew.
+        moved = (wave >= 0) & (~own | (starts != 0))
+        if moved.any() and self._form.inputs:
+            path = self._baseline(np.r_[at, (times - starts)[moved]])
+            values[moved] += np.take_along_axis(path, source[moved], axis=0)
+            values[moved] -= path[len(at) :]
+        return values
+
+    def _baseline(self, ages: FloatArray) -> FloatArray:
+        """The means of a unit that keeps the first wave's average inputs, by its age."""
+        given = self._spec.problem(self._sample).given
+        inputs = given.exog[given.is_first].mean(axis=0)
+        times, place = np.unique(np.r_[0, ages], return_inverse=True)
+        blank = np.full((len(times), len(self._form.variables)), np.nan)
+        unit = np.zeros(len(times), dtype=np.int64)
+        rows = Observations(unit, times, blank, np.tile(inputs, (len(times), 1)))
+        return smoother.expected(self._system, self._spec.scaling, rows)[place[1:]]
 
     def _standard_times(self, labels: pd.Index) -> FloatArray:
         calendar = self._spec.calendar
@@ -347,8 +371,9 @@ class TrajectoryResults(ResponseResults):
             By default all.
         alpha : float
             The intervals cover ``1 - alpha``. They include measurement error, and take the
-            parameters as known. Period effects stay at their last values, so the intervals
-            leave out later shocks that are common to all units.
+            parameters as known. Period effects stay at their last values, measured at the
+            first wave's mean inputs, so the intervals leave out later shocks that are
+            common to all units.
 
         Returns
         -------
@@ -410,7 +435,7 @@ class TrajectoryResults(ResponseResults):
             Rows with units, times and inputs; by default the fitted ones. A fitted unit
             keeps its start, and its fitted inputs until its first new row. Any other unit
             starts at its first row. Period effects are added; between and after the waves,
-            the last one holds.
+            the last one holds, as in :meth:`forecast`.
 
         Returns
         -------
@@ -435,7 +460,8 @@ class TrajectoryResults(ResponseResults):
             history = self._history(own, starts, begins)
             merged, added = history.insert(rows.unit, rows.time, rows.exog)
             values[live] = smoother.expected(self._system, spec.scaling, merged)[added]
-            values[live] += self._common(rows.time)
+            began = np.where(own < 0, begins, starts)[rows.unit]
+            values[live] += self._common(rows.time, starts=began)
         if len(self._form.variables) == 1:
             return sample.panel.label_rows(values[:, 0])
         return sample.panel.label_rows(values, None, self._form.variables)

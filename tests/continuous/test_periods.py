@@ -40,6 +40,8 @@ def panel(gaps):
         data.loc[::7, "y1"] = data.loc[::11, "y2"] = np.nan
         data.loc[data.time == 2, "y2"] = np.nan
         data = data.drop([5, 18, 23]).query("unit != 19")
+    # Inputs that start at zero on average let a forecast hold time_effects as they are.
+    data[["u1", "u2"]] -= data.loc[data.time == 0, ["u1", "u2"]].mean()
     return data
 
 
@@ -92,6 +94,29 @@ def test_against_the_density_of_contrasts(links, noisy, gaps, initial, monkeypat
         exact = oracle.matrices(plain.params, stationary=stationary)
         statistic = oracle.with_period_effects(exact, data, weights)[2]
         assert plain._fit.cycle == (pytest.approx(statistic), 8 - gaps)
+
+
+@pytest.mark.parametrize(("links", "gaps"), [("none", False), ("row", True)])
+def test_forecasts_and_predictions_ignore_the_origin_of_an_input(links, gaps):
+    data = panel(gaps)
+    if gaps:
+        data.loc[data.time == 3, "y1"] = np.nan
+    new = pd.DataFrame(
+        {"unit": [1, 1, 1, 77, 77], "time": [0.5, 1, 5, 0.5, 3], "u1": 1.0, "u2": -1.0}
+    )
+    found = []
+    for origin in (0, 50):
+        res = held_at(
+            data.attrs["params"],
+            data.assign(u1=data.u1 + origin),
+            weights=MAPS[links](),
+            time_effects=True,
+        )
+        rows = new.assign(u1=new.u1 + origin)
+        ahead = res.forecast([4, 9], rows[2:3], units=[0, 1])
+        found.append(np.r_[ahead.to_numpy().ravel(), np.ravel(res.predict(rows))])
+    assert np.isfinite(found[0]).sum() >= len(found[0]) - gaps
+    assert_allclose(*found, atol=1e-9)
 
 
 def test_a_common_cycle_is_named_and_changes_nothing_under_the_option():
