@@ -60,6 +60,7 @@ def panel(gaps):
 )
 def test_against_the_density_of_contrasts(links, noisy, gaps, initial, monkeypatch):
     monkeypatch.setattr(precision, "BLOCK_SIZE", 1500)
+    monkeypatch.setattr("sm_spatial.continuous.core.gaps._BLOCK", 16)
     data, weights, stationary = panel(gaps), MAPS[links](), initial == "stationary"
     options = {
         "measurement_error": noisy,

@@ -18,7 +18,10 @@ from sm_spatial.linalg.csr import entry_rows
 from sm_spatial.linalg.factor import analyze
 from sm_spatial.linalg.spectrum import Spectrum
 from sm_spatial.tools.memory import require_memory
-from sm_spatial.tools.typing import FloatArray
+from sm_spatial.tools.typing import FloatArray, IntArray
+
+# Products of linked cells are taken for this many of them at a time.
+_BLOCK = 64
 
 
 class Links:
@@ -62,6 +65,23 @@ class Links:
         self.identity, self.linear, self.quadratic = (
             self.pattern.values_of(part[place][:, place])[self.places]
             for part in (identity, linear, quadratic)
+        )
+
+    @cached_property
+    def _blocks(self) -> list[tuple[slice, IntArray, IntArray]]:
+        """Runs of cells, the cells linked to each run, and its pairs' places among those."""
+        starts, blocks = np.arange(0, self.pattern.size + _BLOCK, _BLOCK), []
+        ends = np.searchsorted(self.first, starts)
+        for start, pairs in zip(starts, map(slice, ends, ends[1:]), strict=False):
+            linked, place = np.unique(self.second[pairs], return_inverse=True)
+            flat = (self.first[pairs] - start) * len(linked) + place
+            blocks.append((slice(start, start + _BLOCK), linked, flat))
+        return blocks
+
+    def products(self, rows: FloatArray) -> FloatArray:
+        """Each pair's inner product, from a row for each missing cell."""
+        return np.concatenate(
+            [(rows[run] @ rows[linked].T).take(at) for run, linked, at in self._blocks]
         )
 
 
@@ -125,8 +145,8 @@ class GapPrecision(Precision):
         """What the unknowns add to the expectation of R'PR, and to its derivative by rho."""
         links, cells, q = self.links, self.cells, len(self._inverse)
         cov = self._factor.selected_inverse[links.places]
-        for column in self.border.spread.T if cells.effects else ():
-            cov += column[links.first] * column[links.second]
+        if cells.effects:
+            cov += links.products(self.border.spread)
         slope = 2 * self.cov.rho * links.quadratic - links.linear
         squares = [
             np.bincount(links.pair, cov * values, q * q).reshape(q, q).astype(float)
@@ -134,9 +154,10 @@ class GapPrecision(Precision):
         ]
         if cells.effects:
             root, spread, _ = self.border
+            starts = np.arange(len(spread) + 1)
             for square, sums in zip(squares, self._row_sums, strict=True):
-                mixed = np.zeros_like(root)
-                np.add.at(mixed, cells.cell, sums[cells.unit, None] * spread)
+                parts = sums[cells.unit], cells.cell, starts
+                mixed = sparse.csc_array(parts, shape=(q, len(spread))) @ spread
                 square += (sums.sum() * root - mixed) @ root.T - root @ mixed.T
         return squares
 
