@@ -164,6 +164,13 @@ class CTStateSpaceResults(TrajectoryResults):
                 f"fit's {self.llf:.3f}, so the fit is no global maximum and the intervals are "
                 "too wide; refit with other start_params",
             )
+        if doubtful := [name for name, i in places.items() if i in profile.doubtful]:
+            warn(
+                ConvergenceWarning,
+                f"the profile of {list_some(doubtful)} jumps at a limit, where the refits "
+                "fail or find several maxima, so the interval may be too short; the data "
+                "say little about it",
+            )
         return profile_frame(limits)
 
     def compare_lr_test(self, restricted: Any) -> HypothesisTest:

@@ -73,19 +73,33 @@ def test_a_drift_too_fast_for_the_waves_has_no_lower_limit():
     )
 
 
-def test_a_stuck_warm_start_does_not_cut_the_interval_short(monkeypatch):
+@pytest.mark.parametrize("rescue", ["default", "optimum"])
+def test_a_stuck_warm_start_does_not_cut_the_interval_short(rescue, monkeypatch):
     res, name = fitted("produc_plain"), "drift.unemp.unemp"
     expected, refit = res.profile_conf_int(params=name), profile.Profile._refit
 
     def stick(self, value, starts, inverse):
-        warm = starts is not self._defaults and not stick.confirmed
-        stick.confirmed |= starts is self._defaults
-        monkeypatch.setattr(profile, "_MAXITER", 0 if warm else 500)
+        default = starts is self._defaults
+        optimum = not default and len(starts) == 1
+        stick.confirmed |= default if rescue == "default" else optimum
+        monkeypatch.setattr(profile, "_MAXITER", 500 if stick.confirmed else 0)
         return refit(self, value, starts, inverse)
 
     stick.confirmed = False
     monkeypatch.setattr(profile.Profile, "_refit", stick)
     assert_allclose(res.profile_conf_int(params=name), expected, atol=1e-4)
+
+
+def test_a_limit_at_a_jump_of_the_profile_warns(monkeypatch):
+    res, name = fitted("produc_plain"), "drift.unemp.unemp"
+    cliff, refit = res.params[name] + res.bse[name], profile.Profile._refit
+
+    def fail(self, value, starts, inverse):
+        return refit(self, value, starts if value < cliff else [], inverse)
+
+    monkeypatch.setattr(profile.Profile, "_refit", fail)
+    with pytest.warns(sms.ConvergenceWarning, match=f"{name}' jumps"):
+        res.profile_conf_int(params=name)
 
 
 def test_profile_arguments_and_a_fit_that_is_no_maximum():

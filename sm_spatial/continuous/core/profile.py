@@ -13,6 +13,8 @@ from sm_spatial.tools.typing import FloatArray
 
 # The accuracy of the root of the likelihood ratio at a limit.
 _TOLERANCE = 1e-3
+# A root this far from its critical value marks a jump of the profile, not a crossing.
+_JUMP = 0.05
 # This many of a parameter's own sizes away, the data are taken to set no limit.
 _FAR, _FAR_VARIANCE = 50.0, 1e4
 _MAXITER, _ROUNDS = 500, 5
@@ -32,6 +34,8 @@ class Profile:
     ----------
     highest : float
         The highest log-likelihood that has been met.
+    doubtful : set of int
+        The parameters with a limit at which the ratio is not the critical one.
     """
 
     def __init__(
@@ -39,6 +43,7 @@ class Profile:
     ) -> None:
         self._problem, self._params = problem, params
         self._llf = self.highest = llf
+        self.doubtful: set[int] = set()
         self._critical = float(np.sqrt(-2 * profile_cutoff(0, alpha)))
         self._tables, self._defaults = make_tables(problem), problem.starts(None)
         # For the parameter in hand: at each value tried, the root of the ratio and the fit.
@@ -100,6 +105,10 @@ class Profile:
                 break
             # A warm start can stick on a boundary, which would cut the interval short.
             root = self._refit(limit, self._defaults, None)
+            if root > self._critical - 2 * _TOLERANCE:
+                # So can a path of warm starts that has strayed to a lower ridge.
+                optimum = self._problem.standardizer.system(self._params)
+                root = self._refit(limit, [optimum], None)
             if not self._table_holds(self._known[limit][1]):
                 self._tables = None
                 return self._limit(end, step)
@@ -109,6 +118,8 @@ class Profile:
             self._known = {
                 v: fit for v, fit in self._known.items() if abs(v - estimate) <= reach
             }
+        if limit is not None and abs(root - self._critical) > _JUMP:
+            self.doubtful.add(self._index)
         return limit
 
     def interval(self, index: int, std_err: float) -> tuple[float, float]:
