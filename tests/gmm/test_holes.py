@@ -89,6 +89,20 @@ def test_filling_leaves_a_complete_panel_alone(moments):
     assert other.filled_share == 0
 
 
+@pytest.mark.parametrize("errors", ["sma", "sar"])
+@pytest.mark.parametrize("moments", ["linear", "quadratic"])
+def test_dense_error_weights_share_a_factor_among_holes(moments, errors, monkeypatch):
+    whole, w, _ = simulated((5, 6), 7)
+    data = without(whole, [(4, 1), (4, 2), (20, 7), (7, 4)])
+    options = {"holes": "fill", "moments": moments, "errors": errors}
+    res = fit("y ~ x1", data, w, error_weights=trade(30), **options)
+    monkeypatch.setattr("sm_spatial.linalg.spectrum.Spectrum.is_dense", False)
+    apart = fit("y ~ x1", data, w, error_weights=trade(30), **options)
+    assert_allclose(res.params, apart.params, rtol=1e-6)
+    assert_allclose(res.bse, apart.bse, rtol=1e-6)
+    assert_allclose(res.ar_test(2).stat, apart.ar_test(2).stat, rtol=1e-6)
+
+
 def test_dropping_starts_paths_where_all_units_are_complete():
     whole, w, _ = simulated()
     data = without(whole, [(4, 1), (4, 2), (50, 9)])

@@ -33,14 +33,20 @@ class ErrorFilter:
     def _resolvent(self) -> Resolvent:
         return Resolvent(self.spectrum, self.rho)
 
+    def _lag(self, columns: FloatArray, transpose: bool = False) -> FloatArray:
+        matrix = self.spectrum.product_form
+        return (matrix.T if transpose else matrix) @ columns
+
+    def _solve(self, values: FloatArray, transpose: bool = False) -> FloatArray:
+        return self._resolvent.solve(values, transpose)
+
     def slope(self, values: FloatArray) -> FloatArray:
         """The derivative of inv(G) u in rho; ``values`` is inv(G) u for "sma", else u."""
-        lagged = self.spectrum.product_form @ values
+        lagged = self._lag(values)
         return self.undo(lagged) if self.kind == "sma" else -lagged
 
     def _multiply(self, values: FloatArray, transpose: bool) -> FloatArray:
-        matrix = self.spectrum.product_form
-        lagged = (matrix.T if transpose else matrix) @ values.reshape(len(values), -1)
+        lagged = self._lag(values.reshape(len(values), -1), transpose)
         return values - self.rho * lagged.reshape(values.shape)
 
     def apply(self, values: FloatArray, transpose: bool = False) -> FloatArray:
@@ -49,42 +55,103 @@ class ErrorFilter:
             return values
         if self.kind == "sma":
             return self._multiply(values, transpose)
-        return self._resolvent.solve(values, transpose)
+        return self._solve(values, transpose)
 
     def undo(self, values: FloatArray) -> FloatArray:
         """inv(G) times values."""
         if self.kind == "iid":
             return values
         return (
-            self._resolvent.solve(values)
-            if self.kind == "sma"
-            else self._multiply(values, False)
+            self._solve(values) if self.kind == "sma" else self._multiply(values, False)
         )
 
 
-Cuts = list[tuple[Spectrum, list[int]]]
+class _SharedInverse:
+    """inv(I - rho M), and its columns for the units that ``absent`` marks."""
+
+    def __init__(self, spectrum: Spectrum, rho: float, absent: BoolArray) -> None:
+        self.spectrum, self.rho, self._absent = spectrum, rho, absent
+        self._columns: dict[bool, FloatArray] = {}
+
+    @cached_property
+    def resolvent(self) -> Resolvent:
+        return Resolvent(self.spectrum, self.rho)
+
+    def columns(self, units: BoolArray, transpose: bool) -> FloatArray:
+        if transpose not in self._columns:
+            rhs = np.arange(len(units))[:, None] == np.flatnonzero(self._absent)
+            self._columns[transpose] = self.resolvent.solve(1.0 * rhs, transpose)
+        return self._columns[transpose][:, units[self._absent]]
 
 
-def cut_weights(spectrum: Spectrum | None, present: BoolArray) -> Cuts:
-    """M among the units of each row of ``present``, with the rows that share it."""
-    if spectrum is None:
-        return []
-    groups: dict[bytes, list[int]] = {}
-    for i, row in enumerate(present):
-        groups.setdefault(row.tobytes(), []).append(i)
-    require_memory(
-        80.0 * (len(groups) - 1) * spectrum.matrix.nnz,
-        f"cutting the error weights to {len(groups):,} patterns of holes",
-        "use sparser error_weights, or errors='iid'",
-    )
-    return [(spectrum.among(present[rows[0]]), rows) for rows in groups.values()]
+class _PartFilter(ErrorFilter):
+    """G among some units, from the whole of a dense M: all parts share one factor.
+
+    Arrays are (units, columns), and zero for the absent units.
+    """
+
+    def __init__(
+        self, kind: ErrorKind, inverse: _SharedInverse, absent: BoolArray
+    ) -> None:
+        super().__init__(kind, inverse.spectrum, inverse.rho)
+        self._inverse, self._absent = inverse, absent
+
+    def _lag(self, columns: FloatArray, transpose: bool = False) -> FloatArray:
+        return super()._lag(columns, transpose) * ~self._absent[:, None]
+
+    def _solve(self, values: FloatArray, transpose: bool = False) -> FloatArray:
+        absent, solved = self._absent, self._inverse.resolvent.solve(values, transpose)
+        if absent.any():
+            # Push on the absent units until they are at zero, and so pass nothing on.
+            columns = self._inverse.columns(absent, transpose)
+            solved -= columns @ np.linalg.solve(columns[absent], solved[absent])
+            solved[absent] = 0
+        return solved
+
+
+class Cuts:
+    """M among the units of each row of ``present``; ``spectrum`` is None for iid errors.
+
+    Attributes
+    ----------
+    groups : list
+        Each distinct row of ``present``, with the rows that equal it.
+    """
+
+    def __init__(self, spectrum: Spectrum | None, present: BoolArray) -> None:
+        groups: dict[bytes, list[int]] = {}
+        for i, row in enumerate(present):
+            groups.setdefault(row.tobytes(), []).append(i)
+        self.groups = [(present[rows[0]], rows) for rows in groups.values()]
+        self._spectrum, self._absent = spectrum, ~present.all(axis=0)
+
+    @cached_property
+    def _parts(self) -> list[Spectrum]:
+        assert self._spectrum is not None
+        require_memory(
+            80.0 * (len(self.groups) - 1) * self._spectrum.matrix.nnz,
+            f"cutting the error weights to {len(self.groups):,} patterns of holes",
+            "use sparser error_weights, or errors='iid'",
+        )
+        return [self._spectrum.among(units) for units, _ in self.groups]
+
+    def filters(self, kind: ErrorKind, rho: float) -> list[ErrorFilter]:
+        """G for each group; none for iid errors."""
+        spectrum = self._spectrum
+        if spectrum is None:
+            return []
+        if not (spectrum.is_dense and len(self.groups) > 1):
+            return [ErrorFilter(kind, part, rho) for part in self._parts]
+        inverse = _SharedInverse(spectrum, rho, self._absent)
+        return [_PartFilter(kind, inverse, ~units) for units, _ in self.groups]
 
 
 class PanelFilter:
     """G for each equation, on the units that have it."""
 
     def __init__(self, kind: ErrorKind, cuts: Cuts, rho: float) -> None:
-        self._filters = [(ErrorFilter(kind, cut, rho), rows) for cut, rows in cuts]
+        groups = (rows for _, rows in cuts.groups)
+        self._filters = list(zip(cuts.filters(kind, rho), groups, strict=False))
 
     def _each(
         self, stack: Stack, method: Callable[[ErrorFilter, FloatArray], FloatArray]
@@ -134,8 +201,8 @@ def estimate_errors(
     within = np.where(complete, resid - means, 0)
     # inner[a, b] is the mean product of M^a w and M^b w.
     inner, traces = np.zeros((3, 3)), np.zeros(4)
-    for cut, rows in cut_weights(spectrum, complete):
-        powers = [within[rows].T]
+    for units, rows in Cuts(spectrum, complete).groups:
+        cut, powers = spectrum.among(units), [within[rows].T]
         for _ in range(2):
             powers.append(cut.product_form @ powers[-1])
         inner += [[np.vdot(a, b) for b in powers] for a in powers]

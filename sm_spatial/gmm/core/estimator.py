@@ -8,10 +8,10 @@ import numpy as np
 from scipy import linalg
 
 from sm_spatial.gmm.core.errors import (
+    Cuts,
     ErrorEstimates,
     ErrorKind,
     PanelFilter,
-    cut_weights,
     estimate_errors,
     variance_of_effects,
 )
@@ -80,7 +80,7 @@ def estimate(
     spatial, filtered = None, problem.transformed
     if spectrum is not None:
         spatial = estimate_errors(problem.level_residuals(first.params), kind, spectrum)
-        errors = PanelFilter(kind, cut_weights(spectrum, problem.present), spatial.rho)
+        errors = PanelFilter(kind, Cuts(spectrum, problem.present), spatial.rho)
         instruments, filtered = errors.transposed(instruments), errors.undo(filtered)
         first = Step(moments, instruments.noise())
 

@@ -6,7 +6,7 @@ from typing import TypedDict
 import numpy as np
 
 from sm_spatial.gmm.core.equations import differences, grand_mean, residuals, shift
-from sm_spatial.gmm.core.errors import ErrorKind, PanelFilter, cut_weights
+from sm_spatial.gmm.core.errors import Cuts, ErrorKind, PanelFilter
 from sm_spatial.gmm.core.problem import Problem
 from sm_spatial.gmm.core.stack import Stack
 from sm_spatial.linalg.spectrum import Spectrum
@@ -103,7 +103,7 @@ class Changes:
         equations = differences(problem.complete)
         present = np.array([equation.present for equation in equations])
         data = Stack.of(equations, problem.data, problem.deterministic)
-        self._data = PanelFilter(kind, cut_weights(spectrum, present), rho).undo(data)
+        self._data = PanelFilter(kind, Cuts(spectrum, present), rho).undo(data)
         self._dates = np.array([equation.date for equation in equations])
         self._count = int(present.sum())
 

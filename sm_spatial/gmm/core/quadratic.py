@@ -11,9 +11,9 @@ import numpy as np
 from scipy import linalg, optimize
 
 from sm_spatial.gmm.core.errors import (
+    Cuts,
     ErrorKind,
     PanelFilter,
-    cut_weights,
     search_range,
     variance_of_effects,
 )
@@ -71,7 +71,7 @@ class Moments:
             _whitener(self.forms.noise),
         )
         self.nobs = int(problem.present.sum())
-        self._cuts = cut_weights(spectrum, problem.present)
+        self._cuts = Cuts(spectrum, problem.present)
         self._filtered: dict[float, tuple[PanelFilter, Stack, FloatArray]] = {}
         self._last: Trial | None = None
 
