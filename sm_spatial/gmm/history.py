@@ -62,15 +62,19 @@ def filled_regressors(
 
 
 def with_earlier_rows(
-    sample: Sample, frame: pd.DataFrame, new: PanelIndex
+    sample: Sample, frame: pd.DataFrame, new: PanelIndex, fill: bool
 ) -> tuple[pd.DataFrame, PanelIndex]:
-    """New rows, followed by the fitted rows that lie before each unit's first new one."""
+    """New rows, followed by the fitted rows that lie before each unit's first new one.
+
+    To ``fill`` a unit before its entry, the periods after the new rows are added too.
+    """
     old, ticks = sample.panel, sample.panel.ticks_of(new)
     first = np.full(new.n_entities, ticks.max() + 1)
     np.minimum.at(first, new.unit, ticks)
     first[first > ticks.max()] = ticks.min()
     units = new.entities.get_indexer(old.entities)[old.unit]
-    earlier = (units >= 0) & (old.tick < first[units])
+    later = (old.tick > ticks.max()) & fill
+    earlier = (units >= 0) & ((old.tick < first[units]) | later)
     # Periods within a long gap of the fitted calendar share a tick, and have no lags in it.
     if not earlier.any() or len(np.unique(ticks)) < len(new.periods):
         return frame, new

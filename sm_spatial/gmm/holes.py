@@ -95,6 +95,11 @@ def operate(
     return shift(grid, operators.lag)
 
 
+def _reach(neighbours: Neighbours, complete: BoolArray) -> FloatArray:
+    """(periods, units): the weight that each period's equations give to each unit."""
+    return np.asarray((abs(neighbours.spectrum.matrix).T @ complete.T.astype(float)).T)
+
+
 def filled_share(
     neighbours: Neighbours,
     panel: PanelIndex,
@@ -106,14 +111,31 @@ def filled_share(
 
     It is the largest among the response and the series that ``W()`` has met.
     """
-    # reach[t, j] is the weight that period t's equations give to unit j.
-    reach = (abs(neighbours.spectrum.matrix).T @ complete.T.astype(float)).T
+    reach = _reach(neighbours, complete)
     observed = reach[panel.period_ticks]
     parts = [reach[holes_of(response) & (terms.spatial or terms.spacetime)]]
     parts += [observed[holes] for holes in neighbours.met]
     return (
         float(max(part.sum() for part in parts) / reach.sum()) if reach.any() else 0.0
     )
+
+
+def lagged_filled_share(
+    neighbours: Neighbours,
+    series: list[tuple[FloatArray, Operators]],
+    complete: BoolArray,
+) -> float:
+    """The same for spatial terms that read earlier periods, each a variable's grid.
+
+    Holes before the first equation show only here.
+    """
+    reach = _reach(neighbours, complete)
+    parts = [
+        reach[lag:][holes_of(grid)[:-lag]].sum()
+        for grid, operators in series
+        if operators.spatial and (lag := operators.lag + operators.difference)
+    ]
+    return float(max(parts, default=0) / reach.sum()) if reach.any() else 0.0
 
 
 def _holes(panel: PanelIndex, series: dict[str, FloatArray]) -> dict[str, BoolArray]:

@@ -250,7 +250,7 @@ class Forecasting(SpatialResults[Spec, Fit]):
         panel = index_rows(frame, spec.keys, units)
         check_replay(past)
         if past is not None:
-            frame, panel = with_earlier_rows(past, frame, panel)
+            frame, panel = with_earlier_rows(past, frame, panel, spec.holes == "fill")
         neighbours = spec.neighbours(len(panel.periods))
         sample = replay(spec.design, frame, panel, neighbours, response=True)
         data = level_grid(sample, spec.lag_terms, neighbours)

@@ -28,6 +28,7 @@ from sm_spatial.gmm.holes import (
     filled_share,
     find_holes,
     imbalance_error,
+    lagged_filled_share,
     operate,
     require_seen,
 )
@@ -339,10 +340,18 @@ def level_grid(
     sample: Sample, terms: LagTerms, neighbours: Neighbours | None
 ) -> FloatArray:
     """A sample's response, its lags and its regressors, on the calendar."""
-    y, lagged = sample.panel.to_grid(sample.endog[:, 0]), None
+    panel, lagged = sample.panel, None
+    y, exog = panel.to_grid(sample.endog[:, 0]), panel.to_grid(sample.exog)
     if neighbours is not None and (terms.spatial or terms.spacetime):
         lagged = neighbours.lag(y)
-    return problem.level_grid(y, sample.panel.to_grid(sample.exog), terms, lagged)
+    if sample.design.uses_weights and len(panel) < y.shape[1] * len(panel.periods):
+        # A formula forgets W x where a unit has no row, though L() or W() may need it.
+        regressors, variables = selection.describe_columns(sample)
+        for j, regressor in enumerate(regressors):
+            if regressor.operators.spatial:
+                grid = panel.to_grid(variables[regressor.variable])
+                exog[..., j] = operate(grid, regressor.operators, neighbours)
+    return problem.level_grid(y, exog, terms, lagged)
 
 
 def _equations(
@@ -357,9 +366,11 @@ def _equations(
     equations = problem.choose_equations(complete, transform, system)
     if not common_factors:
         return equations
-    own = [
-        j for j, regressor in enumerate(regressors) if not regressor.operators.spatial
-    ]
+    # A spatial lag that all units share is a factor too, and is refused as one.
+    columns = data[complete.all(axis=1), :, 1 + terms.count :]
+    spread = np.ptp(columns, axis=1).max(axis=0)
+    shared = spread <= 1e-12 * np.abs(columns).max(axis=(0, 1))
+    own = [j for j, r in enumerate(regressors) if shared[j] or not r.operators.spatial]
     proxies = [*range(1 + terms.lags), *(1 + terms.count + j for j in own)]
     return factor_deviations(complete, data[..., proxies])
 
@@ -452,10 +463,18 @@ def _with_cost_of_holes(
     y = panel.to_grid(sample.endog[:, 0])
     if neighbours is not None and neighbours.fill:
         share = filled_share(neighbours, panel, terms, y, complete)
-        if share > MUCH_FILLED:
+        series = [(y, Operators(spatial=1, lag=1))] * terms.spacetime
+        series += [
+            (panel.to_grid(variables[r.variable]), r.operators) for r in spec.regressors
+        ]
+        worst, where = share, ""
+        if share <= MUCH_FILLED:
+            worst = lagged_filled_share(neighbours, series, complete)
+            where = " in the terms with a time lag"
+        if worst > MUCH_FILLED:
             warn(
                 MissingDataWarning,
-                f"{share:.1%} of the spatial weight falls on filled values; above "
+                f"{worst:.1%} of the spatial weight{where} falls on filled values; above "
                 f"{MUCH_FILLED:.0%} that biases the spatial parameters, so compare with "
                 "holes='drop' and errors='iid' if the weights are sparse",
             )

@@ -78,6 +78,33 @@ def test_many_holes_warn():
         build("y ~ x1", data, w, holes="fill")
 
 
+def test_holes_before_the_first_equation_warn():
+    data, w, _ = simulated(n_periods=6)
+    data = data.query("period > 1 or unit % 2 == 0")
+    # Half of the units have an equation in period 2, whose lags meet the holes.
+    rows = w.sparse.toarray()[::2]
+    share = rows[:, 1::2].sum() / (45 + 4 * 90)
+    with pytest.warns(sms.MissingDataWarning, match=f"{share:.1%}.*time lag"):
+        build("y ~ x1", data, w, holes="fill")
+    with pytest.warns(sms.MissingDataWarning, match="time lag"):
+        build("y ~ L(W(x1))", data, w, holes="fill", spacetime_lag=False)
+    build("y ~ W(x1)", data, w, holes="fill", spacetime_lag=False)
+
+
+@pytest.mark.parametrize("options", [{"holes": "fill"}, {"errors": "iid"}])
+def test_an_absent_row_is_an_empty_one(options):
+    whole, w, _ = simulated()
+    data = without(whole, [(4, 1), (4, 2), (7, 5)])
+    blank = whole.assign(**data[["y", "x1", "x2"]])
+    res, other = (
+        fit("y ~ W(W(x1)) + L(W(x2), 2)", d, w, **options) for d in (data, blank)
+    )
+    assert res.nobs == other.nobs
+    assert_allclose(res.params, other.params)
+    with quiet(sms.StabilityWarning):
+        assert_allclose(res.forecast(2), other.forecast(2))
+
+
 @pytest.mark.parametrize("moments", ["linear", "quadratic"])
 def test_filling_leaves_a_complete_panel_alone(moments):
     data, w, _ = simulated()
@@ -149,6 +176,8 @@ def test_late_entrants_forecast_without_a_warning():
     assert res.get_forecast(2, draws=20, rng=0).upper.notna().all().all()
     with pytest.warns(sms.MissingDataWarning, match="neighbours' rows too"):
         res.predict(whole.query("period == 9 and unit < 3"))
+    before_entry = whole.query("unit >= 5 and period == 3")
+    assert_allclose(res.predict(before_entry), res.fittedvalues[before_entry.index])
 
 
 def test_predict_reaches_back_as_forecast_does():

@@ -143,6 +143,13 @@ def test_common_factors_have_effects_but_no_levels():
             call()
 
 
+@pytest.mark.parametrize("term", ["W(period)", "I(1.0 * (period > 6) * (unit < 20))"])
+def test_common_factors_absorb_what_moves_with_one_series(term):
+    data, w, _ = simulated(n_periods=12)
+    with pytest.raises(ValueError, match="a policy that starts at one date"):
+        build(f"y ~ x1 + {term}", data, w, moments="quadratic", common_factors=True)
+
+
 def test_warnings_name_the_way_out():
     data, w = states(), contiguity()
     with (

@@ -70,7 +70,8 @@ class Links:
     @cached_property
     def _blocks(self) -> list[tuple[slice, IntArray, IntArray]]:
         """Runs of cells, the cells linked to each run, and its pairs' places among those."""
-        starts, blocks = np.arange(0, self.pattern.size + _BLOCK, _BLOCK), []
+        blocks: list[tuple[slice, IntArray, IntArray]] = []
+        starts = np.arange(0, self.pattern.size + _BLOCK, _BLOCK)
         ends = np.searchsorted(self.first, starts)
         for start, pairs in zip(starts, map(slice, ends, ends[1:]), strict=False):
             linked, place = np.unique(self.second[pairs], return_inverse=True)

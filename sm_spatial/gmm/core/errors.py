@@ -123,7 +123,7 @@ class Cuts:
         for i, row in enumerate(present):
             groups.setdefault(row.tobytes(), []).append(i)
         self.groups = [(present[rows[0]], rows) for rows in groups.values()]
-        self._spectrum, self._absent = spectrum, ~present.all(axis=0)
+        self._spectrum, self._absent = spectrum, np.asarray(~present.all(axis=0))
 
     @cached_property
     def _parts(self) -> list[Spectrum]:

@@ -205,8 +205,9 @@ def _require_variation(
     if flat.any():
         name = ["the response", *map(show, names)][int(flat.argmax())]
         raise ValueError(
-            f"{name} varies only over units or only over time, so the unit effects and "
-            "the common factors absorb it"
+            f"{name} varies only over units or only over time, or is a product of the "
+            "two, as a policy that starts at one date is; so the unit effects and the "
+            "common factors absorb it"
             if common_factors
             else f"{name} does not vary over time, so the unit effects absorb it"
         )
