@@ -8,6 +8,7 @@ from scipy import stats
 from statsmodels.tools.numdiff import approx_fprime_cs
 
 import sm_spatial as sms
+from sm_spatial.gmm.core.draws import unbounded_spread
 from sm_spatial.gmm.core.dynamics import Dynamics, LagTerms
 from sm_spatial.gmm.core.effects import Effects
 from sm_spatial.linalg import krylov
@@ -231,3 +232,19 @@ def test_unbounded_effects_that_are_always_zero_stay_so():
     assert np.isinf(effects.loc["x1", "total"]).any()
     assert (effects.loc["x2"] == 0).all().all()
     assert (effects.loc["x1", "indirect"] == 0).all()
+
+
+def test_unbounded_limits_are_rounded_outwards():
+    limits = unbounded_spread(np.arange(100.0)[:, None], 0.05)[1:, 0]
+    # The 2.5% and 97.5% quantiles are 2.475 and 96.525.
+    assert limits.tolist() == [2, 97]
+
+
+@pytest.mark.parametrize(("durbin", "sign"), [(-0.7, 1), (-0.8, -1)])
+def test_an_infinite_effect_has_the_sign_of_the_largest_push(durbin, sign):
+    # A triangle's largest eigenvalue is 2, so the push is 1 + 0.5 + 2 * durbin.
+    triangle = sms.SpatialWeights(1 - np.eye(3), range(3))._spectrum
+    operators = [(0, 0, 0), (0, 1, 0), (1, 0, 0)]
+    effects = Effects(LagTerms(1, True, False), [0, 0, 0], operators, triangle)
+    params = np.array([1.1, 0.1, 1, 0.5, durbin])
+    assert effects.divergent(params).tolist() == [sign * np.inf] * 3

@@ -78,6 +78,16 @@ def test_many_holes_warn():
         build("y ~ x1", data, w, holes="fill")
 
 
+def test_the_shares_that_one_hole_costs():
+    data, w, _ = simulated()
+    data = data.assign(x1=data.x1.mask((data.unit == 44) & (data.period == 5)))
+    res = fit("y ~ W(x1)", data, w, holes="fill")
+    assert_allclose(res.filled_share, w.sparse.toarray()[:, 44].sum() / (8 * 90))
+    # The unit and its four neighbours each lose the two differences around it.
+    res = fit("y ~ x1 + W(x1)", data, w, errors="iid")
+    assert_allclose(res.fit_statistics["Equations lost"], 10 / (7 * 90))
+
+
 def test_holes_before_the_first_equation_warn():
     data, w, _ = simulated(n_periods=6)
     data = data.query("period > 1 or unit % 2 == 0")

@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 
 import sm_spatial as sms
 from sm_spatial.gmm.core import forms
-from tests.gmm.cases import build, contiguity, fit, simulated, states
+from tests.gmm.cases import build, contiguity, fit, simulated, states, wide
 from tests.gmm.designs import MILD, maps
 from tests.support import REFERENCE, delaunay, quiet
 
@@ -141,6 +141,39 @@ def test_common_factors_have_effects_but_no_levels():
     ):
         with pytest.raises(ValueError, match="common_factors"):
             call()
+
+
+def test_a_regressor_as_external_instrument_is_an_exogenous_one():
+    data, w, _ = simulated()
+    res, other = (
+        fit("y ~ x1", data.assign(z=data.x1), w, moments="quadratic", **options)
+        for options in ({"instruments": "z"}, {"exogenous": ["x1"]})
+    )
+    assert res.n_instruments == 10
+    assert_allclose(res.params, other.params, rtol=1e-6)
+
+
+@pytest.mark.parametrize("errors", ["sma", "sar"])
+def test_the_variance_of_effects_under_quadratic_moments(errors):
+    data, w, _ = simulated()
+    res = fit("y ~ x1", data, w, moments="quadratic", errors=errors)
+    y, x, m = wide(data, "y"), wide(data, "x1"), w.sparse.toarray()
+    columns = np.dstack([y[:-1], y[1:] @ m.T, y[:-1] @ m.T, x[1:]])
+    means = (y[1:] - columns @ res.params.to_numpy()).mean(axis=0)
+    means -= means.mean()
+    rho, sigma2_v, sigma2_mu = res.error_params
+    if errors == "sma":
+        between = means @ means / (w.n + rho**2 * (m**2).sum())
+    else:
+        between = np.mean((means - rho * m @ means) ** 2)
+    assert_allclose(sigma2_mu, between - sigma2_v / 8)
+
+
+def test_a_spatial_column_costs_common_factors_no_period():
+    data, w, _ = simulated(n_periods=12)
+    res = fit("y ~ x1 + W(x2)", data, w, moments="quadratic", common_factors=True)
+    # Of 11 periods with a lag, the constant, y, its lag and x1 take one each.
+    assert res.nobs == 7 * w.n
 
 
 @pytest.mark.parametrize("term", ["W(period)", "I(1.0 * (period > 6) * (unit < 20))"])
