@@ -218,7 +218,7 @@ class CTStateSpace(SpatialModel[Spec]):
         maxiter: int = 1000,
         *,
         cov_type: Literal["observed", "robust"] = "observed",
-        progress: bool = False,
+        progress: bool | None = None,
         disp: bool = False,
     ) -> SpatialResultsWrapper:
         """Maximise the likelihood.
@@ -235,8 +235,9 @@ class CTStateSpace(SpatialModel[Spec]):
             tails and variances that differ over units. With weights the sandwich needs
             complete data without measurement error; with period effects, complete data and
             row-standardised weights, if any.
-        progress : bool
+        progress : bool or None
             Count the evaluations and factorisations on standard error.
+            None waits three seconds, and needs a terminal or a notebook.
         disp : bool
             Must be false; accepted as in statsmodels.
 

@@ -485,7 +485,7 @@ class TrajectoryResults(ResponseResults):
         *,
         rng: Seed = None,
         n_jobs: int | None = None,
-        progress: bool = False,
+        progress: bool | None = False,
     ) -> pd.DataFrame:
         """Draw new responses at the estimates, with the data's times, inputs and gaps.
 
@@ -498,8 +498,9 @@ class TrajectoryResults(ResponseResults):
             The seed; the result does not depend on ``n_jobs``.
         n_jobs : int, optional
             Workers, as in joblib.
-        progress : bool
+        progress : bool or None
             Show a bar.
+            None waits three seconds, and needs a terminal or a notebook.
 
         Returns
         -------

@@ -117,7 +117,7 @@ class CTStateSpaceResults(TrajectoryResults):
         return {name: self._form.names.index(name) for name in names}
 
     def profile_conf_int(
-        self, alpha: float = 0.05, params: Any = None, *, progress: bool = False
+        self, alpha: float = 0.05, params: Any = None, *, progress: bool | None = None
     ) -> pd.DataFrame:
         """Profile-likelihood intervals, which also exist on a boundary.
 
@@ -130,8 +130,9 @@ class CTStateSpaceResults(TrajectoryResults):
             The intervals cover ``1 - alpha``.
         params : str or sequence of str, optional
             Any free parameters; by default the drifts, the variances and rho.
-        progress : bool
+        progress : bool or None
             Show a bar.
+            None waits three seconds, and needs a terminal or a notebook.
 
         Returns
         -------

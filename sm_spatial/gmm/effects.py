@@ -81,7 +81,7 @@ class Impacts(SpatialResults[Spec, Fit]):
         unbounded: bool = False,
         rng: Seed = None,
         n_jobs: int | None = None,
-        progress: bool = False,
+        progress: bool | None = False,
     ) -> pd.DataFrame:
         """Average effects on y of a permanent rise of one in each variable.
 

@@ -244,7 +244,7 @@ class DynamicSpatialGMM(SpatialModel[Spec]):
         steps: int = 2,
         cov_type: Literal["robust", "uncorrected"] = "robust",
         *,
-        progress: bool = False,
+        progress: bool | None = None,
         disp: bool = False,
     ) -> SpatialResultsWrapper:
         """Estimate the model.
@@ -258,8 +258,9 @@ class DynamicSpatialGMM(SpatialModel[Spec]):
             "robust" allows any variance and serial pattern within a unit, and after two
             steps includes Windmeijer's correction. "uncorrected" assumes iid shocks after
             one step; after two it is far too small when instruments are many.
-        progress : bool
+        progress : bool or None
             Show a bar while quadratic moments are minimised. Linear ones need no search.
+            None waits three seconds, and needs a terminal or a notebook.
         disp : bool
             Accepted for statsmodels' sake, and must be false: a fit prints nothing.
 
@@ -276,7 +277,8 @@ class DynamicSpatialGMM(SpatialModel[Spec]):
                 "one-step system GMM has no uncorrected covariance, as its weight ignores the "
                 "unit effects; use cov_type='robust'"
             )
-        if check_bool(progress, "progress") and not spec.is_quadratic:
+        asked = progress is not None and check_bool(progress, "progress")
+        if asked and not spec.is_quadratic:
             raise ValueError(
                 "progress is for moments='quadratic'; this fit has no search"
             )

@@ -432,7 +432,7 @@ class Forecasting(SpatialResults[Spec, Fit]):
         draws: int = 1000,
         rng: Seed = None,
         n_jobs: int | None = None,
-        progress: bool = False,
+        progress: bool | None = False,
     ) -> SimulatedPaths:
         """Forecast with simulated prediction intervals.
 
@@ -477,7 +477,7 @@ class Forecasting(SpatialResults[Spec, Fit]):
         draws: int = 1000,
         rng: Seed = None,
         n_jobs: int | None = None,
-        progress: bool = False,
+        progress: bool | None = False,
     ) -> SimulatedPaths:
         """A counterfactual and its limit, with intervals from parameter draws.
 
@@ -509,7 +509,7 @@ class Forecasting(SpatialResults[Spec, Fit]):
         draws: int,
         rng: Seed,
         n_jobs: int | None,
-        progress: bool,
+        progress: bool | None,
     ) -> SimulatedPaths:
         alpha, draws = check_alpha(alpha), check_int(draws, "draws", 2)
         spec, entities = self._spec, self._spec.keys.entities

@@ -26,6 +26,7 @@ Run = Literal["short", "long"]
 _WEAK_F = 10
 _MANY_INSTRUMENTS = 0.75
 _INSEPARABLE = 0.9
+_FEW_PERIODS = 5
 _ERRORS = {
     "sma": "spatial moving average",
     "sar": "spatial autoregressive",
@@ -253,5 +254,10 @@ def notes(spec: Spec, fit: Fit, tests: list[HypothesisTest]) -> list[str]:
         lines.append(
             "With dense weights the spatial lag's standard error tends to be too small, "
             "and no test shows it."
+        )
+    if spec.is_quadratic and spec.n_periods <= _FEW_PERIODS:
+        lines.append(
+            "With so few periods the time lag of a persistent response is biased "
+            "downwards, and the intervals tend to be too short."
         )
     return lines

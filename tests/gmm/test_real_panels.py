@@ -239,3 +239,10 @@ def test_islands_are_counted():
 def test_an_absurd_lattice_is_refused():
     with pytest.raises(sms.TooLargeError, match="shape"):
         sms.datasets.simulate_dynamic_panel((10**5, 10**5))
+
+
+@pytest.mark.parametrize(("periods", "noted"), [(5, True), (6, False)])
+def test_the_summary_doubts_quadratic_moments_on_few_periods(periods, noted):
+    data, w, _ = simulated(n_periods=periods)
+    res = fit("y ~ x1 + x2", data, w, moments="quadratic", errors="iid")
+    assert ("so few periods" in str(res.summary())) == noted

@@ -122,6 +122,12 @@ def test_trade_with_time_effects(name):
     assert found.cover >= at_least(found, 0.81)
 
 
+@pytest.mark.parametrize("periods", [4, 5])
+def test_few_periods_give_short_intervals(periods):
+    found = study(f"{periods} periods", PAPER.but(map="nearest", periods=periods), 400)
+    assert found.rest < 0.93 + slack(found, 0.3)
+
+
 def test_linear_moments_fail_at_the_papers_values():
     found = study("paper linear", PAPER, 200, moments="linear")
     assert found.cover < 0.5 + slack(found, 0.5)

@@ -162,7 +162,7 @@ def _grid(spectrum: Spectrum, count: int) -> FloatArray:
 
 
 def _minimise(
-    moments: Moments, start: FloatArray, limits: FloatArray, progress: bool
+    moments: Moments, start: FloatArray, limits: FloatArray, progress: bool | None
 ) -> tuple[Trial, float, bool]:
     """Alternate between the parameters and the variance that weighs the two kinds."""
     trial = moments.at(start)
@@ -227,7 +227,7 @@ def estimate(
     weights: Spectrum,
     kind: ErrorKind,
     spectrum: Spectrum | None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Fit:
     """Fit the model; ``spectrum`` is that of the errors' weights, None if they are iid."""
     moments = Moments(problem, weights, kind, spectrum)
