@@ -24,7 +24,7 @@ from sm_spatial.tools.exceptions import (
     warn,
 )
 from sm_spatial.tools.records import saveable
-from sm_spatial.tools.typing import FloatArray, IntArray
+from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
 from sm_spatial.tools.validation import LARGEST, check_int, list_some
 
 _OPERATORS = ("L", "D", "W")
@@ -112,8 +112,16 @@ def _free_names(tree: ast.AST) -> set[str]:
     return {n.id for n in found} - bound
 
 
-class _WatchCarets(ast.NodeTransformer):
-    """Sends each ``a ^ b`` through :func:`_exclusive_or`."""
+class _Watch(ast.NodeTransformer):
+    """Sends each ``a ^ b``, and each side of a comparison, through a function of ours."""
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        self.generic_visit(node)
+        node.left, *node.comparators = (
+            ast.Call(ast.Name("_compared", ast.Load()), [side], [])
+            for side in (node.left, *node.comparators)
+        )
+        return node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)
@@ -167,6 +175,8 @@ class Evaluator:
         self.scope, self.namespace = scope, namespace
         self.columns: dict[str, pd.Series] = {}
         self.uses_time = self.uses_weights = False
+        # For each code, the sorted rows in which it compared a missing value.
+        self.compared_missing: dict[str, BoolArray] = {}
         # Python normalises identifiers, so the micro sign in a formula arrives as mu.
         self._spellings = {
             unicodedata.normalize("NFKC", name): name
@@ -263,9 +273,10 @@ class Evaluator:
                 if function is not None:
                     node.func.id = f"_call_{len(names)}"
                     names[node.func.id] = function
-        if "^" in code and self.namespace is not None:
-            tree = ast.fix_missing_locations(_WatchCarets().visit(tree))
+        if self.namespace is not None:
+            tree = ast.fix_missing_locations(_Watch().visit(tree))
             names["_caret"] = partial(_exclusive_or, code)
+            names["_compared"] = partial(self._note_missing, code)
         used = _free_names(tree) - names.keys()
         names.update({name: self._look_up(name) for name in sorted(used)})
         try:
@@ -277,6 +288,15 @@ class Evaluator:
                 refuse_numbers_as_text(self.columns[name], name)
             message = f"cannot evaluate {code!r} in the formula: {error}"
             raise ValueError(with_hints(message, hints(code))) from error
+
+    def _note_missing(self, code: str, side: Any) -> Any:
+        if (
+            isinstance(side, pd.Series | np.ndarray)
+            and side.shape == self.panel.order.shape
+        ):
+            rows = np.asarray(pd.isna(side))[self.panel.order]
+            self.compared_missing[code] = rows | self.compared_missing.get(code, False)
+        return side
 
     def refuse_unknown_names(self, codes: list[str]) -> None:
         """Name at once all that the formula uses and nothing defines."""

@@ -17,8 +17,17 @@ from sm_spatial.inputs.formula import dropped_powers, parse_formula
 from sm_spatial.inputs.frames import as_frame, find_column, to_pandas
 from sm_spatial.inputs.panel import PanelIndex
 from sm_spatial.inputs.scope import Scope, capture_namespace
-from sm_spatial.inputs.trials import order_dependent_terms, whole_column_terms
-from sm_spatial.tools.exceptions import SpecificationWarning, units_error, warn
+from sm_spatial.inputs.trials import (
+    comparisons_of_missing,
+    order_dependent_terms,
+    whole_column_terms,
+)
+from sm_spatial.tools.exceptions import (
+    MissingDataWarning,
+    SpecificationWarning,
+    units_error,
+    warn,
+)
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import BoolArray, EvalEnv, FloatArray, Missing
 from sm_spatial.tools.validation import check_choice, list_some, show
@@ -257,7 +266,9 @@ class Source:
         if lagged:
             panel.warn_of_empty_periods()
         if self.formula is not None:
-            _warn_of_meaning(self.formula, evaluator, responses + right, variables)
+            _warn_of_meaning(
+                self.formula, evaluator, responses + right, variables, usable
+            )
         has_intercept = [] in terms
         if drop_intercept and not has_intercept and self.formula is None:
             terms = [[], *terms]
@@ -292,7 +303,11 @@ class Source:
 
 
 def _warn_of_meaning(
-    formula: str, evaluator: Evaluator, factors: list[Factor], variables: coding.Values
+    formula: str,
+    evaluator: Evaluator,
+    factors: list[Factor],
+    variables: coding.Values,
+    used: BoolArray,
 ) -> None:
     """Warn of terms that run, and are not what they seem."""
     for base, power in dropped_powers(formula):
@@ -307,6 +322,13 @@ def _warn_of_meaning(
             f"{list_some(names)} depends on the order of the rows, so it may reach into "
             "another unit or across a gap; write L(x) for a lag and D(x) for a difference, "
             "or compute the column beforehand",
+        )
+    for name, count in comparisons_of_missing(evaluator, factors, used).items():
+        warn(
+            MissingDataWarning,
+            f"{show(name)} compares a missing value in {count} row(s), which gives True or "
+            "False and so keeps them; to drop them write I(1.0 * (x > 0) + 0 * x), and "
+            "put any L() outside",
         )
 
 

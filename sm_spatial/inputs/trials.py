@@ -1,5 +1,6 @@
 """Terms that a formula allows and a model must not take at face value."""
 
+import re
 import warnings
 from contextlib import suppress
 from dataclasses import replace
@@ -8,11 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_spatial.inputs.design import Design, Factor, Values
+from sm_spatial.inputs.design import Design, Factor, Values, is_observed
 from sm_spatial.inputs.evaluate import Categories, Evaluator, Operators
 from sm_spatial.inputs.panel import PanelIndex
 from sm_spatial.inputs.scope import Scope
-from sm_spatial.tools.typing import FloatArray, IntArray
+from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
+
+_MINDS_MISSING = re.compile(r"\b(isna|notna|isnull|notnull|isnan|isfinite)\b")
 
 
 class _WithoutOperators(Evaluator):
@@ -131,3 +134,20 @@ def _shuffled(value: Any, order: IntArray) -> Any:
         with suppress(Exception):
             return value.iloc[order] if hasattr(value, "iloc") else value[order]
     return value
+
+
+def comparisons_of_missing(
+    evaluator: Evaluator, factors: list[Factor], used: BoolArray
+) -> dict[str, int]:
+    """Terms such as ``I(L(x) > 0)``, with the rows in which they turn NaN into a flag."""
+    counts = {}
+    for factor in factors:
+        rows = evaluator.compared_missing.get(factor.code)
+        if rows is not None and not _MINDS_MISSING.search(factor.code):
+            # Under W() even a row that is dropped reaches its neighbours.
+            if not factor.operators.spatial:
+                marks = np.where(rows, np.nan, 0.0)[:, None]
+                rows = ~is_observed(evaluator.apply(factor.operators, marks)) & used
+            if rows.any():
+                counts[factor.name] = int(rows.sum())
+    return counts

@@ -29,7 +29,10 @@ def toy(right, data=DATA, **names):
     [
         *((c, r"L\(.*D\(") for c in ("x1.shift(1)", "x1.diff()", "np.cumsum(x1)")),
         *((c, r"L\(") for c in ("x1.groupby(unit).shift()", "x1.rolling(3).mean()")),
-        *((c, r"L\(") for c in ("L(k.pct_change())", "C(x1.diff() > 0)", "mine(x1)")),
+        *(
+            (c, r"L\(")
+            for c in ("L(k.pct_change())", "C(x1.diff().fillna(0) > 0)", "mine(x1)")
+        ),
         ("DATA.x1.shift(1)", r"L\("),
         ("I(k^2)", r"\*\*"),
         ("np.log(1 + (period^2))", r"\*\*"),
@@ -207,3 +210,39 @@ def test_errors_carry_every_unit():
         with pytest.raises(ValueError, match="unit 0") as caught:
             call()
         assert caught.value.units == list(range(0, 255, 5))
+
+
+HOLED = DATA.assign(
+    gappy=DATA.x1.mask(DATA.index.isin([3, 9])),
+    name=pd.Series(["a", "b", "c"] * 850, dtype=object).mask(DATA.index == 4),
+)
+
+
+@pytest.mark.parametrize(
+    ("right", "count"),
+    [
+        ("I(gappy > 0)", 2),
+        ("C(0 < gappy)", 2),
+        ("np.where(gappy.values > 0, x2, 0)", 2),
+        ("I(name != 'a')", 1),
+        ("I(L(x1) > 0)", 255),
+        ("L(gappy > 0)", 1),  # Row 9 is its unit's last.
+    ],
+)
+def test_a_comparison_that_hides_a_missing_value(right, count):
+    with pytest.warns(sms.MissingDataWarning, match=f"missing value in {count} row"):
+        toy(right, HOLED)
+
+
+@pytest.mark.parametrize(
+    ("right", "lost"),
+    [
+        ("I(x1 > 0)", 0),
+        ("L(x1 > 0)", 255),
+        ("gappy + I(gappy > 0)", 2),
+        ("I(1.0 * (gappy > 0) + 0 * gappy)", 2),
+        ("I((gappy > 0) | gappy.isna())", 0),
+    ],
+)
+def test_comparisons_that_hide_nothing(right, lost):
+    assert toy(right, HOLED).nobs == len(DATA) - lost
