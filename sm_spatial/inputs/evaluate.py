@@ -117,10 +117,11 @@ class _Watch(ast.NodeTransformer):
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         self.generic_visit(node)
-        node.left, *node.comparators = (
+        sides: list[ast.expr] = [
             ast.Call(ast.Name("_compared", ast.Load()), [side], [])
             for side in (node.left, *node.comparators)
-        )
+        ]
+        node.left, node.comparators = sides[0], sides[1:]
         return node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
