@@ -126,6 +126,7 @@ class CARBayesResults(RiskResults[PosteriorFit], PosteriorResults[Spec, Posterio
         self, design: FloatArray, cells: IntArray, sizes: FloatArray
     ) -> FloatArray:
         if not self._spec.gaussian and (found := self._marginals(design, cells)):
+            report.warn_of_far_tails(self._spec, found)
             return sizes[1] * found.expectation(self._spec.distribution, sizes[0])
         return super()._expected(design, cells, sizes)
 
@@ -134,6 +135,7 @@ class CARBayesResults(RiskResults[PosteriorFit], PosteriorResults[Spec, Posterio
     ) -> FloatArray:
         if not (found := self._marginals(design, cells)):
             return super()._risk(design, cells, level, alpha)
+        report.warn_of_far_tails(self._spec, found)
         family, tails = self._spec.distribution, (alpha / 2, 1 - alpha / 2)
         limits = [family.inverse_link(found.quantile(tail)) for tail in tails]
         return np.array(

@@ -10,6 +10,7 @@ from sm_spatial.base.results import wald_table
 from sm_spatial.car.core.effects import Fit
 from sm_spatial.car.core.estimator import LikelihoodFit
 from sm_spatial.car.core.posterior import PosteriorFit
+from sm_spatial.car.core.propagation import Marginals
 from sm_spatial.car.core.quadrature import QuadratureFit
 from sm_spatial.car.spec import Spec
 from sm_spatial.inputs.source import Sample
@@ -30,6 +31,8 @@ from sm_spatial.tools.validation import list_some
 LEAST_ACCEPTANCE, LEAST_ESS, LARGEST_R_HAT = 0.1, 400, 1.01
 # Below this mean precision of a cell's rows, Laplace's approximation is poor.
 LEAST_INFORMATION = 0.5
+# A posterior mean that takes more than this share from the far tail is unreliable.
+LARGEST_TAIL = 0.05
 # Serial correlation is reported from this size, if it is this many standard errors.
 LEAST_CORRELATION, LEAST_SCORE = 0.1, 3.5
 _TYPES = {
@@ -241,6 +244,19 @@ def warn_of_serial_correlation(spec: Spec, sample: Sample, fit: Fit) -> None:
             "one period to the next), so the intervals may be too narrow; pass ar1=True"
             + ", with structure='errors'"
             * spec.latent,
+        )
+
+
+def warn_of_far_tails(spec: Spec, rows: Marginals) -> None:
+    """Warn of posterior means that depend on where the tail is cut, as under a log link."""
+    if spec.gaussian or spec.family == "binomial":
+        return
+    if count := int((rows.in_far_tail(spec.distribution) > LARGEST_TAIL).sum()):
+        warn(
+            ApproximationWarning,
+            f"the posterior mean of {count} row(s) rests on the far tail and may not exist, "
+            "as for a new period when rho may be 1; quote their intervals, and not the "
+            "estimate",
         )
 
 

@@ -98,21 +98,31 @@ class Estimator:
             [(r, *e, *g) for r, e, g in product(rhos, sorted(etas), ratios)]
         )
 
-    def climb(self, starts: FloatArray, fixed: Mapping[int, float]) -> Optimum:
-        """Maximise from the best start, with some coordinates held."""
+    def climb(
+        self, starts: FloatArray, fixed: Mapping[int, float], log_rho: bool = False
+    ) -> Optimum:
+        """Maximise from the best start, with some coordinates held.
+
+        With ``log_rho``, the starts and the search have log(rho) as their first coordinate.
+        """
         free = [i for i in range(self.size) if i not in fixed]
+        lower, upper = self.lower.copy(), self.upper.copy()
+        if log_rho:
+            lower[0], upper[0] = 2 * np.log(RHO_GAP), np.log(0.9)
 
         def complete(points: FloatArray) -> FloatArray:
             full = np.empty((len(points), self.size))
             full[:, free], full[:, list(fixed)] = points, list(fixed.values())
+            if log_rho:
+                full[:, 0] = np.log1p(-np.exp(full[:, 0]))
             return full
 
         distinct = list(dict.fromkeys(map(tuple, starts[:, free])))
         found = maximize(
             lambda points: self._llf(complete(points)),
             np.array(distinct).reshape(len(distinct), len(free)),
-            self.lower[free],
-            self.upper[free],
+            lower[free],
+            upper[free],
         )
         point = complete(found.point[None])[0]
         point[self._ratios] = np.abs(point[self._ratios])
@@ -120,7 +130,15 @@ class Estimator:
 
     def restricted(self, start: FloatArray, index: int, coordinate: float) -> Optimum:
         """The maximum with one coordinate held, from a known point or the grid."""
-        return self.climb(np.vstack([start, self.grid()]), {index: coordinate})
+        starts = np.vstack([start, self.grid()])
+        best = self.climb(starts, {index: coordinate})
+        if self._leroux and index in range(self.size)[self._etas] and coordinate > 1:
+            # The likelihood has a narrow ridge along which rho falls as eta rises.
+            rho = -np.expm1(starts[:, 0]).clip(max=-0.02)
+            starts[:, 0] = np.log(rho) - 2 * np.log(np.cosh(coordinate))
+            other = self.climb(starts, {index: coordinate}, log_rho=True)
+            best = other if other.value > best.value else best
+        return best
 
     def search(self) -> tuple[Maximum, FloatArray]:
         """The maximum, and the log-likelihood with each eta in turn held at zero."""

@@ -7,7 +7,7 @@ Gaussian's variance; the other families ignore it.
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import special
@@ -15,6 +15,7 @@ from scipy import special
 from sm_spatial.tools.typing import FloatArray
 
 Triple = tuple[FloatArray, FloatArray, FloatArray]
+_LEGENDRE = np.polynomial.legendre.leggauss(96)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,12 @@ class Family(ABC):
     def link(mean: FloatArray) -> FloatArray:
         """Undo :meth:`inverse_link`."""
         return np.log(mean)
+
+    def take(self, rows: Any) -> Self:
+        """Some rows."""
+        if isinstance(rows, slice) and rows == slice(None):
+            return self
+        return type(self)(self.endog[rows], self.trials[rows])
 
     def guess(self) -> FloatArray:
         """A finite linear predictor near each response."""
@@ -59,6 +66,10 @@ class Family(ABC):
     def cdf(self, e: FloatArray, dispersion: float) -> FloatArray:
         """The probability of at most ``endog``, for counts."""
         return special.pdtr(self.endog, self.inverse_link(e))
+
+    def cdf_width(self, dispersion: float) -> FloatArray:
+        """:meth:`cdf` is a survival function in e; this is the SD that goes with it."""
+        return np.sqrt(special.polygamma(1, self.endog + 1))
 
     @cached_property
     def _log_factorial(self) -> FloatArray:
@@ -125,6 +136,11 @@ class Binomial(Family):
         below = special.betainc(failures, self.endog + 1, special.expit(-e))
         return np.where(self.endog < self.trials, below, 1.0)
 
+    def cdf_width(self, dispersion: float) -> FloatArray:
+        """See :meth:`Family.cdf_width`."""
+        failures = np.maximum(self.trials - self.endog, 1)
+        return np.sqrt(special.polygamma(1, [self.endog + 1, failures]).sum(axis=0))
+
 
 class NegativeBinomial(Family):
     """Counts with the mean mu = exp(e) and the variance mu + alpha mu^2."""
@@ -181,6 +197,11 @@ class NegativeBinomial(Family):
         share = 1 / (1 + dispersion * self.inverse_link(e))
         return special.betainc(1 / dispersion, self.endog + 1, share)
 
+    def cdf_width(self, dispersion: float) -> FloatArray:
+        """See :meth:`Family.cdf_width`."""
+        mixing = special.polygamma(1, 1 / max(dispersion, 1e-30))
+        return np.sqrt(super().cdf_width(dispersion) ** 2 + mixing)
+
 
 class Gaussian(Family):
     """The linear predictor plus noise. Laplace's approximation is then exact."""
@@ -225,6 +246,24 @@ FAMILIES: dict[str, type[Family]] = {
 }
 
 
+def _mixed_cdf(
+    family: Family, mean: FloatArray, sd: FloatArray, dispersion: float
+) -> FloatArray:
+    """The probability of at most ``endog``, for a normal e.
+
+    For large counts the cdf falls from 1 to 0 within a sliver of e's range, so the nodes
+    are spent on that sliver, and the normal's mass below it is added.
+    """
+    sd = np.maximum(sd, 1e-12)
+    centre, reach = family.guess() - mean, 12 * family.cdf_width(dispersion)
+    low, high = (np.array([centre - reach, centre + reach]) / sd).clip(-7, 7)
+    nodes, weights = _LEGENDRE
+    z = low + np.outer(nodes + 1, high - low) / 2
+    values = family.cdf(mean + sd * z, dispersion) * np.exp(-(z**2) / 2)
+    inside = weights @ values * (high - low) / np.sqrt(8 * np.pi)
+    return special.ndtr(low) + inside
+
+
 def predictive_counts(
     kind: type[Family],
     trials: FloatArray,
@@ -239,8 +278,8 @@ def predictive_counts(
     result = np.full((3, len(mean)), np.nan)
     known = np.flatnonzero(np.isfinite(mean + variance + trials))
     for rows in np.array_split(known, len(known) // 4096 + 1):
-        size, e = trials[rows], mean[rows] + np.outer(nodes, np.sqrt(variance[rows]))
-        each = kind.inverse_link(e)
+        size, sd = trials[rows], np.sqrt(variance[rows])
+        each = kind.inverse_link(mean[rows] + np.outer(nodes, sd))
         centre = weights @ each * size
         within = kind(size, size).variance(each, dispersion)
         result[0, rows] = spread = np.sqrt(
@@ -251,9 +290,12 @@ def predictive_counts(
             reach = spread * np.sqrt(2 / alpha)
             low = np.maximum(np.floor(centre - reach), 0) - 1
             high = np.minimum(np.ceil(centre + reach), 2.0**52)
+            if kind is Binomial:
+                high = np.minimum(high, size)
             while (high - low > 1).any():
                 middle = np.ceil((low + high) / 2)
-                above = weights @ kind(middle, size).cdf(e, dispersion) >= level
+                share = _mixed_cdf(kind(middle, size), mean[rows], sd, dispersion)
+                above = (share >= level) | (middle == high)
                 low, high = np.where(above, low, middle), np.where(above, middle, high)
             result[place, rows] = high
     return result

@@ -4,8 +4,9 @@ Each row's likelihood is replaced by a normal *site* exp(h x - w x^2 / 2), chose
 the row's x has the same mean and variance as with its true likelihood.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -20,6 +21,9 @@ from sm_spatial.tools.typing import FloatArray, IntArray
 TOLERANCE, MAX_SWEEPS = 0.002, 60
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
 _POWERS = _WEIGHTS / _WEIGHTS.sum() * _NODES ** np.arange(3)[:, None]
+# Above this SD, the bend of a count's likelihood falls between Gauss-Hermite nodes. Such rows
+# get evenly spaced nodes, this far apart on the scale of the link.
+WIDE, SPACING, MOST_NODES = 1.5, 0.9, 2001
 # Where a row's marginal is held, in its SDs.
 GRID = np.linspace(-7, 7, 57)
 
@@ -60,6 +64,34 @@ def sites_at_mode(laplace: Laplace, hyper: Hyper) -> tuple[FloatArray, FloatArra
     return g + w * mode.solution.x, w
 
 
+def _rules(sd: FloatArray) -> Iterator[tuple[Any, FloatArray, FloatArray]]:
+    """Rows, with standard normal nodes and the weights of their first three moments."""
+    if not (wide := sd > WIDE).any():
+        yield slice(None), _NODES, _POWERS
+        return
+    yield ~wide, _NODES, _POWERS
+    nodes = np.linspace(-9, 9, int(min(18 * sd[wide].max() / SPACING, MOST_NODES)) + 1)
+    yield wide, nodes, special.softmax(-(nodes**2) / 2) * nodes ** np.arange(3)[:, None]
+
+
+def _tilted_moments(family: Family, e: FloatArray, sites: Sites) -> FloatArray:
+    """By row: log E r, and the mean and variance under r, in the row's SDs.
+
+    r is the likelihood over the site, the latter relative to its value at the mean.
+    """
+    sd, score = np.sqrt(sites.variance), sites.h - sites.w * sites.mean
+    result = np.empty((3, len(e)))
+    for rows, nodes, powers in _rules(sd):
+        gap = nodes[:, None] * sd[rows]
+        ratio = family.take(rows).loglike(e[rows] + gap, sites.dispersion)
+        ratio -= gap * (score[rows] - gap * (sites.w[rows] / 2))
+        ratio -= (top := ratio.max(axis=0))
+        total, first, second = powers @ np.exp(ratio, out=ratio)
+        move = first / total
+        result[:, rows] = np.log(total) + top, move, second / total - move**2
+    return result
+
+
 def propagate(
     model: FieldModel, hyper: Hyper, prior: SlopePrior, h: FloatArray, w: FloatArray
 ) -> Approximation:
@@ -72,19 +104,11 @@ def propagate(
         solution, variance = system.solve(h, prior.pull), system.row_variances()
         mean, sd = solution.x, np.sqrt(variance)
         sites, e = Sites(h, w, mean, variance, dispersion), model.offset + mean
-        # The ratio of likelihood to site, relative to its value at the mean.
-        centre = family.loglike(e, dispersion)
-        log_ratio = centre - mean * (h - w * mean / 2)
         if converged := model.gaussian:
+            log_ratio = family.loglike(e, dispersion)
             break
-        gap = _NODES[:, None] * sd
-        ratio = family.loglike(e + gap, dispersion)
-        ratio -= gap * (h - w * mean - gap * (w / 2))
-        ratio -= (top := ratio.max(axis=0))
-        total, first, second = _POWERS @ np.exp(ratio, out=ratio)
-        log_ratio += np.log(total) + top - centre
-        move = first / total
-        spread = np.maximum(second / total - move**2, 0.01)
+        log_ratio, move, spread = _tilted_moments(family, e, sites)
+        spread = np.maximum(spread, 0.01)
         change = max(np.abs(move).max(), np.abs(spread - 1).max() / 2)
         if converged := bool(change < TOLERANCE):
             break
@@ -94,6 +118,7 @@ def propagate(
         dh = dw * mean + (dw + 1 / variance) * move * sd
         h, w = h + share * dh, w + share * dw
     twice = sites.h @ mean + prior.pull @ solution.shift + hyper.prior.logdet
+    log_ratio -= mean * (sites.h - sites.w * mean / 2)
     evidence = log_ratio.sum() + (twice - system.logdet) / 2
     return Approximation(sites, system, solution, float(evidence), converged)
 
@@ -150,6 +175,11 @@ class Marginals:
         values = family.inverse_link(offset + self.mean + GRID[:, None] * self.sd)
         return np.einsum("ij,ij->j", self.mass, values)
 
+    def in_far_tail(self, family: type[Family]) -> FloatArray:
+        """The share of :meth:`expectation` that comes from over five SDs above the mean."""
+        terms = self.mass * family.inverse_link(self.mean + GRID[:, None] * self.sd)
+        return terms[GRID > 5].sum(axis=0) / terms.sum(axis=0)
+
     def _probits(self) -> FloatArray:
         """The distribution function as normal scores, in which it is nearly straight."""
         # The trapezoid rule, with its end correction.
@@ -176,6 +206,16 @@ class Marginals:
         return special.ndtr(-low - (place - below) * (high - low))
 
 
+def _pointwise(mass: FloatArray, loglike: FloatArray) -> FloatArray:
+    """By row: log E p(y), and the mean and the variance of log p(y), on a grid."""
+    mean = np.einsum("ij,ij->j", mass, loglike)
+    gaps = loglike - mean
+    variance = np.einsum("ij,ij,ij->j", mass, gaps, gaps)
+    # An outlier's probability is too small for a float, but not that relative to its mean.
+    ratio = np.einsum("ij,ij->j", mass, np.exp(np.minimum(gaps, 700)))
+    return np.array([mean + np.log(ratio), mean, variance])
+
+
 def row_marginals(
     model: FieldModel, weights: FloatArray, parts: list[Sites]
 ) -> tuple[Marginals, FloatArray]:
@@ -186,16 +226,22 @@ def row_marginals(
     means, variances = np.array([(p.mean, p.variance) for p in parts]).swapaxes(0, 1)
     mean, variance = mixture_moments(weights, means, variances)
     x = mean + GRID[:, None] * np.sqrt(variance)
-    mass, sums = np.zeros_like(x), np.zeros((3, len(mean)))
-    pairs = list(zip(weights, parts, strict=True))
-    # Points that share a likelihood share its evaluation.
-    groups: Iterable[list[tuple[float, Sites]]] = (
-        ([pair] for pair in pairs) if model.family.dispersion_name else [pairs]
-    )
-    for group in groups:
-        loglike = model.family.loglike(model.offset + x, group[0][1].dispersion)
-        own = sum(weight * tilted(sites, x, loglike) for weight, sites in group)
-        mass += own
-        sums += (own * np.array([np.exp(loglike), loglike, loglike**2])).sum(axis=1)
-    pointwise = np.array([np.log(sums[0]), sums[1], sums[2] - sums[1] ** 2])
+    family, pairs = model.family, list(zip(weights, parts, strict=True))
+    if family.dispersion_name:
+        mass, terms = np.zeros_like(x), []
+        for weight, sites in pairs:
+            loglike = family.loglike(model.offset + x, sites.dispersion)
+            mass += weight * tilted(sites, x, loglike)
+            # At a small dispersion the likelihood is narrower than the shared grid's step.
+            own = sites.mean + GRID[:, None] * np.sqrt(sites.variance)
+            loglike = family.loglike(model.offset + own, sites.dispersion)
+            terms.append(_pointwise(tilted(sites, own, loglike), loglike))
+        logs, centres, spreads = np.swapaxes(terms, 0, 1)
+        log_mean = special.logsumexp(logs + np.log(weights)[:, None], axis=0)
+        pointwise = np.array([log_mean, *mixture_moments(weights, centres, spreads)])
+    else:
+        loglike, mass = family.loglike(model.offset + x, 0.0), np.zeros_like(x)
+        for weight, sites in pairs:
+            mass += weight * tilted(sites, x, loglike)
+        pointwise = _pointwise(mass, loglike)
     return Marginals(mean + model.exog @ model.base, np.sqrt(variance), mass), pointwise

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from sm_spatial.car.core.laplace import Laplace, SlopePrior
 from sm_spatial.car.core.lattice import MAX_DIMENSION, Lattice, fill
@@ -88,7 +89,7 @@ class Scales:
         self._powers = np.where(
             np.arange(len(self._priors)) < model.kinds.index("sigma2"), 1, 2
         )
-        self._bounded = np.isfinite([prior.high for prior in self._priors])
+        self._correlations = np.isin(model.kinds, ["rho", "rho_time", "phi"])
 
     def _each(self, method: str, points: FloatArray) -> FloatArray:
         pairs = zip(self._priors, points.T, strict=True)
@@ -100,12 +101,17 @@ class Scales:
 
     def of(self, values: FloatArray) -> FloatArray:
         """The point of some parameters."""
-        return self._each("coordinate", values[None])[0] / self._powers
+        point = self._each("coordinate", values[None])[0]
+        for i, (prior, value) in enumerate(zip(self._priors, values, strict=True)):
+            # Under a vague uniform prior, a variance is a minute share of its range.
+            if 0 < (share := (value - prior.low) / (prior.high - prior.low)) < 0.5:
+                point[i] = special.logit(share)
+        return point / self._powers
 
     def log_density(self, points: FloatArray) -> FloatArray:
         """The log prior of one point a row."""
         points = points * self._powers
-        inside = (np.abs(points[:, self._bounded]) < REACH).all(axis=1)
+        inside = (np.abs(points[:, self._correlations]) < REACH).all(axis=1)
         return np.where(inside, self._each("log_density", points).sum(axis=1), -np.inf)
 
 

@@ -6,7 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from sm_spatial.car.core.estimator import LARGEST_RATIO, RHO_GAP, LikelihoodFit, Maximum
+from sm_spatial.car.core.estimator import (
+    LARGEST_RATIO,
+    RHO_GAP,
+    RIVAL,
+    LikelihoodFit,
+    Maximum,
+)
 from sm_spatial.car.core.fields import Field
 from sm_spatial.car.core.laplace import Laplace, Prediction
 from sm_spatial.car.core.system import FieldModel, Hyper
@@ -215,7 +221,30 @@ class Search:
         own, sigma = start[: self.size].copy(), self.coordinates.sigma
         own[:sigma] = own[:sigma].clip(0.05, RIGHT_ANGLE - 0.05)
         own[own == 0] = 0.1
-        return self.climb(np.r_[own, start[self.size :]], {index: coordinate})
+        held, slopes = {index: coordinate}, start[self.size :]
+        best = self.climb(np.r_[own, slopes], held)
+        others = self._along_ridge(own, index, coordinate)
+        if index != sigma and best.point[sigma] < 1e-2:
+            # Where sigma is 0 nothing has a gradient, so a search that falls in stays there.
+            others.append(self.start[: self.size])
+        for other in others:
+            found = self.climb(np.r_[other, slopes], held)
+            best = found if found.value > best.value + TIE else best
+        return best
+
+    def _along_ridge(
+        self, own: FloatArray, index: int, coordinate: float
+    ) -> list[FloatArray]:
+        """A start on the narrow ridge where Leroux's rho falls as the etas rise, if any."""
+        etas, own = self.coordinates.etas, own.copy()
+        ahead = etas and index in (0, *etas) and coordinate > own[index]
+        if not (ahead and self.model.field.kind == "leroux"):
+            return []
+        # Both rho and 1 / (1 + eta) are squared cosines, and they shrink together.
+        scale = np.hypot(np.cos(coordinate), LARGEST_RATIO**-0.5) / np.cos(own[index])
+        others = [0] if index else etas
+        own[others] = np.arccos(np.cos(own[others].clip(0.6)) * min(scale, 1))
+        return [own]
 
     def coordinate(self, index: int, value: float) -> float:
         """The coordinate of a parameter's value."""
@@ -231,10 +260,24 @@ class Search:
             for angle in (0.15, RIGHT_ANGLE - 0.3):
                 other = self.climb(np.r_[[angle] * sigma, self.start[sigma:]], {})
                 best = other if other.value > best.value + TIE else best
+        if self.coordinates.kinds[0] == "rho":
+            best = self._best_of_both_ends(best)
         nulls = [self.restricted(best.point, i, 0) for i in self.coordinates.etas]
         for null in nulls:
             best = null if null.value > best.value + TIE else best
         return best, np.array([null.value for null in nulls])
+
+    def _best_of_both_ends(self, best: Optimum) -> Optimum:
+        """Weak data can have a maximum near either end of rho, so try those that come close."""
+        sigma = self.coordinates.sigma
+        for angle in (0.1, RIGHT_ANGLE - 0.1):
+            start = np.r_[angle, best.point[1:]]
+            start[sigma] = max(0.7 * start[sigma], 0.03)
+            close = -self._loss(start)[0] > best.value - RIVAL
+            if close and abs(angle - best.point[0]) > 0.3:
+                other = self.climb(start, {})
+                best = other if other.value > best.value + 100 * TIE else best
+        return best
 
     def _edges(self, best: Optimum) -> dict[int, float]:
         """The coordinates that fit as well on an edge, with their places there."""
