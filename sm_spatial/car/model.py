@@ -209,7 +209,7 @@ class CARRandomEffects(SpatialModel[Spec]):
         method: Literal["ml", "reml"] = "ml",
         *,
         cov_type: Literal["block", "observed", "expected"] = "block",
-        progress: bool = False,
+        progress: bool | None = None,
         disp: bool = False,
     ) -> SpatialResultsWrapper:
         """Maximise the likelihood.
@@ -224,8 +224,9 @@ class CARRandomEffects(SpatialModel[Spec]):
             "expected" is Fisher's information, for ML with Gaussian CAR errors, no
             ``ar1`` and no missing region-period. For counts and for intrinsic and BYM2
             effects, "observed" needs ML.
-        progress : bool
+        progress : bool or None
             Count the evaluations of the likelihood on standard error.
+            None waits three seconds, and needs a terminal or a notebook.
         disp : bool
             Must be false; accepted as in statsmodels.
 
@@ -275,7 +276,7 @@ class CARRandomEffects(SpatialModel[Spec]):
         integrate: bool = True,
         rng: Seed = None,
         n_jobs: int | None = None,
-        progress: bool = False,
+        progress: bool | None = False,
         disp: bool = False,
     ) -> SpatialResultsWrapper:
         """Draw from the posterior.
@@ -318,8 +319,9 @@ class CARRandomEffects(SpatialModel[Spec]):
         rng : int or Generator, optional
         n_jobs : int, optional
             Workers, each with an ensemble. The draws do not depend on it.
-        progress : bool
+        progress : bool or None
             Show a progress bar.
+            None waits three seconds, and needs a terminal or a notebook.
         disp : bool
             Must be false; accepted as in statsmodels.
 

@@ -222,7 +222,7 @@ def sample_posterior(
     integrate: bool,
     rng: Seed,
     n_jobs: int | None,
-    progress: bool,
+    progress: bool | None,
 ) -> PosteriorFit:
     """Run the chains, and summarise their draws."""
     if integrate and (names := priors.not_conjugate()):

@@ -174,7 +174,7 @@ def _record(model: FieldModel, found: Approximation) -> Record:
 
 
 def _explore(
-    model: FieldModel, scales: Scales, prior: SlopePrior, progress: bool
+    model: FieldModel, scales: Scales, prior: SlopePrior, progress: bool | None
 ) -> tuple[Lattice, list[Record], FloatArray, FloatArray]:
     """The lattice with its records, and its origin and steps."""
     laplace = Laplace(model, prior)
@@ -248,7 +248,7 @@ def integrate_posterior(
     latent: bool,
     rng: Seed,
     n_jobs: int | None,
-    progress: bool,
+    progress: bool | None,
 ) -> QuadratureFit:
     """Fill the lattice, draw from it, and mix the rows' marginals over it."""
     if len(priors.theta) > MAX_DIMENSION:

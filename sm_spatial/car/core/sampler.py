@@ -156,7 +156,11 @@ def _advance(
 
 
 def run_ensembles(
-    target: Target, schedule: Schedule, rng: Seed, n_jobs: int | None, progress: bool
+    target: Target,
+    schedule: Schedule,
+    rng: Seed,
+    n_jobs: int | None,
+    progress: bool | None,
 ) -> Run:
     """Run independent ensembles, and keep what follows the burn-in."""
     segments = [
