@@ -19,6 +19,8 @@ from tests.simulations.test_car import covers
 from tests.support import quiet
 
 REPS = 200
+# Even odds that sigma is above its true value of 1, where the default gives it 1%.
+WIDER = {"sigma2": ("pc", 1, 0.5)}
 # family, size and sigma; then the mean estimate, its SD, and the coverage of the slope, the
 # intercept and the risks that another implementation of the method found in 200 or more.
 DESIGNS = [
@@ -76,24 +78,29 @@ def test_reml(family, size, sigma, expected):
 
 
 @pytest.mark.parametrize(
-    ("family", "size", "least"),
+    ("family", "size", "least", "priors"),
     [
         pytest.param(
             "poisson",
             0.2,
             0.92,
+            None,
             marks=pytest.mark.xfail(strict=True, reason="risks cover 0.914"),
         ),
-        ("binomial", 1, 0.75),
+        ("poisson", 0.2, 0.92, WIDER),
+        ("binomial", 1, 0.75, None),
+        ("binomial", 1, 0.75, WIDER),
     ],
 )
-def test_the_posterior_on_sparse_data(family, size, least):
+def test_the_posterior_on_sparse_data(family, size, least, priors):
     rows = []
     for seed in range(40):
         data = simulate(20, seed, family, size, 1)
         model = count_model(data, lattice(20), family, car_type="bym2")
-        rows.append(outcomes(model.fit_bayes(draws=4000, rng=seed), data))
-    assert show(f"Posterior, {family}, size {size}", rows)["risks"].mean() > least
+        res = model.fit_bayes(draws=4000, priors=priors, rng=seed)
+        rows.append(outcomes(res, data))
+    table = show(f"Posterior, {family}, size {size}, priors {priors}", rows)
+    assert table["risks"].mean() > least
 
 
 @pytest.mark.parametrize("persistence", [0, 0.8])
