@@ -37,7 +37,7 @@ def test_waic_when_the_noise_may_vanish():
     res = build(data, lattice(10), "y ~ x", entity="id", time=None, **options)
     res = res.fit_bayes(draws=8, rng=0)
     links = lattice(10).sparse.toarray()
-    field = np.linalg.pinv(np.diag(links.sum(axis=1)) - links)
+    field = np.linalg.pinv(np.diag(links.sum(axis=1)) - links, 1e-10)
     field /= stats.gmean(field.diagonal())
     x, parts = np.column_stack([np.ones(100), data.x]), []
     for sigma2, noise in res._fit.points:

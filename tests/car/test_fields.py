@@ -152,7 +152,8 @@ def test_rho_at_one_gives_the_intrinsic_effects():
     with pytest.warns(sms.BoundaryWarning, match="summing to zero"):
         res = sids("ft ~ nonwhite", structure="latent").fit("reml")
     links = QUEEN.subset(SIDS.id).sparse.toarray()
-    prior = res.params["sigma2"] * np.linalg.pinv(np.diag(links.sum(axis=1)) - links)
+    field = np.linalg.pinv(np.diag(links.sum(axis=1)) - links, 1e-10)
+    prior = res.params["sigma2"] * field
     inverse = np.linalg.inv(prior + res.params["sigma2_noise"] * np.eye(100))
     x = np.column_stack([np.ones(100), SIDS.nonwhite])
     cov = np.linalg.inv(x.T @ inverse @ x)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import splu
-from scipy.spatial import distance_matrix
+from scipy.spatial.distance import cdist
 
 import sm_spatial as sms
 from tests.support import delaunay, nearest
@@ -17,7 +17,7 @@ BURN_IN = 50
 
 def flows(points, sizes):
     """Dense asymmetric weights: size over squared distance."""
-    distances = distance_matrix(points, points)
+    distances = cdist(points, points)
     np.fill_diagonal(distances, np.inf)
     return sms.SpatialWeights(sizes / distances**2, ids=range(len(points)))
 
@@ -42,7 +42,7 @@ def maps(name):
         spread, decay = (0.7, 1.5) if name == "trade" else (1.0, 1.0)
         points, mass = rng.random((n, 2)), rng.lognormal(0, spread, n)
         gravity = np.outer(mass, mass) * rng.lognormal(0, 0.5, (n, n))
-        gravity /= (distance_matrix(points, points) + 0.05) ** decay
+        gravity /= (cdist(points, points) + 0.05) ** decay
         np.fill_diagonal(gravity, 0)
         w = sms.SpatialWeights(gravity, ids=range(n)).normalize("spectral")
         return w, delaunay(n).normalize("row")
