@@ -41,27 +41,29 @@ seconds <- cpu(fit <- gam(y ~ x + s(region, bs = "mrf", xt = list(nb = nb)), poi
                           offset = log(size), method = "REML"))
 finish(seconds = seconds, error = sqrt(vcov(fit)["x", "x"]))
 """
-# The intrinsic field as pairwise differences, with a soft sum-to-zero constraint.
+# The intrinsic field is written as pairwise differences, and its level is the intercept: a
+# sum-to-zero constraint would make JAGS's block update dense. The M differences have the rank
+# N - 1, and the observed Poisson zero takes their surplus powers of s out of the density.
 JAGS = """
 suppressMessages(library(rjags)); load.module("glm", quiet = TRUE)
 links <- edges[edges$source < edges$target, ] + 1
 code <- "model {
   for (i in 1:N) {
-    u[i] ~ dnorm(0, 1e-6); v[i] ~ dnorm(0, 1)
-    log(mu[i]) <- log(E[i]) + b0 + b1 * x[i] + s * u[i] + t * v[i]
+    u[i] ~ dnorm(0, 1e-6); v[i] ~ dnorm(0, 1 / t^2)
+    log(mu[i]) <- log(E[i]) + b1 * x[i] + u[i] + v[i]
     y[i] ~ dpois(mu[i])
   }
-  for (j in 1:M) { zero[j] ~ dnorm(u[from[j]] - u[to[j]], c) }
-  centre ~ dnorm(sum(u), 1 / (0.001 * N)^2)
-  b0 ~ dnorm(0, 1e-6); b1 ~ dnorm(0, 1e-6)
+  for (j in 1:M) { zero[j] ~ dnorm(u[from[j]] - u[to[j]], c / s^2) }
+  surplus ~ dpois(1e5 - (M - N + 1) * log(s))
+  b0 <- mean(u); b1 ~ dnorm(0, 1e-6)
   sigma ~ dexp(-log(0.01)); phi ~ dunif(0, 1)
   s <- sigma * sqrt(phi); t <- sigma * sqrt(1 - phi)
 }"
 inputs <- list(N = N, M = nrow(links), y = data$y, x = data$x, E = data$size, c = run$c,
-               from = links$source, to = links$target, zero = numeric(nrow(links)), centre = 0)
+               from = links$source, to = links$target, zero = numeric(nrow(links)), surplus = 0)
 starts <- list(sigma = run$sigma, phi = run$phi, .RNG.name = "base::Mersenne-Twister",
                .RNG.seed = 1)
-model <- jags.model(textConnection(code), inputs, starts, n.adapt = 300, quiet = TRUE)
+model <- jags.model(textConnection(code), inputs, starts, n.adapt = 500, quiet = TRUE)
 seconds <- cpu(draws <- coda.samples(model, c("b0", "b1", "sigma", "phi"), run$draws,
                                      progress.bar = "none"))
 finish(seconds = seconds, ess = min(effectiveSize(draws)),
@@ -69,7 +71,7 @@ finish(seconds = seconds, ess = min(effectiveSize(draws)),
 """
 
 
-def against_peers(side, peers, draws=3000):
+def against_peers(side, peers, draws=20_000):
     data, weights = simulate(side, 0), lattice(side)
     frames = {"data": data, "edges": weights.to_edges()}
 
