@@ -2,6 +2,7 @@
 
 import os
 import pickle
+from contextlib import contextmanager
 from functools import cache
 
 import joblib
@@ -53,7 +54,7 @@ def panels():
     res = sms.CTStateSpace.from_formula(
         "y1 ~ u1", data, entity="unit", time="time"
     ).fit()
-    return res.simulate(200, rng=1)
+    return res.simulate(4400, rng=1)
 
 
 def parametric_chains():
@@ -148,8 +149,8 @@ class CountTasks(WorkerPlugin):
             os._exit(1)
 
 
-@pytest.fixture(scope="module")
-def client():
+@contextmanager
+def local_client():
     options = {
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
@@ -159,6 +160,12 @@ def client():
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
         Client(cluster) as client,
     ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def client():
+    with local_client() as client:
         yield client
 
 
@@ -182,8 +189,10 @@ def serial_bits(work):
 
 
 def survives_a_death(work, client, claim):
-    client.wait_for_workers(2)
-    return bits(on_cluster(work, client, claim)) == serial_bits(work) and claim.exists()
+    client.wait_for_workers(2, timeout=60)
+    found = bits(on_cluster(work, client, claim))
+    assert claim.exists(), "too few tasks for a worker to die on its second"
+    return found == serial_bits(work)
 
 
 @pytest.mark.parametrize("work", WORK)

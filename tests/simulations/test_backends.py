@@ -4,7 +4,7 @@ import joblib
 import pytest
 
 from tests.support import quiet
-from tests.test_scale_out import WORK, bits, client, serial_bits, survives_a_death  # noqa: F401
+from tests.test_scale_out import WORK, bits, local_client, serial_bits, survives_a_death
 
 
 @pytest.mark.parametrize("work", WORK)
@@ -16,5 +16,7 @@ def test_same_bits_as_a_serial_run(backend, work):
 
 
 @pytest.mark.parametrize("work", WORK)
-def test_a_worker_may_die_mid_run(client, work, tmp_path):  # noqa: F811
-    assert survives_a_death(work, client, tmp_path / "died")
+def test_a_worker_may_die_mid_run(work, tmp_path):
+    # Each has its own cluster, since Dask does not always replace a dead worker.
+    with local_client() as client:
+        assert survives_a_death(work, client, tmp_path / "died")
