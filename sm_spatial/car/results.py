@@ -12,7 +12,7 @@ from sm_spatial.base.hypothesis import HypothesisTest
 from sm_spatial.base.results import LikelihoodResults
 from sm_spatial.car import plots, report
 from sm_spatial.car.core.estimator import Estimator, LikelihoodFit, plug_in_moments
-from sm_spatial.car.core.laplace import Prediction
+from sm_spatial.car.core.laplace import Laplace, Prediction
 from sm_spatial.car.core.search import Search, at_limit
 from sm_spatial.car.risk import RiskResults
 from sm_spatial.car.spec import Spec
@@ -76,7 +76,8 @@ class CARRandomEffectsResults(
     @cached_property
     def _prediction(self) -> Prediction:
         model = self._field_model
-        return Prediction(at_limit(model) if self._fit.centred else model, self.params)
+        model = at_limit(model) if self._fit.centred else model
+        return Prediction(Laplace(model), self.params)
 
     def _moments(
         self, design: FloatArray, cells: IntArray, own: bool

@@ -1,4 +1,4 @@
-"""Large weights files, beside pandas' reader and writer."""
+"""Large weights files beside pandas, in CPU time, since pandas may read on several threads."""
 
 import tempfile
 import warnings
@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 import sm_spatial as sms
-from tests.benchmarks.harness import best_time, report
+from tests.benchmarks.harness import cpu_time, report
 
 
 def beside_pandas(name, weights, path, format, **options):
-    writing = best_time(lambda: weights.write(path, format), 1)
-    ours = best_time(lambda: sms.SpatialWeights.read(path), 3)
-    peer = best_time(
+    writing = cpu_time(lambda: weights.write(path, format), 1)
+    ours = cpu_time(lambda: sms.SpatialWeights.read(path), 3)
+    peer = cpu_time(
         lambda: pd.read_csv(path, float_precision="round_trip", **options), 3
     )
     assert (sms.SpatialWeights.read(path).sparse != weights.sparse).nnz == 0

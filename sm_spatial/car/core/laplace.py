@@ -152,17 +152,17 @@ class Laplace:
 class Prediction:
     """The effects' mode at given parameters, with the variances of the joint mode.
 
-    A ``laplace`` that has been near these parameters saves steps.
+    ``joint`` is that mode, if it has been found already.
     """
 
     def __init__(
-        self, model: FieldModel, params: FloatArray, laplace: Laplace | None = None
+        self, laplace: Laplace, params: FloatArray, joint: Mode | None = None
     ) -> None:
-        self.slopes, laplace = params[: model.n_slopes], laplace or Laplace(model)
-        hyper = model.hyper(params[model.n_slopes :])
-        self.system = laplace.mode(hyper).system
+        model = laplace.model
+        self.slopes, rest = np.split(params, [model.n_slopes])
+        self.system = (joint or laplace.mode(model.hyper(rest))).system
         shift = np.linalg.solve(model.to_slopes, self.slopes - model.base)
-        self.effect = laplace.mode(hyper, shift).solution.effect
+        self.effect = laplace.mode(self.system.hyper, shift).solution.effect
 
     def moments(
         self, design: FloatArray, cells: IntArray

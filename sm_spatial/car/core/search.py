@@ -14,7 +14,7 @@ from sm_spatial.car.core.estimator import (
     Maximum,
 )
 from sm_spatial.car.core.fields import Field
-from sm_spatial.car.core.laplace import Laplace, Prediction
+from sm_spatial.car.core.laplace import Laplace, Mode, Prediction
 from sm_spatial.car.core.system import FieldModel, Hyper
 from sm_spatial.tools.optimize import Objective, Optimum, evaluate, quasi_newton
 from sm_spatial.tools.profile import profile_limit
@@ -375,23 +375,24 @@ class Search:
         return float(min(limits)), float(max(limits))
 
 
-def _unbiased_slopes(laplace: Laplace, rest: FloatArray) -> FloatArray:
+def _unbiased_slopes(laplace: Laplace, mode: Mode) -> FloatArray:
     """The slopes that maximise the ML objective; those of the joint mode are biased."""
-    model, hyper = laplace.model, laplace.model.hyper(rest)
-    mode = laplace.mode(hyper)
-    centre = mode.solution.shift
+    model, hyper, centre = laplace.model, mode.system.hyper, mode.solution.shift
     if model.gaussian or not model.n_slopes:
         return model.slopes(centre)
-    root = np.linalg.cholesky(mode.system.slope_cov)
+    # A first step is at most one unit long, and the bias can be several standard errors.
+    reach = 30.0
+    root = reach * np.linalg.cholesky(mode.system.slope_cov)
 
     def loss(x: FloatArray) -> tuple[float, FloatArray]:
         value, gradient = laplace.evaluate(hyper, centre + root @ x)
         return -value, -gradient[-len(x) :] @ root
 
     start = evaluate(loss, 0 * centre)
-    found = quasi_newton(loss, start, np.eye(len(centre)), MAX_ITERATIONS, 1e-6)[0]
-    # The Hessian is nearly the identity, so one more step needs no evaluation.
-    return model.slopes(centre + root @ (found.x - found.gradient))
+    inverse = np.eye(len(centre)) / reach**2
+    found = quasi_newton(loss, start, inverse, MAX_ITERATIONS, 1e-6)[0]
+    # That guess is nearly the inverse Hessian, so one more step needs no evaluation.
+    return model.slopes(centre + root @ (found.x - inverse @ found.gradient))
 
 
 def at_limit(model: FieldModel) -> FieldModel:
@@ -417,9 +418,10 @@ def completed(
         spanned = model.basis @ (model.basis.T @ levels) / (model.nobs * model.unit**2)
         if centred := np.allclose(spanned, levels):
             model, laplace = limit, Laplace(limit)
+    joint = laplace.mode(model.hyper(params[k:]))
     if fit.method == "reml":
-        params[:k] = _unbiased_slopes(laplace, params[k:])
-    prediction = Prediction(model, params, laplace)
+        params[:k] = _unbiased_slopes(laplace, joint)
+    prediction = Prediction(laplace, params, joint)
     system, effect = prediction.system, prediction.effect
     if fit.cov_type == "block" or centred or not fit.curved:
         cov[:k] *= 0
