@@ -115,18 +115,10 @@ def cips():
     return sms.diagnostics.cips(panel(), "y", **KEYS, reps=2500, rng=1)
 
 
-WORK = [
-    *(
-        bootstrap,
-        chains,
-        paths,
-        ensembles,
-        panels,
-        parametric_chains,
-        unbounded_effects,
-    ),
-    *(quadrature, westerlund, other_lags, pooled_slopes, cips),
-]
+# One method of each model runs by default, and all in tests/simulations/test_backends.py.
+QUICK = [bootstrap, parametric_chains, paths, quadrature, panels]
+WORK = [*QUICK, chains, ensembles, unbounded_effects]
+WORK += [westerlund, other_lags, pooled_slopes, cips]
 
 
 class CountTasks(WorkerPlugin):
@@ -195,7 +187,7 @@ def survives_a_death(work, client, claim):
     return found == serial_bits(work)
 
 
-@pytest.mark.parametrize("work", WORK)
+@pytest.mark.parametrize("work", QUICK)
 def test_same_bits_as_a_serial_run(client, work):
     assert bits(on_cluster(work, client)) == serial_bits(work)
 
