@@ -271,10 +271,11 @@ class Search:
         """Weak data can have a maximum near either end of rho, so try those that come close."""
         sigma = self.coordinates.sigma
         for angle in (0.1, RIGHT_ANGLE - 0.1):
+            if abs(angle - best.point[0]) <= 0.3:
+                continue
             start = np.r_[angle, best.point[1:]]
             start[sigma] = max(0.7 * start[sigma], 0.03)
-            close = -self._loss(start)[0] > best.value - RIVAL
-            if close and abs(angle - best.point[0]) > 0.3:
+            if -self._loss(start)[0] > best.value - RIVAL:
                 other = self.climb(start, {})
                 best = other if other.value > best.value + 100 * TIE else best
         return best
