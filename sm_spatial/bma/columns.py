@@ -109,7 +109,7 @@ def read_groupings(
     groupings: dict[str, IntArray] = {}
     panel = sample.panel
     for key in keys:
-        column = source.key(key, "absorb")
+        column = source.key(key, "absorb", strict=True)
         assert column is not None
         name = str(column.name)
         name += f" {len(groupings) + 1}" * (name in groupings)

@@ -91,18 +91,6 @@ def refuse_rows(
     )
 
 
-def _size_column(source: Source, key: Any, role: str) -> pd.Series:
-    """The values of a name or an array. A Series must have the data's own index."""
-    column = source.key(key, role)
-    assert column is not None
-    if isinstance(key, pd.Series) and not column.index.equals(source.frame.index):
-        raise ValueError(
-            f"{role} has another index than the data; align them first, or pass its "
-            "to_numpy() if it is in the order of the rows"
-        )
-    return column
-
-
 def read_sizes(
     source: Source,
     panel: PanelIndex,
@@ -116,7 +104,7 @@ def read_sizes(
     """
     sizes = np.array([np.zeros(len(panel)), np.ones(len(panel))])
     for role, key in given.items():
-        column = plain_column(_size_column(source, key, role))
+        column = plain_column(source.key(key, role, strict=True))
         refuse_numbers_as_text(column, str(column.name))
         if column.dtype.kind not in "iuf":
             raise TypeError(f"{role} must hold numbers; got dtype {column.dtype}")

@@ -167,8 +167,12 @@ class Source:
             calendar=calendar,
         )
 
-    def key(self, key: Any, role: str) -> pd.Series | None:
-        """The labels that a column's name, an index level's or an array stands for."""
+    def key(self, key: Any, role: str, *, strict: bool = False) -> pd.Series | None:
+        """The labels that a column's name, an index level's or an array stands for.
+
+        Data with a default index take a Series by position, unless ``strict``.
+        """
+        strict = strict and isinstance(key, pd.Series)
         if (key := to_pandas(key)) is None:
             return None
         if isinstance(key, Hashable) and not isinstance(key, range):
@@ -187,11 +191,11 @@ class Source:
                 f"{role} has {len(column)} values for {len(self.frame)} rows"
             )
         index = self.frame.index
-        if _has_labels(key) and not (
-            column.index.equals(index) or index.equals(pd.RangeIndex(len(index)))
-        ):
+        by_position = not strict and index.equals(pd.RangeIndex(len(index)))
+        if _has_labels(key) and not (by_position or column.index.equals(index)):
             raise ValueError(
-                f"{role} has another index than the data; align them first"
+                f"{role} has another index than the data; align them first, or pass its "
+                "to_numpy() if it is in the order of the rows"
             )
         return column
 

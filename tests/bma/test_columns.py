@@ -181,3 +181,10 @@ def test_a_prediction_in_an_empty_cell_warns():
         sms.SpecificationWarning, match=f"^{empty.sum()} row.* did not see"
     ):
         res.predict(data)
+
+
+def test_a_series_to_absorb_is_not_matched_by_position():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 3)), columns=[*"yxz"])
+    groups = pd.Series(np.arange(30) // 5)[::-1]
+    with pytest.raises(ValueError, match="absorb has another index"):
+        sms.SpatialFilterBMA.from_formula("y ~ x + z", data, None, absorb=groups)
