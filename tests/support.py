@@ -2,8 +2,10 @@
 
 import json
 import os
+import re
 import warnings
 from contextlib import contextmanager
+from decimal import Decimal
 from functools import cache
 from pathlib import Path
 
@@ -17,6 +19,7 @@ import sm_spatial as sms
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "reference"
+NUMBER = re.compile(r"-?\d+\.\d+(?:e[-+]\d+)?")
 
 
 @cache
@@ -42,6 +45,12 @@ def quiet(category=sms.SpatialWarning):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", category)
         yield
+
+
+def same_figure(now, then, rtol):
+    """Whether printed numbers agree. Another processor may round the last digit otherwise."""
+    last = 10.0 ** Decimal(then).as_tuple().exponent
+    return float(now) == pytest.approx(float(then), rtol, max(1.5 * last, 1e-8))
 
 
 def delaunay(n, seed=0):

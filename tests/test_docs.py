@@ -6,16 +6,14 @@ import pkgutil
 import re
 import runpy
 import zipfile
-from decimal import Decimal
 
 import pytest
 from matplotlib import pyplot
 
 import sm_spatial
 from tests.pages import BLOCK, run
-from tests.support import ROOT, quiet
+from tests.support import NUMBER, ROOT, quiet, same_figure
 
-NUMBER = re.compile(r"-?\d+\.\d+(?:e[-+]\d+)?")
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -40,11 +38,7 @@ def test_code_blocks_print_what_the_page_shows(page):
         if (shown := block[2]) is not None:
             assert words(printed) == words(shown)
             for now, then in zip(*map(NUMBER.findall, (printed, shown)), strict=True):
-                # Another processor may round the last digit the other way.
-                last = 10.0 ** Decimal(then).as_tuple().exponent
-                assert float(now) == pytest.approx(
-                    float(then), 1e-3, max(1.5 * last, 1e-9)
-                )
+                assert same_figure(now, then, 1e-3)
 
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.name)

@@ -1,9 +1,12 @@
 """The parent of every model."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
-from typing import Any, ClassVar, Generic, ParamSpec, Self
+from functools import cached_property
+from typing import Any, ClassVar, Generic, Self
 
+import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
 
@@ -12,8 +15,6 @@ from sm_spatial.inputs.source import Sample, Source
 from sm_spatial.tools.exceptions import recording
 from sm_spatial.tools.records import rebuilt, without_rows
 from sm_spatial.tools.saving import Versioned
-
-P = ParamSpec("P")
 
 
 class FromSpec:
@@ -24,18 +25,15 @@ class FromSpec:
         self.__doc__ = f"The model's ``{name}``."
 
     def __get__(self, model: Any, owner: type) -> Any:
-        return self if model is None else getattr(model._spec, self.name)
+        if model is None:
+            return self
+        value = getattr(model._spec, self.name)
+        # A caller who sorts a list of names must not relabel the fit.
+        return copy(value) if isinstance(value, list | dict | np.ndarray) else value
 
 
 class SpatialModel(Versioned, Model, Generic[SpecT]):
-    """A statsmodels model that holds a ``Sample`` and a ``Spec``, and nothing else.
-
-    Parameters
-    ----------
-    read : callable
-        Takes the other arguments, and returns the two. The summary repeats the warnings
-        that it raises.
-    """
+    """A statsmodels model that holds a ``Sample`` and a ``Spec``, and nothing else."""
 
     _stored: ClassVar[dict[str, str]] = {"sample": "_stored_sample", "spec": "_spec"}
     _unsaved = ("data", "endog", "exog", "k_constant", "_data_attr", "_init_keys")
@@ -43,15 +41,17 @@ class SpatialModel(Versioned, Model, Generic[SpecT]):
     param_names = FromSpec()
     nobs = FromSpec()
 
-    def __init__(
-        self,
-        read: Callable[P, tuple[Sample, SpecT]],
-        /,
-        *args: P.args,
-        **options: P.kwargs,
+    def _read(
+        self, read: Callable[..., tuple[Sample, SpecT]], arguments: dict[str, Any]
     ) -> None:
+        """Build the model from the ``locals()`` of its constructor.
+
+        ``read`` takes the ``Source`` and the options. The summary repeats its warnings.
+        """
+        options = {name: value for name, value in arguments.items() if name != "self"}
+        source = Source.from_arrays(options.pop("endog"), options.pop("exog"))
         with recording() as remarks:
-            sample, spec = read(*args, **options)
+            sample, spec = read(source, **options)
         self._stored_sample: Sample | None = sample
         self._spec: SpecT = replace(
             spec, notes=tuple(remarks.notes), warnings=tuple(remarks.warnings)
@@ -87,7 +87,7 @@ class SpatialModel(Versioned, Model, Generic[SpecT]):
             self, endog.squeeze(axis=1), exog if exog.shape[1] else None, hasconst=False
         )
         self.k_constant = int(any(not term.factors for term in design.terms))
-        self.data.param_names = self._spec.param_names
+        self.data.param_names = self.param_names
         self.data.xnames = design.exog_names
         if sample is None:
             self.endog = self.exog = None
@@ -109,6 +109,11 @@ class SpatialModel(Versioned, Model, Generic[SpecT]):
     @property
     def _sample(self) -> Sample:
         return require_data(self._stored_sample)
+
+    @cached_property
+    def _problem(self) -> Any:
+        """The estimator's arrays, built once for the model and its results."""
+        return self._spec.problem(self._sample)
 
     def _without_data(self) -> Self:
         # A copy, since the caller's model and its other results still need the data.

@@ -11,6 +11,7 @@ from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import WaldTestResults
 
+from sm_spatial.base.checks import Checked
 from sm_spatial.base.spec import SpecT, require_data
 from sm_spatial.base.wrapper import SpatialResultsWrapper
 from sm_spatial.inputs.newdata import check_replay, evaluate_new
@@ -29,12 +30,12 @@ from sm_spatial.tools.typing import FloatArray, Raised
 from sm_spatial.tools.validation import as_tuple, check_alpha, list_some
 
 
-class _Checked(Protocol):
+class _Fit(Protocol):
     @property
     def warnings(self) -> Raised: ...
 
 
-FitT = TypeVar("FitT", bound=_Checked)
+FitT = TypeVar("FitT", bound=_Fit)
 EstimatesT = TypeVar("EstimatesT", bound=BaseFit)
 
 
@@ -92,10 +93,13 @@ class _Model(Protocol[SpecT]):
     _spec: SpecT
     _stored_sample: Sample | None
 
+    @property
+    def _problem(self) -> Any: ...
+
     def _without_data(self) -> Self: ...
 
 
-class BaseResults(saving.Versioned, Generic[SpecT, FitT]):
+class BaseResults(saving.Versioned, Checked, Generic[SpecT, FitT]):
     """A model and its ``Fit``, which can be saved. Nothing is estimated here."""
 
     _stored: ClassVar[dict[str, str]] = {"model": "model", "fit": "_fit"}
@@ -119,15 +123,26 @@ class BaseResults(saving.Versioned, Generic[SpecT, FitT]):
     def _sample(self) -> Sample:
         return require_data(self._sample_if_kept)
 
+    @property
+    def _problem(self) -> Any:
+        return self.model._problem
+
+    @property
+    def _figures(self) -> Mapping[str, tuple[Any, ...]]:
+        return getattr(self._fit, "figures", None) or {}
+
     def _warn_of_doubts(self) -> None:
-        """Raise the warnings about a new fit."""
+        """Raise the warnings about a new fit's computation, such as a boundary."""
 
     def _checked(self) -> Self:
-        """Raise the warnings about a new fit, and keep them for the summary."""
+        """Test a new fit, raise its warnings, and keep all that for the summary."""
+        fit: Any = self._fit
+        if figures := self._measure():
+            self._fit = fit = replace(fit, figures=figures)
         with recording() as remarks:
             self._warn_of_doubts()
-        fit: Any = self._fit
         self._fit = replace(fit, warnings=tuple(remarks.warnings))
+        self._warn_of_failed_checks()
         return self
 
     @property
@@ -135,8 +150,9 @@ class BaseResults(saving.Versioned, Generic[SpecT, FitT]):
         return tuple(dict.fromkeys([*self._spec.warnings, *self._fit.warnings]))
 
     def _remarks(self) -> list[str]:
-        """The last lines of a summary: how the input was read, and the warnings."""
-        return [*self._spec.notes, *(": ".join(pair) for pair in self._warnings)]
+        """The last lines of a summary: how the input was read, warnings and checks."""
+        warnings = [": ".join(pair) for pair in self._warnings]
+        return [*self._spec.notes, *warnings, *self._check_lines()]
 
     def remove_data(self) -> None:
         """Drop every observation, keeping the estimates and the summary.
@@ -171,8 +187,8 @@ class SpatialResults(BaseResults[SpecT, EstimatesT], LikelihoodModelResults):
     """Labels on a ``Fit``, with normal inference and a summary.
 
     A subclass supplies ``_title``, ``_facts``, ``_statistics`` and, as needed,
-    ``_tables``, ``_notes`` and ``_warn_of_doubts``. All but the last must work after
-    ``remove_data``.
+    ``_checks``, ``_tables``, ``_notes`` and ``_warn_of_doubts``. All but the last must
+    work after ``remove_data``.
     """
 
     _title: ClassVar[str]
@@ -385,7 +401,7 @@ class SpatialResults(BaseResults[SpecT, EstimatesT], LikelihoodModelResults):
         yname: str | None = None,
         xname: Sequence[str] | None = None,
     ) -> Summary:
-        """Tables of the fit, with its warnings repeated below them.
+        """Tables of the fit, with its warnings and checks below them.
 
         Parameters
         ----------
@@ -406,6 +422,7 @@ class SpatialResults(BaseResults[SpecT, EstimatesT], LikelihoodModelResults):
             "Dep. variable": yname or ", ".join(spec.design.endog_names),
             "No. observations": self.nobs,
             **self._facts(),
+            **(spec.groups.facts() if spec.groups else {}),
         }
         tables = self._tables(check_alpha(alpha))
         if xname is not None:

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypedDict, TypeVar
+from typing import Any, TypedDict, TypeVar
 
 import pandas as pd
 
 from sm_spatial.inputs.design import Design, Factor
+from sm_spatial.inputs.groups import Groups
 from sm_spatial.inputs.panel import Keys
 from sm_spatial.inputs.source import Sample
 from sm_spatial.tools.records import per_row
@@ -28,6 +29,8 @@ class BaseSpec:
         The sorted rows that have a residual.
     nobs, n_missing : int
         The observations that count, and the rows with a missing value.
+    groups : Groups or None
+        Those that ``time_effects`` names.
     notes, warnings : tuple
         What was remarked while the input was read.
     """
@@ -38,8 +41,13 @@ class BaseSpec:
     rows: BoolArray = per_row()
     nobs: int
     n_missing: int
+    groups: Groups | None = None
     notes: tuple[str, ...] = ()
     warnings: Raised = ()
+
+    def problem(self, sample: Sample) -> Any:
+        """The arrays that the model's estimator works on, if it keeps any."""
+        raise NotImplementedError
 
     @property
     def terms_of_time(self) -> list[Factor]:

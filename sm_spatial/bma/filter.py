@@ -109,9 +109,7 @@ class EigenvectorFilter(SpatialModel[FilterSpec]):
     ) -> None:
         if weights is None:
             raise TypeError("a filter needs weights")
-        super().__init__(
-            _read_spec, Source.from_arrays(endog, exog), weights, entity, missing
-        )
+        self._read(_read_spec, locals())
 
     @classmethod
     def from_formula(

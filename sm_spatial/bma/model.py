@@ -14,7 +14,6 @@ from sm_spatial.bma.core.search import (
 )
 from sm_spatial.bma.results import SpatialFilterBMAResults
 from sm_spatial.bma.spec import Spec, read_spec
-from sm_spatial.inputs.source import Source
 from sm_spatial.tools.exceptions import TooLargeError
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import EvalEnv, Missing, Seed
@@ -130,26 +129,7 @@ class SpatialFilterBMA(SpatialModel[Spec]):
         absorb: Any = None,
         progress: bool | None = None,
     ) -> None:
-        super().__init__(
-            read_spec,
-            Source.from_arrays(endog, exog),
-            weights,
-            entity=entity,
-            g=g,
-            hyper_a=hyper_a,
-            model_prior=model_prior,
-            prior_size=prior_size,
-            always=always,
-            tolerance=tolerance,
-            weights_prior=weights_prior,
-            heredity=heredity,
-            exact=exact,
-            n_leading=n_leading,
-            missing=missing,
-            dependence=dependence,
-            absorb=absorb,
-            progress=progress,
-        )
+        self._read(read_spec, locals())
 
     @classmethod
     def from_formula(

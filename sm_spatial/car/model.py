@@ -18,7 +18,6 @@ from sm_spatial.car.core.search import completed, estimate_field
 from sm_spatial.car.core.system import FieldModel
 from sm_spatial.car.results import CARRandomEffectsResults
 from sm_spatial.car.spec import Spec, read_spec
-from sm_spatial.inputs.source import Source
 from sm_spatial.tools.parallel import progress_bar
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import EvalEnv, Missing, Seed
@@ -136,22 +135,7 @@ class CARRandomEffects(SpatialModel[Spec]):
         ar1: bool = False,
         missing: Missing = "drop",
     ) -> None:
-        super().__init__(
-            read_spec,
-            Source.from_arrays(endog, exog),
-            weights,
-            entity=entity,
-            time=time,
-            lags=lags,
-            structure=structure,
-            family=family,
-            exposure=exposure,
-            offset=offset,
-            trials=trials,
-            car_type=car_type,
-            ar1=ar1,
-            missing=missing,
-        )
+        self._read(read_spec, locals())
 
     @classmethod
     def from_formula(

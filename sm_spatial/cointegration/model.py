@@ -11,7 +11,6 @@ from sm_spatial.base.wrapper import SpatialResultsWrapper
 from sm_spatial.cointegration.core import bootstrap
 from sm_spatial.cointegration.results import BootstrapPanelCointegrationResults
 from sm_spatial.cointegration.spec import Spec, read_block_length, read_spec
-from sm_spatial.inputs.source import Source
 from sm_spatial.tools.exceptions import units_error
 from sm_spatial.tools.parallel import Root, check_reps
 from sm_spatial.tools.records import saveable
@@ -101,18 +100,7 @@ class BootstrapPanelCointegration(SpatialModel[Spec]):
         exclude: Mapping[Any, Any] | None = None,
         missing: Missing = "drop",
     ) -> None:
-        super().__init__(
-            read_spec,
-            Source.from_arrays(endog, exog),
-            entity=entity,
-            time=time,
-            trend=trend,
-            max_lag=max_lag,
-            autolag=autolag,
-            time_effects=time_effects,
-            exclude=exclude,
-            missing=missing,
-        )
+        self._read(read_spec, locals())
 
     @classmethod
     def from_formula(

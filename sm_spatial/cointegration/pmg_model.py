@@ -8,7 +8,6 @@ from sm_spatial.base.wrapper import SpatialResultsWrapper
 from sm_spatial.cointegration.core import pmg
 from sm_spatial.cointegration.pmg_results import PooledMeanGroupResults
 from sm_spatial.cointegration.pmg_spec import Spec, read_spec
-from sm_spatial.inputs.source import Source
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import EvalEnv, Missing
 from sm_spatial.tools.validation import check_disp, check_int
@@ -98,20 +97,7 @@ class PooledMeanGroup(SpatialModel[Spec]):
         missing: Missing = "drop",
         cce_lags: int | None = None,
     ) -> None:
-        super().__init__(
-            read_spec,
-            Source.from_arrays(endog, exog),
-            entity=entity,
-            time=time,
-            pooled=pooled,
-            max_lag=max_lag,
-            autolag=autolag,
-            trend=trend,
-            time_effects=time_effects,
-            exclude=exclude,
-            missing=missing,
-            cce_lags=cce_lags,
-        )
+        self._read(read_spec, locals())
 
     @classmethod
     def from_formula(

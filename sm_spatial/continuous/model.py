@@ -19,7 +19,6 @@ from sm_spatial.continuous.core.problem import Problem, deviance
 from sm_spatial.continuous.core.system import InadmissibleError
 from sm_spatial.continuous.results import CTStateSpaceResults
 from sm_spatial.continuous.spec import Spec, read_spec, read_values
-from sm_spatial.inputs.source import Source
 from sm_spatial.tools.parallel import progress_bar
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import EvalEnv, FloatArray, Missing
@@ -111,20 +110,7 @@ class CTStateSpace(SpatialModel[Spec]):
         fixed: Mapping[str, float] | None = None,
         missing: Missing = "drop",
     ) -> None:
-        super().__init__(
-            read_spec,
-            Source.from_arrays(endog, exog),
-            weights,
-            entity=entity,
-            time=time,
-            measurement_error=measurement_error,
-            random_intercepts=random_intercepts,
-            indicators=indicators,
-            initial=initial,
-            time_effects=time_effects,
-            fixed=fixed,
-            missing=missing,
-        )
+        self._read(read_spec, locals())
 
     @classmethod
     def from_formula(

@@ -5,20 +5,21 @@ from itertools import permutations
 
 import pandas as pd
 
+from sm_spatial.tools.validation import check_bool
 from sm_spatial.weights.core import SpatialWeights
 
-# The nine divisions of the US Census Bureau, from New England to the Pacific.
-_DIVISIONS = (
-    "CT MA ME NH RI VT",
-    "NJ NY PA",
-    "IL IN MI OH WI",
-    "IA KS MN MO ND NE SD",
-    "DE FL GA MD NC SC VA WV",
-    "AL KY MS TN",
-    "AR LA OK TX",
-    "AZ CO ID MT NM NV UT WY",
-    "CA OR WA",
-)
+# The nine divisions of the US Census Bureau.
+_DIVISIONS = {
+    "New England": "CT MA ME NH RI VT",
+    "Middle Atlantic": "NJ NY PA",
+    "East North Central": "IL IN MI OH WI",
+    "West North Central": "IA KS MN MO ND NE SD",
+    "South Atlantic": "DE FL GA MD NC SC VA WV",
+    "East South Central": "AL KY MS TN",
+    "West South Central": "AR LA OK TX",
+    "Mountain": "AZ CO ID MT NM NV UT WY",
+    "Pacific": "CA OR WA",
+}
 
 
 def read_bundled(name: str) -> pd.DataFrame:
@@ -27,8 +28,13 @@ def read_bundled(name: str) -> pd.DataFrame:
         return pd.read_csv(file)
 
 
-def load_us_states() -> pd.DataFrame:
+def load_us_states(*, divisions: bool = False) -> pd.DataFrame:
     """Output, employment and capital of the 48 contiguous US states, 1970-1986.
+
+    Parameters
+    ----------
+    divisions : bool
+        Add ``division``, each state's census division, as for ``time_effects="division"``.
 
     Returns
     -------
@@ -46,7 +52,11 @@ def load_us_states() -> pd.DataFrame:
 
     names = {"ST_ABB": "state", "YR": "year", "GSP": "gsp", "EMP": "emp", "PC": "pc"}
     names |= {"P_CAP": "pcap", "UNEMP": "unemp"}
-    return munnell.load()[list(names)].rename(columns=names)
+    data = munnell.load()[list(names)].rename(columns=names)
+    if check_bool(divisions, "divisions"):
+        of_state = {s: name for name, v in _DIVISIONS.items() for s in v.split()}
+        data["division"] = data["state"].map(of_state)
+    return data
 
 
 def load_us_states_weights() -> SpatialWeights:
@@ -73,7 +83,8 @@ def load_us_states_divisions() -> SpatialWeights:
     SpatialWeights
         Binary and symmetric, by postal code.
     """
-    links = [pair for states in _DIVISIONS for pair in permutations(states.split(), 2)]
+    members = [states.split() for states in _DIVISIONS.values()]
+    links = [pair for states in members for pair in permutations(states, 2)]
     return SpatialWeights.from_edges(pd.DataFrame(links, columns=["source", "target"]))
 
 

@@ -12,7 +12,6 @@ from sm_spatial.gmm.core.errors import ErrorKind
 from sm_spatial.gmm.options import refuse_linear_options
 from sm_spatial.gmm.results import DynamicSpatialGMMResults
 from sm_spatial.gmm.spec import Spec, problem_of, read_spec
-from sm_spatial.inputs.source import Source
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import EvalEnv, Missing
 from sm_spatial.tools.validation import check_bool, check_choice, check_disp, check_int
@@ -158,34 +157,7 @@ class DynamicSpatialGMM(SpatialModel[Spec]):
         holes: Literal["drop", "fill"] = "drop",
         missing: Missing = "drop",
     ) -> None:
-        super().__init__(
-            read_spec,
-            Source.from_arrays(endog, exog),
-            weights,
-            entity=entity,
-            time=time,
-            lags=lags,
-            spatial_lag=spatial_lag,
-            spacetime_lag=spacetime_lag,
-            errors=errors,
-            error_weights=error_weights,
-            exogenous=exogenous,
-            endogenous=endogenous,
-            time_effects=time_effects,
-            instrument_lags=instrument_lags,
-            collapse=collapse,
-            transform=transform,
-            system=system,
-            system_constant=system_constant,
-            spatial_instruments=spatial_instruments,
-            exogenous_instruments=exogenous_instruments,
-            instruments=instruments,
-            gmm_instruments=gmm_instruments,
-            moments=moments,
-            common_factors=common_factors,
-            holes=holes,
-            missing=missing,
-        )
+        self._read(read_spec, locals())
 
     @classmethod
     def from_formula(

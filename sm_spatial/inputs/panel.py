@@ -14,7 +14,7 @@ from sm_spatial.tools.exceptions import (
     units_error,
     warn,
 )
-from sm_spatial.tools.labels import plain_labels
+from sm_spatial.tools.labels import plain_labels, sort_order
 from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import AnyArray, BoolArray, FloatArray, IntArray
@@ -30,13 +30,6 @@ def _factorize(key: pd.Series | pd.Index, name: str) -> tuple[IntArray, Any]:
             "text NA, read the file with keep_default_na=False)"
         )
     return codes, distinct
-
-
-def _sort_order(labels: pd.Index) -> IntArray:
-    try:
-        return labels.argsort()
-    except TypeError:
-        return labels.map(str).argsort()
 
 
 @saveable("keys")
@@ -92,7 +85,7 @@ class PanelIndex:
         """Index rows by their keys; ``calendar`` keeps the spacing of fitted data."""
         codes, distinct = _factorize(entity, f"entity {show(entity.name)}")
         labels = plain_labels(distinct)
-        ranking = _sort_order(labels)
+        ranking = sort_order(labels)
         unit = np.argsort(ranking)[codes]
         if time is None:
             periods, period, calendar = pd.Index([0]), np.zeros_like(unit), None

@@ -109,3 +109,11 @@ def plain_labels(values: Any) -> pd.Index:
     ):
         return labels.astype(np.int64)
     return labels
+
+
+def sort_order(labels: pd.Index) -> IntArray:
+    """The order that sorts labels; as text if they are of mixed kinds."""
+    try:
+        return labels.argsort()
+    except TypeError:
+        return labels.map(str).argsort()

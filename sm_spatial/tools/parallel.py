@@ -38,6 +38,27 @@ class Root(NamedTuple):
         return cls(int.from_bytes(as_generator(rng).bytes(32), "little"))
 
 
+class Work(NamedTuple):
+    """How to run random work: the ``rng``, ``n_jobs`` and ``progress`` of a public call."""
+
+    rng: Seed | Root
+    n_jobs: int | None = 1
+    progress: bool | None = False
+
+    def chunks(
+        self,
+        function: Callable[..., T],
+        total: int,
+        chunk_size: int,
+        args: tuple[Any, ...] = (),
+        *,
+        label: str,
+    ) -> Iterator[T]:
+        """See :func:`map_chunks`."""
+        options = self._asdict()
+        return map_chunks(function, total, chunk_size, args, label=label, **options)
+
+
 def _root_seed(rng: Seed | Root) -> np.random.SeedSequence:
     root = rng if isinstance(rng, Root) else Root.draw(rng)
     return np.random.SeedSequence(root.entropy)

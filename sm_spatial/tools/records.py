@@ -79,7 +79,9 @@ class BaseFit:
     fitted, resid : ndarray
         On the spec's ``rows``, in sorted order.
     warnings : tuple
-        The class name and text of each warning about the fit.
+        The class name and text of each warning about the computation.
+    figures : dict
+        What each check measured, by its name.
     """
 
     params: FloatArray
@@ -87,6 +89,7 @@ class BaseFit:
     fitted: FloatArray = per_row()
     resid: FloatArray = per_row()
     warnings: Raised = ()
+    figures: dict[str, tuple[Any, ...]] | None = None
 
 
 def saved_class(obj: Any) -> Any:

@@ -19,7 +19,7 @@ from typing import IO, Any, TypeAlias
 from sm_spatial.tools import records
 from sm_spatial.tools.migrations import MIGRATIONS
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 File: TypeAlias = str | os.PathLike[str] | IO[bytes]
 

@@ -8,7 +8,6 @@ import sm_spatial as sms
 from sm_spatial.base.model import FromSpec, SpatialModel
 from sm_spatial.base.results import SpatialResults
 from sm_spatial.base.spec import BaseSpec, shared_fields
-from sm_spatial.inputs.source import Source
 from sm_spatial.tools.records import BaseFit, saveable
 from sm_spatial.weights.align import align_weights
 
@@ -52,10 +51,7 @@ class Toy(SpatialModel[Spec]):
     def __init__(
         self, endog, exog=None, weights=None, *, entity=None, time=None, missing="drop"
     ):
-        source = Source.from_arrays(endog, exog)
-        super().__init__(
-            read_spec, source, weights, entity=entity, time=time, missing=missing
-        )
+        self._read(read_spec, locals())
 
     @classmethod
     def from_formula(

@@ -2,13 +2,14 @@
 
 import dataclasses
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
 
 import sm_spatial as sms
-from tests.support import quiet
+from tests.support import NUMBER, quiet, same_figure
 
 _EVERY_MODEL = [
     "res.conf_int(0.1)",
@@ -150,7 +151,7 @@ def snapshot(res, data):
 
 
 def assert_shows(now, then, where, rtol=1e-6):
-    """Everything recorded is still shown. More columns, rows or notes may have come."""
+    """Everything recorded is still shown. More columns or rows may have come."""
     if then is None:
         return
     if not isinstance(then, dict):
@@ -163,8 +164,9 @@ def assert_shows(now, then, where, rtol=1e-6):
             floor = 1e-7 if where == "res.smooth(): column std_err" else 1e-9
             assert_allclose(now[key], value, rtol, floor + rtol * size, err_msg=where)
         elif key == "lines":
-            lost = [line for line in value if not _still_there(line, now[key])]
-            assert not lost, where
+            kept = [line for line in value if not _is_sentence(line)]
+            lost = [line for line in kept if not _still_there(line, now[key], rtol)]
+            assert not lost, (where, lost)
         else:
             assert_shows(now[key], value, f"{where}: {key}", rtol)
 
@@ -177,9 +179,16 @@ def _same_grid(now, then, rtol):
         return False
 
 
-def _still_there(line, lines):
-    # Rounding error is printed in full, and differs from one processor to the next.
-    def tidy(text):
-        return re.sub(r"-?\d\.\d+e-(09|[1-9]\d+)", "0.0000", text)
+def _still_there(line, lines, rtol):
+    """Whether a line starts with the recorded words, and with its numbers as numbers."""
+    words, numbers = NUMBER.sub("#", line), NUMBER.findall(line)
+    return any(
+        NUMBER.sub("#", other).startswith(words)
+        and all(map(partial(same_figure, rtol=rtol), NUMBER.findall(other), numbers))
+        for other in lines
+    )
 
-    return any(tidy(other).startswith(tidy(line)) for other in lines)
+
+def _is_sentence(line):
+    """Notes and warnings are reworded between releases; the tables' figures are not."""
+    return " | " not in line and bool(re.match(r"\w+Warning: |.*\.$", line))

@@ -40,6 +40,8 @@ def test_opens_and_shows_what_it_did_when_saved(path):
     namespace = {"squash": np.arcsinh} if foreign else None
     results = sms.load(path, namespace=namespace)
     check(results, path, 1e-6)
+    for _, message in getattr(results, "_warnings", ()):
+        assert message in results.summary().extra_txt
     # An attribute that a migration left over would be saved as a user's addition.
     assert results.__reduce__()[2] is None
 
