@@ -98,6 +98,11 @@ class SpatialModel(Versioned, Model, Generic[SpecT]):
         return self._spec.design.formula
 
     @property
+    def exog_names(self) -> list[str]:
+        """Names of the design's columns."""
+        return self._spec.design.exog_names
+
+    @property
     def entities(self) -> pd.Index:
         """The units' ids, sorted."""
         return self._spec.keys.entities

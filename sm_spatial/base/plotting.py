@@ -98,7 +98,9 @@ def plot_map(
         raise ValueError(f"the shapes have no column {show(ids)}")
     shapes = plain_labels(geodataframe.index if column is None else column)
     shown = np.full(len(shapes), np.nan)
-    places = match_ids(plain_labels(values.index), shapes, "the values", "the shapes")
+    advice = "; pass ids= to name the shapes' column of ids" if column is None else ""
+    wanted = plain_labels(values.index)
+    places = match_ids(wanted, shapes, "the values", "the shapes", advice)
     shown[places] = values
     colours, window = _colour_scale(shown, cmap, vmin, vmax), _read_extent(extent)
     ends = (shown < colours["vmin"]).any() + 2 * (shown > colours["vmax"]).any()

@@ -1,8 +1,9 @@
 """The parents of every results class, and the wrapper that labels them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import numpy as np
@@ -12,9 +13,12 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import WaldTestResults
 
 from sm_spatial.base.checks import Checked
+from sm_spatial.base.prediction import Prediction
 from sm_spatial.base.spec import SpecT, require_data
 from sm_spatial.base.wrapper import SpatialResultsWrapper
-from sm_spatial.inputs.newdata import check_replay, evaluate_new
+from sm_spatial.inputs.history import JoinedRows
+from sm_spatial.inputs.newdata import join_new, read_frame
+from sm_spatial.inputs.replay import check_replay
 from sm_spatial.inputs.source import Sample
 from sm_spatial.tools import saving
 from sm_spatial.tools.exceptions import recording
@@ -56,6 +60,13 @@ def wald_frame(
     )
 
 
+def interval_frame(
+    estimate: Any, std_err: Any, alpha: float, index: pd.Index
+) -> pd.DataFrame:
+    """Estimates with normal intervals, for values that have no null hypothesis."""
+    return wald_frame(estimate, std_err, alpha, index).drop(columns="pvalue")
+
+
 def wald_table(
     frame: pd.DataFrame, alpha: float, title: str = "", ratio: str = "z"
 ) -> Table:
@@ -71,20 +82,6 @@ def wald_table(
         high: frame["upper"],
     }
     return Table.from_frame(pd.DataFrame(shown), title)
-
-
-class Prediction:
-    """Predictions with intervals for new observations, under statsmodels' names."""
-
-    def __init__(self, frame: Callable[..., pd.DataFrame]) -> None:
-        self._frame = cache(frame)
-        self.predicted_mean = self.summary_frame()["mean"]
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """``mean``, ``obs_se``, ``obs_ci_lower`` and ``obs_ci_upper`` for each row."""
-        names = {"estimate": "mean", "std_err": "obs_se"}
-        names |= {"lower": "obs_ci_lower", "upper": "obs_ci_upper"}
-        return self._frame(alpha=alpha).rename(columns=names)
 
 
 class _Model(Protocol[SpecT]):
@@ -211,17 +208,36 @@ class SpatialResults(BaseResults[SpecT, EstimatesT], LikelihoodModelResults):
     def _to_save(self, remove_data: bool) -> Any:
         return SpatialResultsWrapper(super()._to_save(remove_data))
 
-    def _evaluate_new(
+    def _join_new(
         self,
         data: Any,
         units: pd.Index | None = None,
         matrix: Any = None,
         **options: bool,
+    ) -> JoinedRows:
+        """New rows among the fitted ones; see :func:`join_new`."""
+        spec, fitted = self._spec, self._sample_if_kept
+        frame = read_frame(data, spec.design)
+        entities = spec.keys.entities
+        is_own = units is not None and units[: len(entities)].equals(entities)
+        check_replay(fitted, frame.columns, matrix if is_own else None)
+        return join_new(frame, spec.design, spec.keys, fitted, units, **options)
+
+    def _evaluate_new(
+        self,
+        data: Any,
+        units: pd.Index | None = None,
+        matrix: Any = None,
+        *,
+        response: bool = False,
+        **options: bool,
     ) -> Sample:
-        """The design on new data; see :func:`evaluate_new`."""
-        check_replay(self._sample_if_kept)
-        spec = self._spec
-        return evaluate_new(data, spec.design, spec.keys, units, matrix, **options)
+        """The design on new data. ``matrix`` serves ``W()``, and ``units`` are its ids."""
+        design = self._spec.design
+        rows = self._join_new(data, units, matrix, **options)
+        new = rows.new_part(rows.evaluate(design, matrix, response))
+        rows.warn_of_blanks(new.exog, matrix if design.uses_weights else None)
+        return new
 
     def _label_rows(self, values: FloatArray | None) -> Any:
         if values is None:
@@ -483,7 +499,7 @@ class SpatialResults(BaseResults[SpecT, EstimatesT], LikelihoodModelResults):
         Returns
         -------
         object
-            It has ``predicted_mean`` and ``summary_frame(alpha)``.
+            It has ``predicted_mean``, ``conf_int(alpha)`` and ``summary_frame(alpha)``.
         """
         frame = getattr(self, "prediction_frame", None)
         if frame is None:
@@ -491,7 +507,8 @@ class SpatialResults(BaseResults[SpecT, EstimatesT], LikelihoodModelResults):
                 f"{type(self).__name__} has no intervals for single rows; use predict, or "
                 "for later periods the model's forecast"
             )
-        return Prediction(partial(frame, exog, **options))
+        # Other intervals are computed later, when the caller may have changed these.
+        return Prediction(partial(frame, deepcopy(exog), **deepcopy(options)))
 
     def __repr__(self) -> str:
         names = ", ".join(self._spec.design.endog_names)

@@ -27,6 +27,11 @@ class SpatialResultsWrapper(saving.Versioned, ResultsWrapper):
     def _restored(self) -> None:
         self.__doc__ = self._results.__doc__
 
+    def __getattribute__(self, name: str) -> Any:
+        value = super().__getattribute__(name)
+        # Before pandas 3, a labelled array shares its memory with the results' own.
+        return value.copy() if name in type(self)._wrap_attrs else value
+
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Limits of the ``1 - alpha`` intervals, in columns 0 and 1."""
         return pd.DataFrame(self._results.conf_int(alpha), index=self.model.param_names)

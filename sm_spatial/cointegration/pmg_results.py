@@ -249,8 +249,8 @@ class PooledMeanGroupResults(LikelihoodResults[Spec, pmg.Fit]):
         Parameters
         ----------
         exog : DataFrame, optional
-            Units, periods, regressors and the response, from which lags are taken; the
-            response may be missing in the last period. By default the fitted values.
+            Units, periods, regressors and the response. Lags that these rows lack come
+            from the fitted data. By default the fitted values.
 
         Returns
         -------
@@ -261,7 +261,8 @@ class PooledMeanGroupResults(LikelihoodResults[Spec, pmg.Fit]):
         if exog is None:
             return self.fittedvalues
         spec = self._spec
-        new = self._evaluate_new(exog, spec.keys.entities, response=True)
+        rows = self._join_new(exog, spec.keys.entities, lags=True)
+        new = rows.evaluate(spec.design, None, response=True)
         _, y_lag, x, w = spec.columns(new)
         params = self._fit.unit_params
         if self._fit.average_params is not None:
@@ -271,7 +272,10 @@ class PooledMeanGroupResults(LikelihoodResults[Spec, pmg.Fit]):
         weights = np.hstack([1 + ec, -ec * params[:, :k], params[:, k + 1 :]])
         # A lag that the unit does not use may be missing.
         parts = np.where(weights == 0, 0, weights * np.column_stack([y_lag, x, w]))
-        return new.panel.label_rows(parts.sum(axis=1) + spec.means_of(new.panel)[:, 0])
+        values = (parts.sum(axis=1) + spec.means_of(new.panel)[:, 0])[rows.is_new]
+        if not spec.warn_of_new_periods(rows.new, spec.period_averages):
+            rows.warn_of_blanks(values)
+        return rows.new.label_rows(values)
 
     def plot_fit(self, units: Any = None, ax: Any = None) -> Any:
         """Draw the response and its one-step predictions, one panel a unit.

@@ -145,6 +145,7 @@ class BootstrapPanelCointegrationResults(LongRunEstimates, FurtherTests):
         new = self._evaluate_new(exog, spec.keys.entities)
         panel, params = new.panel, self._fit.unit_params[new.panel.unit]
         relation = longrun.relation(params, spec.ages(panel), spec.adjusted(new))
+        spec.warn_of_new_periods(panel)
         return panel.label_rows(relation + spec.means_of(panel)[:, 0])
 
     def plot_distribution(

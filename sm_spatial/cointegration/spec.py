@@ -11,6 +11,7 @@ from sm_spatial.base.spec import BaseSpec, shared_fields
 from sm_spatial.cointegration.core import bootstrap, longrun
 from sm_spatial.cointegration.core.series import TRENDS, UnitSeries, deterministic_terms
 from sm_spatial.diagnostics.runs import unbroken_runs
+from sm_spatial.inputs.history import warn_of_new_periods
 from sm_spatial.inputs.panel import PanelIndex
 from sm_spatial.inputs.source import Sample, Source, refuse_response_on_right
 from sm_spatial.tools.exceptions import SpecificationWarning, note, units_error, warn
@@ -103,6 +104,18 @@ class UnitSpec(BaseSpec):
         if self.period_means is None:
             return np.zeros((len(panel.unit[rows]), 1 + self.uses.shape[1]))
         return self.on_rows(self.period_means, panel)[rows]
+
+    def warn_of_new_periods(
+        self, panel: PanelIndex, averages: FloatArray | None = None
+    ) -> bool:
+        """Warn if new rows need means or ``averages`` of periods outside the fit."""
+        table = self.period_means if averages is None else averages
+        if table is None:
+            return False
+        unknown = np.isnan(self.on_rows(table, panel)).all(axis=1)
+        periods = panel.periods[np.unique(panel.period[unknown])]
+        warn_of_new_periods(periods, "time_effects" if averages is None else "cce_lags")
+        return bool(unknown.any())
 
     def averages(self, sample: Sample, purpose: str) -> tuple[FloatArray, list[str]]:
         """Each period's means of the series that differ between units, and their names."""

@@ -21,6 +21,9 @@ _BLOCK = 2**16
 def _read(values: Any, entity: Any, time: Any) -> tuple[PanelIndex, FloatArray]:
     """The index of a series or of a fit's residuals, and its values on the sorted rows."""
     if not isinstance(values, SpatialResultsWrapper):
+        if not isinstance(values, pd.Series | pd.DataFrame):
+            # statsmodels and linearmodels each have their name for the residuals.
+            values = getattr(values, "resid", getattr(values, "resids", values))
         source = Source.from_arrays(values, None)
         panel = source.index(entity, time, "either")
         return panel, source.evaluate(panel).endog[:, 0]
@@ -50,8 +53,8 @@ def moran(
     Parameters
     ----------
     values : results, Series or array
-        A fit from this package, whose residuals are tested, or a series indexed by unit
-        or by (unit, period).
+        A fit from this package, statsmodels or linearmodels, whose residuals are tested,
+        or a series indexed by unit or by (unit, period).
     weights : SpatialWeights
         Used as given. Units without a value in a period are left out of it, and the
         others' weights are not rescaled.
@@ -76,7 +79,8 @@ def moran(
     check_choice(alternative, "alternative", ("two-sided", "greater", "less"))
     check_bool(randomization, "randomization")
     panel, column = _read(values, entity, time)
-    matrix = align_weights(weights, panel)._matrix
+    is_fit = isinstance(values, SpatialResultsWrapper)
+    matrix = align_weights(weights, panel, allow_unobserved=is_fit)._matrix
     observed = ~np.isnan(column)
     periods, rows = np.unique(panel.period[observed]), []
     for period in periods:

@@ -1,17 +1,11 @@
-"""What the fitted data lend to paths and to predictions: a start, and earlier rows."""
-
-from dataclasses import replace
+"""Where paths start in the fitted data, and what stands in for its holes there."""
 
 import numpy as np
-import pandas as pd
 
 from sm_spatial.gmm.core.filling import filled, holes_of
 from sm_spatial.gmm.holes import Neighbours, operate
 from sm_spatial.gmm.selection import describe_columns
 from sm_spatial.gmm.spec import Spec
-from sm_spatial.inputs.calendar import spell_like
-from sm_spatial.inputs.frames import find_column, plain_column
-from sm_spatial.inputs.panel import PanelIndex
 from sm_spatial.inputs.source import Sample
 from sm_spatial.tools.typing import BoolArray, FloatArray
 
@@ -59,51 +53,3 @@ def filled_regressors(
             grid[origin + 1 :, stale] = grid[origin, stale]
         columns[..., j] = operate(grid, regressor.operators, neighbours)
     return columns
-
-
-def with_earlier_rows(
-    sample: Sample, frame: pd.DataFrame, new: PanelIndex, fill: bool
-) -> tuple[pd.DataFrame, PanelIndex]:
-    """New rows, followed by the fitted rows that lie before each unit's first new one.
-
-    To ``fill`` a unit before its entry, the periods after the new rows are added too.
-    """
-    old, ticks = sample.panel, sample.panel.ticks_of(new)
-    first = np.full(new.n_entities, ticks.max() + 1)
-    np.minimum.at(first, new.unit, ticks)
-    first[first > ticks.max()] = ticks.min()
-    units = new.entities.get_indexer(old.entities)[old.unit]
-    later = (old.tick > ticks.max()) & fill
-    earlier = (units >= 0) & ((old.tick < first[units]) | later)
-    # Periods within a long gap of the fitted calendar share a tick, and have no lags in it.
-    if not earlier.any() or len(np.unique(ticks)) < len(new.periods):
-        return frame, new
-    given = {name: find_column(frame, name) for name in sample.frame}
-    given = {
-        k: plain_column(v).reset_index(drop=True)
-        for k, v in given.items()
-        if v is not None
-    }
-    whole = pd.concat(
-        [
-            pd.DataFrame(given, pd.RangeIndex(len(frame))),
-            sample.frame.loc[earlier, list(given)],
-        ],
-        ignore_index=True,
-    )
-    unit = np.r_[new.unsort(new.unit), units[earlier]]
-    tick = np.r_[new.unsort(ticks), old.tick[earlier]]
-    periods = old.labels_at(np.arange(tick.min(), tick.max() + 1))
-    order, period = np.lexsort((tick, unit)), tick - tick.min()
-    if periods.name in given:
-        whole[periods.name] = spell_like(periods, sample.frame[periods.name])[period]
-    return whole, replace(
-        old,
-        entities=new.entities,
-        periods=periods,
-        unit=unit[order],
-        period=period[order],
-        order=order,
-        row_labels=whole.index,
-        consecutive=True,
-    )

@@ -87,12 +87,7 @@ def operate(
     grid: FloatArray, operators: Operators, neighbours: Neighbours | None
 ) -> FloatArray:
     """A term's values from its variable's, on the calendar; None leaves W out."""
-    if neighbours is not None:
-        for _ in range(operators.spatial):
-            grid = neighbours.lag(grid)
-    for _ in range(operators.difference):
-        grid = grid - shift(grid, 1)
-    return shift(grid, operators.lag)
+    return operators.apply(grid, neighbours.lag if neighbours else np.asarray, shift)
 
 
 def _reach(neighbours: Neighbours, complete: BoolArray) -> FloatArray:

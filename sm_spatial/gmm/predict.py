@@ -18,21 +18,18 @@ from sm_spatial.gmm.history import (
     filled_at_end,
     filled_regressors,
     origin_of,
-    with_earlier_rows,
 )
 from sm_spatial.gmm.holes import MUCH_FILLED, filled_share
 from sm_spatial.gmm.paths import SimulatedPaths
 from sm_spatial.gmm.report import stability_doubt
 from sm_spatial.gmm.spec import Spec, level_grid, neighbours_of, problem_of
 from sm_spatial.inputs.frames import find_column
+from sm_spatial.inputs.history import warn_of_new_periods
 from sm_spatial.inputs.newdata import (
     Future,
     NewRows,
-    check_replay,
-    index_rows,
     read_frame,
 )
-from sm_spatial.inputs.source import replay
 from sm_spatial.tools.exceptions import (
     MissingDataWarning,
     StabilityWarning,
@@ -220,8 +217,8 @@ class Forecasting(SpatialResults[Spec, Fit]):
     def predict(self, exog: Any = None) -> pd.Series:
         """Fitted values on other data, given their lags and neighbours.
 
-        Lags from before a unit's first new row come from the fitted data, as they do in
-        a forecast, unless those were removed.
+        Lags and neighbours that the new rows lack come from the fitted data, unless those
+        were removed.
 
         Parameters
         ----------
@@ -232,7 +229,8 @@ class Forecasting(SpatialResults[Spec, Fit]):
         Returns
         -------
         Series
-            Under the rows' labels; NaN where a lag or a neighbour is absent.
+            Under the rows' labels; NaN where a lag or a neighbour is absent and, under
+            ``time_effects``, in periods outside the fit.
         """
         if exog is None:
             return self.fittedvalues
@@ -246,16 +244,18 @@ class Forecasting(SpatialResults[Spec, Fit]):
                 "the sample, use forecast(steps, exog)"
             )
         units = None if spec.weights is None else spec.keys.entities
-        rows, past = frame.index, None if self._fit.resid is None else self._sample
-        panel = index_rows(frame, spec.keys, units)
-        check_replay(past)
-        if past is not None:
-            frame, panel = with_earlier_rows(past, frame, panel, spec.holes == "fill")
+        own = (
+            spec.neighbours(len(self._sample.panel.periods))
+            if self._sample_if_kept
+            else None
+        )
+        rows = self._join_new(frame, units, own, lags=True, later=spec.holes == "fill")
+        panel = rows.panel
         neighbours = spec.neighbours(len(panel.periods))
-        sample = replay(spec.design, frame, panel, neighbours, response=True)
+        sample = rows.evaluate(spec.design, neighbours, response=True)
         data = level_grid(sample, spec.lag_terms, neighbours)
         if neighbours is not None and neighbours.fill:
-            asked = panel.to_grid(1.0 * (panel.order < len(rows))) == 1
+            asked = panel.to_grid(1.0 * rows.is_new) == 1
             share = filled_share(neighbours, panel, spec.lag_terms, data[..., 0], asked)
             if share > MUCH_FILLED:
                 warn(
@@ -266,14 +266,20 @@ class Forecasting(SpatialResults[Spec, Fit]):
         width = data.shape[2] - 1
         fitted = data[..., 1:] @ self.params[:width]
         fitted += (spec.deterministic(panel) @ self.params[width:])[:, None]
-        if spec.time_effects:
-            periods = panel.labels_at(np.arange(panel.n_ticks))
-            fitted[~periods.isin(spec.level_periods)] = np.nan
+        periods = panel.labels_at(np.arange(panel.n_ticks))
+        unknown = ~periods.isin(spec.level_periods) & bool(spec.time_effects)
+        late = unknown & (periods > spec.level_periods[-1])
+        late = periods[late & np.isin(np.arange(len(periods)), panel.tick[rows.is_new])]
+        fitted[unknown] = np.nan
         if not spec.system:
             fitted += shift(data[..., 0] - fitted, 1)
-        return pd.Series(
-            panel.unsort(fitted[panel.tick, panel.unit])[: len(rows)], rows
-        )
+        values = fitted[panel.tick, panel.unit][rows.is_new]
+        if len(late):
+            warn_of_new_periods(late, "time_effects", "; use forecast(steps, exog)")
+        else:
+            linked = spec.weights is not None and spec.links_units
+            rows.warn_of_blanks(values, spec.weights._matrix if linked else None)
+        return rows.new.label_rows(values)
 
     def forecast(
         self, steps: int, exog: Any = None, *, rescale: bool = False

@@ -138,15 +138,20 @@ class Design:
         settings = {name for factor in factors for name in _settings(factor.code)}
         return replace(self, scope=self.scope.without_data(length, settings))
 
-    def columns(self, values: Values, n_rows: int, *, new_data: bool) -> FloatArray:
-        """Multiply evaluated factors out into the design; NaN where one is missing."""
+    def columns(
+        self, values: Values, n_rows: int, *, strict: bool | BoolArray
+    ) -> FloatArray:
+        """Multiply evaluated factors out into the design; NaN where one is missing.
+
+        An unknown level is an error in the ``strict`` rows, and missing in the others.
+        """
         blocks = [np.empty((n_rows, 0))]
         for term in self.terms:
             first = len(blocks)
             for block in term.blocks:
                 product = np.ones((n_rows, 1))
                 for name, contrast in block.items():
-                    part = self._code(name, values[name], contrast, new_data)
+                    part = self._code(name, values[name], contrast, strict)
                     # As in patsy, the leftmost factor varies fastest.
                     product = (part[:, :, None] * product[:, None, :]).reshape(
                         n_rows, -1
@@ -157,16 +162,18 @@ class Design:
         return np.hstack(blocks)
 
     def _code(
-        self, name: str, value: Any, contrast: FloatArray | None, new_data: bool
+        self,
+        name: str,
+        value: Any,
+        contrast: FloatArray | None,
+        strict: bool | BoolArray,
     ) -> FloatArray:
         if (contrast is None) == isinstance(value, Categories):
             kind = "numbers" if contrast is None else "categories"
             raise TypeError(f"{show(name)} must hold {kind}, as it did in the fit")
         if contrast is None:
             return value
-        codes = recode(
-            value, self.factors[name].levels or [], show(name) if new_data else None
-        )
+        codes = recode(value, self.factors[name].levels or [], show(name), strict)
         return np.vstack([contrast, np.full(contrast.shape[1], np.nan)])[codes]
 
 

@@ -49,6 +49,19 @@ class Operators:
         lag = f"L{self.lag}." if self.lag else ""
         return "W." * self.spatial + lag + "D." * self.difference + variable
 
+    def apply(
+        self,
+        values: FloatArray,
+        spatial_lag: Callable[[FloatArray], FloatArray],
+        time_lag: Callable[[FloatArray, int], FloatArray],
+    ) -> FloatArray:
+        """``W``, then ``D``, then ``L``, from the two lags that suit the values' layout."""
+        for _ in range(self.spatial):
+            values = spatial_lag(values)
+        for _ in range(self.difference):
+            values = values - time_lag(values, 1)
+        return time_lag(values, self.lag) if self.lag else values
+
 
 @dataclass(frozen=True)
 class Categories:
@@ -83,18 +96,27 @@ def _categories(data: Any, contrast: Any = None, levels: Any = None) -> Categori
     return data if contrast is None else replace(data, contrast=contrast)
 
 
-def recode(value: Categories, levels: list[Any], name: str | None) -> IntArray:
-    """Code by other levels. One not among them is an error, or missing without a name."""
+def recode(
+    value: Categories, levels: list[Any], name: str, strict: bool | BoolArray = True
+) -> IntArray:
+    """Code by other levels. One not among them is an error, or missing if not ``strict``."""
     place = {level: i for i, level in enumerate(levels)}
     table = np.array([*(place.get(level, -1) for level in value.levels), -1])
     codes = table[value.codes]
-    unknown = np.unique(value.codes[(codes < 0) & (value.codes >= 0)])
-    if unknown.size and name is not None:
+    unknown = np.unique(value.codes[(codes < 0) & (value.codes >= 0) & strict])
+    if unknown.size:
         raise ValueError(
             f"{name} has the level {list_some(value.levels[i] for i in unknown)}, which "
             f"is not among {list_some(levels)}"
         )
     return codes
+
+
+def _portable(value: Any) -> Any:
+    """Patsy keeps sums as long doubles, whose bytes differ between processors."""
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.char == "g":
+        return value.astype(np.float64)
+    return value
 
 
 def _is_operator(node: ast.AST) -> bool:
@@ -247,11 +269,8 @@ class Evaluator:
             return replace(value, codes=np.where(rows < 0, -1, value.codes[rows]))
         if operators.spatial and self.matrix is None:
             raise ValueError("W() in a formula needs one weights matrix")
-        for _ in range(operators.spatial):
-            value = self.panel.spatial_lag(value, self.matrix)
-        for _ in range(operators.difference):
-            value = value - self.panel.lag(value)
-        return self.panel.lag(value, operators.lag) if operators.lag else value
+        spatial_lag = partial(self.panel.spatial_lag, matrix=self.matrix)
+        return operators.apply(value, spatial_lag, self.panel.lag)
 
     @staticmethod
     def _parse(code: str) -> ast.expr:
@@ -381,7 +400,7 @@ class Evaluator:
             transform.memorize_chunk(*args, **kwargs)
             transform.memorize_finish()
             # patsy's transforms refuse to be pickled; their attributes do not.
-            self.scope[key] = vars(transform)
+            self.scope[key] = {k: _portable(v) for k, v in vars(transform).items()}
         vars(transform).update(self.scope[key])
         values = np.asarray(transform.transform(*args, **kwargs), dtype=float)
         result = np.full((size, *values.shape[1:]), np.nan)

@@ -10,9 +10,11 @@ import pandas as pd
 from sm_spatial.inputs.calendar import spell_like
 from sm_spatial.inputs.design import Design
 from sm_spatial.inputs.frames import as_frame, find_column, plain_column
+from sm_spatial.inputs.history import JoinedRows
 from sm_spatial.inputs.panel import Keys, PanelIndex
+from sm_spatial.inputs.replay import check_replay
 from sm_spatial.inputs.source import Sample, Source, replay
-from sm_spatial.tools.exceptions import SpecificationWarning, units_error, warn
+from sm_spatial.tools.exceptions import units_error
 from sm_spatial.tools.labels import match_ids
 from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
@@ -76,40 +78,30 @@ def index_rows(
     )
 
 
-def evaluate_new(
+def join_new(
     data: Any,
     design: Design,
     keys: Keys,
+    fitted: Sample | None,
     units: pd.Index | None = None,
-    matrix: Any = None,
     *,
-    response: bool = False,
     keyed: bool = False,
     allow_repeats: bool = False,
-) -> Sample:
-    """Compute the design on new data. Lags look within those data.
+    lags: bool = False,
+    later: bool = False,
+) -> JoinedRows:
+    """Read new data, and add the ``fitted`` rows that hold their lags and neighbours.
 
-    ``matrix`` serves ``W()``, and ``units`` are its ids. Without ``units``, operators
-    or ``keyed``, the rows need no keys.
+    Without ``units``, operators or ``keyed``, the rows need no keys. ``lags`` says that
+    the model takes lags of its own; for ``later`` see :meth:`JoinedRows.join`.
     """
     frame = read_frame(data, design)
-    keyed = keyed or design.uses_time or design.uses_weights
-    if units is None and not keyed:
+    reaches = lags or design.uses_time or design.uses_weights
+    if units is None and not (keyed or reaches):
         panel = PanelIndex.build(pd.RangeIndex(len(frame)), None, frame.index)
     else:
         panel = index_rows(frame, keys, units, allow_repeats=allow_repeats)
-    return replay(design, frame, panel, matrix, response=response)
-
-
-def check_replay(sample: Sample | None) -> None:
-    """Warn if the formula would mean something else on other rows."""
-    if sample is not None and (names := sample.whole_column_terms):
-        warn(
-            SpecificationWarning,
-            f"{list_some(names)} depends on the other rows of the data, so on new rows "
-            "it is not what was fitted and the result may be wrong; use center() or "
-            "standardize(), or compute the column beforehand",
-        )
+    return JoinedRows.join(fitted if reaches else None, frame, panel, later)
 
 
 @dataclass(frozen=True)

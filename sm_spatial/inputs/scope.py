@@ -23,6 +23,7 @@ from sm_spatial.tools.typing import EvalEnv
 from sm_spatial.tools.validation import check_int
 
 _PYTHON = "{}.{}".format(*sys.version_info)
+_PANDAS_LISTS = pd.Index | pd.api.extensions.ExtensionArray
 
 
 def capture_namespace(eval_env: EvalEnv, depth: int) -> Mapping[str, Any]:
@@ -49,7 +50,7 @@ def _pack(value: Any) -> tuple[str, Any]:
     """Describe a value as (how to rebuild it, from what)."""
     if isinstance(value, ModuleType):
         return "module", value.__name__
-    if type(value) in (pd.DataFrame, pd.Series):
+    if type(value) in (pd.DataFrame, pd.Series) or isinstance(value, _PANDAS_LISTS):
         # A pandas pickle may not open under another version of pandas.
         with suppress(TypeError):
             return "plain", pickle.dumps(encode(value), protocol=4)
@@ -134,6 +135,11 @@ class Scope:
             self._packed[name] = _pack(self.values[name])
         return self._packed
 
+    @property
+    def names(self) -> set[str]:
+        """Those of the values, loaded or not."""
+        return self.values.keys() | self._packed.keys()
+
     def __contains__(self, name: str) -> bool:
         return name in self.values or name in self._packed
 
@@ -147,6 +153,25 @@ class Scope:
         keep = isinstance(value, ModuleType) or not mutable
         self.values[name] = value if keep else copy.copy(value)
 
+    def update(self, values: Mapping[str, Any]) -> None:
+        """Put values in the place of those held or saved."""
+        for name, value in values.items():
+            self.values[name] = value
+            self._packed.pop(name, None)
+
+    def without_long_doubles(self) -> "Scope":
+        """A copy without the state that older files kept of ``center`` and its like.
+
+        Another processor misreads it, so it is better learned again from the fitted rows.
+        """
+        scope = Scope()
+        scope.values, scope._packed = dict(self.values), dict(self._packed)
+        for name, (kind, content) in self._packed.items():
+            if name.endswith(")") and kind == "pickle" and b"f16" in content:
+                scope.values.pop(name, None)
+                del scope._packed[name]
+        return scope
+
     def without_data(self, length: int, settings: Collection[str]) -> "Scope":
         """A copy without the values that hold ``length`` items or more, at any depth.
 
@@ -154,7 +179,7 @@ class Scope:
         """
         scope = Scope()
         scope.values, scope._packed = dict(self.values), dict(self._packed)
-        for name in (self.values.keys() | self._packed.keys()) - set(settings):
+        for name in self.names - set(settings):
             try:
                 drop = _holds_data(self[name], length)
             except ValueError:

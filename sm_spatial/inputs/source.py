@@ -1,5 +1,6 @@
 """A model's input, whether formula and frame or arrays, on its way to a Sample."""
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -72,6 +73,9 @@ class Sample:
 
 
 Layout = Literal["panel", "cross-section", "either"]
+_TIME_WORD = re.compile(
+    r"(?<![a-z])(date|day|month|period|quarter|t|time|wave|week|year|yr)s?(?![a-z])"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +93,7 @@ class Source:
     namespace: Mapping[str, Any] = field(default_factory=dict)
     intercept_name: str = "Intercept"
     subset: BoolArray | None = None
+    has_labels: bool = True
 
     @classmethod
     def from_formula(
@@ -101,7 +106,8 @@ class Source:
         rows = None if subset is None else _subset_rows(frame, to_pandas(subset))
         if rows is not None:
             frame = frame[rows]
-        return cls(frame, responses, terms, formula, namespace, subset=rows)
+        source = cls(frame, responses, terms, formula, namespace)
+        return replace(source, subset=rows, has_labels=_has_labels(data))
 
     @classmethod
     def from_arrays(cls, endog: Any, exog: Any) -> "Source":
@@ -125,7 +131,10 @@ class Source:
             raise ValueError(f"endog and exog use the name {list_some(twice)} twice")
         ones = [name for name, column in right.items() if _is_ones(column)][:1]
         terms = [[] if name in ones else [name] for name in right]
-        return cls(frame, list(left), terms, intercept_name=(ones or ["const"])[0])
+        name = ones[0] if ones else "const"
+        return cls(
+            frame, list(left), terms, intercept_name=name, has_labels=bool(labelled)
+        )
 
     def index(
         self,
@@ -144,6 +153,8 @@ class Source:
         units, times = self.key(entity, "entity"), self.key(time, "time")
         if layout != "cross-section" and index.nlevels == 2:
             levels = [index.get_level_values(i) for i in range(2)]
+            if units is None and times is None:
+                _warn_of_swapped_levels(*levels)
             if units is None:
                 units = levels[times is not None and levels[0].equals(pd.Index(times))]
             if times is None and (layout == "panel" or entity is None):
@@ -184,6 +195,7 @@ class Source:
                 )
             return column
         column = pd.Series(key, name=getattr(key, "name", None) or role)
+        labels = column.index
         if self.subset is not None and len(column) == len(self.subset):
             column = column[self.subset]
         if len(column) != len(self.frame):
@@ -196,6 +208,13 @@ class Source:
             raise ValueError(
                 f"{role} has another index than the data; align them first, or pass its "
                 "to_numpy() if it is in the order of the rows"
+            )
+        if by_position and self.has_labels and _are_shuffled_positions(labels):
+            warn(
+                SpecificationWarning,
+                f"{role} has the data's own index in another order, and was matched by "
+                "position; name the column, or pass its sort_index() to match by label, or "
+                "its to_numpy() if the position is right",
             )
         return column
 
@@ -297,13 +316,36 @@ class Source:
             evaluator.uses_time,
             evaluator.uses_weights,
         )
-        exog = design.columns(values, len(panel), new_data=False)
+        exog = design.columns(values, len(panel), strict=False)
         return _sample(evaluator, design, endog, exog, variables, int(incomplete.sum()))
 
     def _factor(self, code: str, evaluator: Evaluator) -> Factor:
         if self.formula is None:
             return Factor(Operators(), f"Q({code!r})", code)
         return Factor(*evaluator.split(code))
+
+
+def _looks_like_time(level: pd.Index) -> bool:
+    if level.inferred_type in ("datetime64", "datetime", "date", "period"):
+        return True
+    return bool(_TIME_WORD.search(str(level.name).lower()))
+
+
+def _warn_of_swapped_levels(first: pd.Index, second: pd.Index) -> None:
+    if _looks_like_time(first) and not _looks_like_time(second):
+        warn(
+            SpecificationWarning,
+            f"the index's first level, {show(first.name)}, looks like time, but was taken "
+            "as the units, and its second as the periods; name the two with entity= and "
+            "time=, or call swaplevel()",
+        )
+
+
+def _are_shuffled_positions(labels: pd.Index) -> bool:
+    """Whether labels are 0, 1, 2, ... in another order, as sorting a frame leaves them."""
+    if labels.dtype.kind not in "iu" or labels.is_monotonic_increasing:
+        return False
+    return np.array_equal(np.sort(labels), np.arange(len(labels)))
 
 
 def _warn_of_meaning(
@@ -343,8 +385,12 @@ def replay(
     matrix: Any = None,
     *,
     response: bool = False,
+    asked: BoolArray | None = None,
 ) -> Sample:
-    """Compute a fitted design on new rows, with the transforms' fitted state."""
+    """Compute a fitted design on new rows, with the transforms' fitted state.
+
+    A level that the fit did not use is an error, but only in the ``asked`` sorted rows.
+    """
     evaluator = Evaluator(frame, panel, matrix, design.scope, None)
     responses = design.responses if response else []
     factors = [*responses, *design.factors.values()]
@@ -354,7 +400,7 @@ def replay(
         if response
         else np.empty((len(panel), 0))
     )
-    exog = design.columns(values, len(panel), new_data=True)
+    exog = design.columns(values, len(panel), strict=True if asked is None else asked)
     incomplete = _missing_rows(evaluator, factors, variables, "drop")
     return _sample(evaluator, design, endog, exog, variables, int(incomplete.sum()))
 

@@ -32,11 +32,12 @@ def _values(
     frame = frame.iloc[rows]
     panel = PanelIndex.build(pd.RangeIndex(len(frame)), None, frame.index)
     evaluator = _WithoutOperators(frame, panel, None, design.scope, None)
-    value = _attempt(evaluator, code)
+    value = attempt(evaluator, code)
     return None if value is None else _as_frame(value)
 
 
-def _attempt(evaluator: Evaluator, code: str) -> FloatArray | Categories | None:
+def attempt(evaluator: Evaluator, code: str) -> FloatArray | Categories | None:
+    """Some code's value, or None if it cannot run."""
     try:
         with warnings.catch_warnings(action="ignore"):
             return evaluator.evaluate(code)
@@ -81,6 +82,28 @@ def whole_column_terms(frame: pd.DataFrame, design: Design) -> list[str]:
     ]
 
 
+def outside_names(frame: pd.DataFrame, design: Design) -> list[str]:
+    """The caller's arrays and frames from which a term takes its rows by position.
+
+    A Series is matched by its labels, and so is safe.
+    """
+    scope, rows = design.scope, np.arange(len(frame))
+
+    def has_rows(name: str) -> bool:
+        with suppress(ValueError):  # It could not be saved, which its use will say.
+            value = scope[name]
+            moves = _shuffled(value, rows) is not value
+            return moves and not isinstance(value, pd.Series)
+        return False
+
+    found: dict[str, None] = {}
+    for factor in design.factors.values():
+        names = sorted(filter(has_rows, factor.columns_among(scope.names)))
+        if names and _values(frame, design, factor.code, slice(2)) is None:
+            found |= dict.fromkeys(names)
+    return list(found)
+
+
 def _agree(left: pd.DataFrame, right: pd.DataFrame) -> bool:
     if left.shape != right.shape:
         # A function that cannot keep its columns on a few rows tells nothing.
@@ -115,7 +138,7 @@ def order_dependent_terms(
         variable
         for code, variable in codes.items()
         if code in reading
-        and (value := _attempt(trial, code)) is not None
+        and (value := attempt(trial, code)) is not None
         and not _agree(_as_frame(variables[variable], True), _as_frame(value, True))
     ]
 

@@ -226,6 +226,8 @@ def _pandas_record(value: Any) -> Parts:
         return _parts("zoned", utc=value.tz_convert(None), zone=str(value.tz))
     if isinstance(value, pd.Index):
         return _parts("index", data=_plain_values(value), name=value.name)
+    if isinstance(value, pd.api.extensions.ExtensionArray):
+        return _parts("array", index=pd.Index(value))
     raise TypeError(f"cannot save an object of type {type(value).__name__}")
 
 
@@ -264,6 +266,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "dict": lambda keys, values: dict(zip(keys, values, strict=True)),
     "csr": lambda parts, shape: sparse.csr_array(parts, shape=shape),
     "label": lambda index: index[0],
+    "array": lambda index: index.array,
     "frame": _frame,
     "series": pd.Series,
     "categorical": pd.Categorical.from_codes,

@@ -199,5 +199,5 @@ def load(
             f"{fname} is not saved results: it holds a {type(results).__name__}"
         )
     if namespace:
-        getattr(results, "model", results)._spec.design.scope.values.update(namespace)
+        getattr(results, "model", results)._spec.design.scope.update(namespace)
     return results

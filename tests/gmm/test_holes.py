@@ -184,8 +184,10 @@ def test_late_entrants_forecast_without_a_warning():
     whole, w, _ = simulated()
     res = fit(FORMULA, whole.query("unit >= 5 or period > 3"), w, holes="fill")
     assert res.get_forecast(2, draws=20, rng=0).upper.notna().all().all()
+    few = whole.query("period == 9 and unit < 3")
+    assert_allclose(res.predict(few), res.fittedvalues[few.index])
     with pytest.warns(sms.MissingDataWarning, match="neighbours' rows too"):
-        res.predict(whole.query("period == 9 and unit < 3"))
+        res.predict(few.assign(period=whole.period.max() + 1))
     before_entry = whole.query("unit >= 5 and period == 3")
     assert_allclose(res.predict(before_entry), res.fittedvalues[before_entry.index])
 
@@ -198,7 +200,8 @@ def test_predict_reaches_back_as_forecast_does():
     assert expected.notna().all()
     assert_series_equal(res.predict(new), expected)
     res.remove_data()
-    assert res.predict(new).isna().all()
+    with pytest.warns(sms.MissingDataWarning, match="all its predictions are NaN"):
+        assert res.predict(new).isna().all()
 
     data = firms()
     res, last = fit("n ~ w + L(k)", data), data.groupby("id").tail(1).iloc[::3]
