@@ -1,234 +1,182 @@
-"""The refusal of data that cannot determine the model, or that an option cannot take."""
+"""The rows of ``checks()``."""
+
+from typing import Any
 
 import numpy as np
+from scipy import special
 
-from sm_spatial.continuous.core.observations import Observations
-from sm_spatial.continuous.core.parameters import Form
-from sm_spatial.continuous.core.problem import Problem
-from sm_spatial.inputs.panel import PanelIndex
-from sm_spatial.inputs.source import Sample
-from sm_spatial.linalg.csr import row_sums, rows_sum_to_one
-from sm_spatial.tools.exceptions import TooLargeError, units_error
-from sm_spatial.tools.typing import AnyArray, BoolArray, FloatArray, IntArray
-from sm_spatial.tools.validation import check_full_rank, show
+from sm_spatial.base.checks import Check, Verdict, group_shocks, untested
+from sm_spatial.continuous.core.lasting import lasting_test
+from sm_spatial.continuous.core.shocks import shock_rho
+from sm_spatial.continuous.core.system import growth_rate
+from sm_spatial.continuous.refusals import shocks_fault
+from sm_spatial.tools.exceptions import StabilityWarning
 
-# With weights and measurement error, an evaluation factors a dense matrix of the missing
-# cells, and solves once for each of them over the whole panel.
-MOST_MISSING, MOST_MISSING_BY_CELLS = 3000, 1e8
-_MEAN_KINDS = ("intercept", "input", "initial_mean", "initial_input", "offset")
+_LEVEL = 0.001
 
 
-def rows_error(
-    panel: PanelIndex, rows: IntArray, fault: str, advice: str
-) -> ValueError:
-    """An error that names the first of some sorted rows, and carries all their units."""
-    units = panel.entities[np.unique(panel.unit[rows])]
-    return units_error(
-        f"{fault} {panel.describe(rows[0])} ({len(units)} unit(s) in all); {advice}",
-        units,
+def _chi_square(statistic: float, df: int, advice: str) -> Verdict:
+    pvalue = float(special.chdtrc(df, statistic))
+    figure = f"chi-square {statistic:.2f} on {df} degrees of freedom"
+    return Verdict(pvalue >= _LEVEL, statistic, pvalue, advice, figure)
+
+
+def _is_spatial(results: Any) -> bool:
+    return results._spec.spectrum is not None
+
+
+def _takes_measurement_error(results: Any) -> bool:
+    """Whether the same call would accept that option."""
+    spec = results._spec
+    fit = results._fit
+    if _is_spatial(results):
+        return not (spec.groups or fit.cov_type == "robust" or fit.method == "shocks")
+    n_cells = len(spec.units) * fit.n_periods * len(spec.form.variables)
+    has_holes = spec.form.time_effects and fit.n_cells < n_cells
+    return not (has_holes and fit.cov_type == "robust")
+
+
+def _could_use_shocks(results: Any) -> bool:
+    spec = results._spec
+    fit = results._fit
+    fault = shocks_fault(
+        spec.form, spec.fixed_values, spec.spectrum, spec.group_codes, fit.n_periods
+    )
+    return fit.method == "ml" and not fault
+
+
+def _one_rho(results: Any, rho: float, variance: float) -> Verdict:
+    """Hausman's contrast. Its variance is about f times that of the shocks' rho.
+
+    f is the share of a unit's cells that the flat start gives up.
+    """
+    if np.isnan(rho):
+        return Verdict(None, advice="The shocks alone do not determine a rho.")
+    form = results._form
+    fitted = results._system.rho
+    share = form.shape[0] / (form.n * results._fit.n_periods)
+    # A gap of half a standard error does no harm, however sure it is.
+    statistic = max((fitted - rho) ** 2 / variance - 0.25, 0) / share
+    advice = (
+        f"rho is {fitted:.3g}, but that of the shocks is {rho:.3g}; refit with "
+        'method="shocks".'
+    )
+    return _chi_square(statistic, 1, advice)
+
+
+def _is_markov_panel(results: Any) -> bool:
+    form = results._form
+    return len(results._spec.keys.entities) > 1 and not (form.random or form.noisy)
+
+
+def _measure_lasting(results: Any) -> tuple[float, int]:
+    """At the rho of maximum likelihood, so that both methods give one verdict."""
+    fit = results._fit
+    rho = results._system.rho if fit.ml_rho is None else fit.ml_rho
+    return lasting_test(results._problem, rho)
+
+
+def _lasting(results: Any, statistic: float, df: int) -> Verdict:
+    if np.isnan(statistic):
+        advice = (
+            "The test needs enough units at three or more even waves; lasting differences "
+            "pass for slow adjustment, so compare a fit with random_intercepts."
+        )
+        return Verdict(None, advice=advice)
+    cure = "random_intercepts"
+    if _takes_measurement_error(results):
+        cure += ", or measurement_error"
+    advice = (
+        f"Earlier waves still predict the next, which biases the drift; add {cure}."
+    )
+    return _chi_square(statistic, df, advice)
+
+
+def _common_cycle(results: Any) -> Verdict:
+    if results._fit.cycle is None:
+        advice = "These results were saved without this test; fit again to run it."
+        return Verdict(None, advice=advice)
+    cure = "pass time_effects=True"
+    if results._spec.terms_of_time:
+        cure += " in place of the terms of time"
+    statistic, df = results._fit.cycle
+    advice = (
+        "From wave to wave all units move together by more than the model allows, and "
+        f"such a common cycle passes for spatial dependence; {cure}."
+    )
+    return _chi_square(statistic, df, advice)
+
+
+def _has_free_drift(results: Any) -> bool:
+    free = results._spec.free[: results._form.n**2]
+    return bool(free.any()) and results._fit.n_periods > 1
+
+
+def _stability(results: Any) -> Verdict:
+    rate = growth_rate(results.drift.to_numpy())
+    return Verdict(
+        rate * results._spec.scaling.time_scale <= 1e-9,
+        rate,
+        advice="The process is explosive and has no equilibrium; report no long run, or "
+        "model the variables' changes in place of their levels.",
+        figure=f"the drift has an eigenvalue with real part {rate:.4g}",
     )
 
 
-def usable_rows(sample: Sample) -> BoolArray:
-    """All rows but those before the first response and those that a lag uses up."""
-    panel, blank = sample.panel, np.isnan(sample.endog).all(axis=1)
-    no_input = np.isnan(sample.exog)
-    rows = panel.period >= panel.period[~blank].min(initial=len(panel.periods))
-    if sample.design.uses_time:
-        lost = (blank | no_input.any(axis=1)) & sample.frame.notna().all(axis=1).values
-        kept = np.cumsum(~lost)
-        rows &= kept > (kept - ~lost)[np.searchsorted(panel.unit, panel.unit)]
-    for name, column in zip(sample.design.endog_names, sample.endog.T, strict=True):
-        if np.isnan(column[rows]).all():
-            raise ValueError(f"{show(name)} is missing in every row")
-    # From a unit's last response on, its inputs move nothing but forecasts.
-    first, last = (
-        np.full(panel.n_entities, len(rows)),
-        np.full(panel.n_entities, len(rows)),
+def _measurement_error(results: Any) -> Verdict:
+    compared = "measurement_error"
+    if not _takes_measurement_error(results):
+        compared = "every second wave, where noise matters less"
+    advice = (
+        f"Noise in the data makes the drift look faster; compare a fit with {compared}."
     )
-    np.minimum.at(first, panel.unit[rows], np.flatnonzero(rows))
-    last[panel.unit[~blank]] = 0
-    np.maximum.at(last, panel.unit[~blank], np.flatnonzero(~blank))
-    no_input[np.arange(len(rows)) >= np.maximum(last, first + 1)[panel.unit]] = False
-    if no_input[rows].any():
-        holes, columns = np.nonzero(no_input & rows[:, None])
-        raise rows_error(
-            panel,
-            holes,
-            f"the input {show(sample.design.exog_names[columns[0]])} is missing for",
-            "inputs may not be missing before a unit's last response, or in its first row, "
-            "so fill it in, or drop the row to hold the previous value",
-        )
-    return rows
+    return Verdict(None, advice=advice)
 
 
-def check_shared_grid(sample: Sample, rows: BoolArray, option: str) -> None:
-    """Under an option that needs a grid, absent rows are missing cells, so they must be few."""
-    panel = sample.panel
-    periods, counts = np.unique(panel.period[rows], return_counts=True)
-    size = panel.n_entities
-    rare = (counts < 0.1 * size) | ((counts == 1) & (size > 2))
-    if rare.any() or 2 * counts.sum() <= size * len(periods):
-        period = periods[counts.argmin()]
-        # The rarest time comes first, for the message; then all that most units lack.
-        odd = periods[rare] if rare.any() else periods[2 * counts <= size]
-        at = [np.flatnonzero(rows & np.isin(panel.period, p)) for p in (period, odd)]
-        raise rows_error(
-            panel,
-            np.concatenate(at),
-            f"with {option}, the units must share one grid of times, but only {counts.min()} "
-            f"of {size} have the time of",
-            f"align the times, fit without {option}, or add the other units' rows with empty "
-            "responses",
-        )
-    late = rows & (panel.period > periods[0])
-    late &= ~np.isin(panel.unit, panel.unit[rows & ~late])
-    if late.any() and sample.exog.shape[1]:
-        raise rows_error(
-            panel,
-            np.flatnonzero(late),
-            f"with {option}, all units start at {show(panel.periods[periods[0]])}, but the "
-            "inputs are missing before the first row of",
-            "add the earlier rows, with their inputs and empty responses",
-        )
+def _could_use_groups(results: Any) -> bool:
+    return _is_spatial(results) and not (results._spec.groups or results._form.noisy)
 
 
-def _common_to_units(data: Observations, values: FloatArray) -> BoolArray:
-    """Which columns are, at each time, the same for all units."""
-    spread = np.nan_to_num(np.abs(values - data.wave_means(values))).max(axis=0)
-    return spread <= 1e-12 * np.nan_to_num(np.abs(values)).max(axis=0)
-
-
-def check_time_effects(form: Form, data: Observations) -> None:
-    """Raise if the period effects leave nothing of a variable."""
-    for j in np.flatnonzero(_common_to_units(data, data.endog)):
-        raise ValueError(
-            f"{show(form.variables[j])} is the same for all units at each time, so "
-            "time_effects=True leaves nothing of it"
-        )
-    for j in np.flatnonzero(_common_to_units(data, data.exog[:, 1:])):
-        raise ValueError(
-            f"the input {show(form.inputs[j])} varies only over time, so time_effects=True "
-            "absorbs it; remove it"
-        )
-
-
-def check_robust(problem: Problem) -> None:
-    """Raise unless the data split into units with scores of their own."""
-    data, spectrum, effects = problem.data, problem.spectrum, problem.form.time_effects
-    fault = ""
-    if len(np.unique(data.unit[data.answered])) == 1:
-        fault = "several units, and the data are a single series"
-    elif spectrum and problem.has_error:
-        fault = "a model with weights to have no measurement error"
-    elif (spectrum or effects) and not data.observed.all():
-        fault = f"a model with {'weights' if spectrum else 'time_effects'} to have no missing cells"
-    elif spectrum and effects:
-        matrix = spectrum.matrix
-        if not (rows_sum_to_one(matrix) and row_sums(matrix).all()):
-            fault = "row-standardised weights without islands under time_effects"
-    if fault:
-        raise ValueError(f"cov_type='robust' needs {fault}; use cov_type='observed'")
-
-
-def check_missing_cells(problem: Problem) -> None:
-    """Refuse a search that would take hours."""
-    observed = problem.data.observed
-    count = int((~observed).sum())
-    limit = min(MOST_MISSING, int(MOST_MISSING_BY_CELLS / observed.size))
-    if problem.spectrum and problem.has_error and count > limit:
-        raise TooLargeError(
-            "with weights and measurement error, the time of a fit is cubic in the missing "
-            f"cells; the data have {count:,}, and the limit for a panel of this size is "
-            f"{limit:,}. Drop measurement_error, the emptiest waves, or the unobserved units "
-            "of the weights"
-        )
-
-
-def _check_inputs(problem: Problem, has_intercepts: bool) -> None:
-    form, data, scaling = problem.form, problem.given, problem.standardizer.scaling
-    if form.time_effects:
-        data = problem.data
-    rows = ~data.is_first | (form.initial == "stationary")
-    rows &= ~np.isnan(data.drive).any(axis=1)
-    used = data.drive[rows]
-    if form.time_effects:
-        varies = ~_common_to_units(data.take(rows), used)
-        used = ((used - data.take(rows).wave_means(used)) * varies)[:, 1:]
-    elif not has_intercepts:
-        # Without an intercept the inputs' means count, so undo the centring.
-        used = (used + scaling.exog_center / scaling.exog_scale)[:, 1:]
-    names = ["the constant", *form.inputs][-used.shape[1] :]
-    try:
-        check_full_rank(used, names, "(a unit's last input has no effect on the data)")
-    except ValueError as error:
-        plain = problem.plain
-        inputs = plain.exog[:, 1:]
-        common = _common_to_units(plain, inputs) & (np.nanstd(inputs, axis=0) > 0)
-        names = [show(name) for name in np.array(form.inputs)[common]]
-        culprit = next(filter(str(error).startswith, names), None)
-        if culprit is None or 2 * len(np.unique(plain.time)) > len(plain):
-            raise
-        raise ValueError(
-            f"{culprit} varies only over time, and the waves cannot tell it from the other "
-            "inputs and the constant; for a free mean in each period, drop the terms of "
-            "time and pass time_effects=True"
-        ) from None
-
-
-def check_estimable(problem: Problem) -> None:
-    """Raise unless the data have the waves, units and variation that are asked of them."""
-    form, data, free = problem.form, problem.given, np.isnan(problem.fixed)
-    kinds = np.array([parameter.kind for parameter in form.parameters])[free]
-    seen = data.take(data.answered)
-    for name, column in zip(form.variables, data.endog.T, strict=True):
-        if free.any() and np.nanmin(column) == np.nanmax(column) and len(seen) > 1:
-            raise ValueError(f"{show(name)} is constant")
-    _check_waves(form, data, kinds, int(seen.wave.max()) + 1)
-    if (kinds == "input").sum() == form.n * len(form.inputs) > 0:
-        _check_inputs(problem, (kinds == "intercept").sum() == form.n)
-    if (kinds == "initial_cov").sum() == form.n * (form.n + 1) // 2:
-        _check_first_wave(form, data)
-
-
-def _check_waves(form: Form, data: Observations, kinds: AnyArray, longest: int) -> None:
-    """Count the means and covariances of the waves against the parameters."""
-    elapsed = (data.time - data.time[data.first_row])[data.answered]
-    waves, p = len(np.unique(np.round(elapsed, 9))), len(form.variables)
-    in_mean = int(np.isin(kinds, _MEAN_KINDS).sum())
-    in_cov = len(kinds) - in_mean - int((kinds == "rho").sum())
-    absorbed = p * waves * form.time_effects
-    means = p * (waves + len(form.inputs) * (1 + waves * (waves - 1) // 2))
-    moments = waves * p * (waves * p + 1) // 2
-    if form.initial != "stationary":
-        moments += max(means - absorbed - in_mean, 0)
-    if in_cov > moments or (longest < 2 and "drift" in kinds):
-        raise ValueError(
-            f"too few waves: units have at most {longest}, which cannot determine "
-            f"{len(kinds)} free parameters; add waves, fix parameters, or drop measurement "
-            "errors or random intercepts"
-        )
-    if (cells := int(data.observed.sum())) - absorbed <= len(kinds):
-        raise ValueError(
-            f"too few waves or units: {cells} observed values cannot determine "
-            f"{len(kinds)} free parameters{' and the period effects' * form.time_effects}"
-        )
-
-
-def _check_first_wave(form: Form, data: Observations) -> None:
-    """A singular first wave would make the likelihood unbounded."""
-    first = data.take(data.is_first)
-    advice = "pass initial='stationary', or fix the initial_cov parameters"
-    needed = 1 + len(form.initial_inputs) + form.n
-    if len(first) < needed:
-        raise ValueError(
-            f"a free start needs at least {needed} units, and the data have {len(first)}; "
-            + advice
-        )
-    for j in form.markers:
-        values = first.endog[first.observed[:, j], j]
-        if len(values) > 1 and np.ptp(values) < 1e-12:
-            raise ValueError(
-                f"{show(form.variables[j])} is the same for all units at the first wave, as "
-                "an index is in its base year, so a free start has no variance; drop that wave"
-            )
+CHECKS = (
+    Check(
+        "one_rho",
+        "the shocks have the same rho as the levels",
+        _one_rho,
+        _could_use_shocks,
+        lambda results: tuple(shock_rho(results._problem, results._system)),
+    ),
+    Check(
+        "lasting",
+        "units have no lasting differences",
+        _lasting,
+        _is_markov_panel,
+        _measure_lasting,
+    ),
+    Check(
+        "common_cycle",
+        "no cycle is common to all units",
+        _common_cycle,
+        lambda results: _is_spatial(results) and not results._form.time_effects,
+    ),
+    Check(
+        "stability",
+        "deviations die out",
+        _stability,
+        _has_free_drift,
+        category=StabilityWarning,
+    ),
+    group_shocks(_could_use_groups),
+    Check(
+        "measurement_error",
+        "the variables are measured without error",
+        _measurement_error,
+        lambda results: not results._form.noisy,
+    ),
+    untested(
+        "unequal_cycle",
+        "the common cycle hits all units alike",
+        "A cycle that hits some regions harder passes for spatial dependence; read rho "
+        "as an upper limit if neighbours share their industries.",
+        lambda results: _is_spatial(results) and results._form.time_effects,
+    ),
+)

@@ -338,8 +338,14 @@ class ResponseResults(LikelihoodResults[Spec, Fit]):
     ) -> FloatArray:
         n, standardizer = self._form.n, self._spec.standardizer
         transition, effects = responses(system, n, spans)
-        mean = (transition @ system.initial_effects[:n] + effects) @ inputs
-        return standardizer.state_center[:n] + standardizer.state_scale[:n] * mean
+        slopes = transition @ system.initial_effects[:n] + effects
+        center = standardizer.state_center[:n]
+        scale = standardizer.state_scale[:n]
+        mean = center + scale * (slopes @ inputs)
+        # Without an intercept, as under period effects, inputs at zero give a mean of
+        # zero. Undoing their centring leaves rounding, which must not get a p-value.
+        terms = np.abs(center) + scale * (np.abs(slopes) @ np.abs(inputs))
+        return np.where(np.abs(mean) < 1e-12 * terms, 0.0, mean)
 
     def mean_path(
         self, times: Any, exog: Any = None, alpha: float = 0.05

@@ -1,7 +1,6 @@
 """The continuous-time state space model."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -9,14 +8,15 @@ import pandas as pd
 
 from sm_spatial.base.model import FromSpec, SpatialModel
 from sm_spatial.base.wrapper import SpatialResultsWrapper
-from sm_spatial.continuous.checks import (
+from sm_spatial.continuous.core.estimator import estimate
+from sm_spatial.continuous.core.problem import deviance
+from sm_spatial.continuous.core.system import InadmissibleError
+from sm_spatial.continuous.refusals import (
     check_estimable,
     check_missing_cells,
     check_robust,
+    check_shocks,
 )
-from sm_spatial.continuous.core.estimator import estimate
-from sm_spatial.continuous.core.problem import Problem, deviance
-from sm_spatial.continuous.core.system import InadmissibleError
 from sm_spatial.continuous.results import CTStateSpaceResults
 from sm_spatial.continuous.spec import Spec, read_spec, read_values
 from sm_spatial.tools.parallel import progress_bar
@@ -62,11 +62,11 @@ class CTStateSpace(SpatialModel[Spec]):
     initial : {"free", "stationary"}
         A free mean and covariance at the first wave, or those that a stable process
         settles at. A single series with a free start is conditioned on its first row.
-    time_effects : bool
+    time_effects : bool or str
         Give each wave and variable a free mean, so that a cycle common to all units does
-        not pass for spatial dependence. The means are integrated out of the likelihood,
-        and replace the intercepts, initial means and offsets. The units must share a grid
-        of times.
+        not pass for spatial dependence. A column of groups, such as countries, gives each
+        group its own. The means are integrated out of the likelihood, and replace the
+        intercepts, initial means and offsets. The units must share a grid of times.
     fixed : mapping, optional
         Values of parameters, by their names in ``param_names``.
     missing : {"drop", "raise"}
@@ -93,6 +93,7 @@ class CTStateSpace(SpatialModel[Spec]):
     weights = FromSpec()
     states = FromSpec()
     fixed = FromSpec()
+    time_effects = FromSpec()
 
     def __init__(
         self,
@@ -106,7 +107,7 @@ class CTStateSpace(SpatialModel[Spec]):
         random_intercepts: Sequence[str] = (),
         indicators: Mapping[str, Sequence[str]] | None = None,
         initial: Literal["free", "stationary"] = "free",
-        time_effects: bool = False,
+        time_effects: Any = False,
         fixed: Mapping[str, float] | None = None,
         missing: Missing = "drop",
     ) -> None:
@@ -125,7 +126,7 @@ class CTStateSpace(SpatialModel[Spec]):
         random_intercepts: Sequence[str] = (),
         indicators: Mapping[str, Sequence[str]] | None = None,
         initial: Literal["free", "stationary"] = "free",
-        time_effects: bool = False,
+        time_effects: Any = False,
         fixed: Mapping[str, float] | None = None,
         subset: Any = None,
         eval_env: EvalEnv = None,
@@ -151,10 +152,6 @@ class CTStateSpace(SpatialModel[Spec]):
         CTStateSpace
         """
         return cls._from_formula(locals())
-
-    @cached_property
-    def _problem(self) -> Problem:
-        return self._spec.problem(self._sample)
 
     def loglike(self, params: Any) -> float:
         """The exact log-likelihood; with period effects, the restricted one.
@@ -203,6 +200,7 @@ class CTStateSpace(SpatialModel[Spec]):
         start_params: Any = None,
         maxiter: int = 1000,
         *,
+        method: Literal["ml", "shocks"] = "ml",
         cov_type: Literal["observed", "robust"] = "observed",
         progress: bool | None = None,
         disp: bool = False,
@@ -213,14 +211,20 @@ class CTStateSpace(SpatialModel[Spec]):
         ----------
         start_params : array_like or mapping, optional
             All parameters, or some by name. By default the search runs from up to three
-            starts that come from the data's moments, and the best end is kept.
+            starts that come from the data's moments, and the best end is kept. Under
+            uneven times one more looks for a fast cycle.
         maxiter : int
             The most quasi-Newton iterations from one start.
+        method : {"ml", "shocks"}
+            The likelihood's rho mixes the clustering of the first wave and of the random
+            intercepts with that of the shocks. ``"shocks"`` takes rho from the shocks
+            alone, allowing unequal variances, and maximises over the other parameters.
+            It needs weights, and all that the sandwich needs.
         cov_type : {"observed", "robust"}
             The inverse observed information, or a sandwich that allows shocks with heavy
-            tails and variances that differ over units. With weights the sandwich needs
-            complete data without measurement error; with period effects, complete data and
-            row-standardised weights, if any.
+            tails and variances that differ over units. With weights the sandwich needs a
+            model without measurement error, and under ``time_effects=True``
+            row-standardised weights.
         progress : bool or None
             Count the evaluations and factorisations on standard error.
             None waits three seconds, and needs a terminal or a notebook.
@@ -246,11 +250,13 @@ class CTStateSpace(SpatialModel[Spec]):
         spec, problem = self._spec, self._problem
         check_estimable(problem)
         check_missing_cells(problem)
+        if check_choice(method, "method", ("ml", "shocks")) == "shocks":
+            check_shocks(problem)
         if check_choice(cov_type, "cov_type", ("observed", "robust")) == "robust":
             check_robust(problem)
         try:
             if start_params is None:
-                starts = problem.starts(None)
+                starts = None
             elif isinstance(start_params, Mapping | pd.Series):
                 starts = problem.starts(
                     read_values(spec.form, start_params, "start_params")
@@ -258,7 +264,7 @@ class CTStateSpace(SpatialModel[Spec]):
             else:
                 starts = [spec.read_params(start_params)]
             with progress_bar(0, "Likelihoods", progress) as bar:
-                fit = estimate(problem, starts, maxiter, cov_type, bar.update)
+                fit = estimate(problem, starts, maxiter, cov_type, method, bar.update)
         except InadmissibleError:
             raise ValueError(
                 "the data have no density at the start: fixed or start_params must leave "

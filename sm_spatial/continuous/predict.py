@@ -8,14 +8,20 @@ import numpy as np
 import pandas as pd
 
 from sm_spatial.base.results import wald_frame
-from sm_spatial.continuous.checks import rows_error
 from sm_spatial.continuous.core import smoother
 from sm_spatial.continuous.core.observations import Observations
 from sm_spatial.continuous.core.system import discretize
 from sm_spatial.continuous.effects import ResponseResults
+from sm_spatial.continuous.newrows import expected_rows, standard_rows, with_future
+from sm_spatial.continuous.periods import PeriodEffects
 from sm_spatial.inputs.calendar import parse_times
 from sm_spatial.inputs.source import Sample
-from sm_spatial.tools.exceptions import SpecificationWarning, units_error, warn
+from sm_spatial.tools.exceptions import (
+    MissingDataWarning,
+    SpecificationWarning,
+    units_error,
+    warn,
+)
 from sm_spatial.tools.labels import find_ids, match_ids, plain_labels
 from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.parallel import map_chunks
@@ -39,71 +45,21 @@ class TrajectoryResults(ResponseResults):
     @cached_property
     def _data(self) -> Observations:
         """The rows that the filter reads, less any period effects."""
-        data = self._spec.problem(self._sample).data
-        common = self._common(data.time) / self._spec.scaling.endog_scale
+        data = self._problem.data
+        common = self._periods.at(data.unit, data.time) / self._spec.scaling.endog_scale
         return replace(data, endog=data.endog - common)
+
+    @property
+    def _periods(self) -> PeriodEffects:
+        return PeriodEffects(self._spec, self._fit, lambda: self._problem)
 
     @property
     def time_effects(self) -> pd.DataFrame:
         """The mean of each wave and variable, with inputs at zero; NaN if it has no data.
 
-        The states are deviations from these.
+        The states are deviations from these. With groups, the index is (group, wave).
         """
-        spec = self._spec
-        if spec.waves is None:
-            raise AttributeError(
-                "the model has no period effects; pass time_effects=True"
-            )
-        index = spec.waves.rename(spec.keys.names[1] or "time")
-        return pd.DataFrame(
-            self._fit.time_effects, index, self._form.variables, copy=True
-        )
-
-    def _common(
-        self, times: FloatArray, hold: bool = False, starts: FloatArray | float = 0.0
-    ) -> FloatArray:
-        """Any period effects at standardised times. Off the waves, the last known holds.
-
-        With ``hold`` it also stands in for one that is unknown at a wave. ``starts`` says
-        when each time's unit began.
-        """
-        effects, waves = self._fit.time_effects, self._spec.waves
-        if effects is None or waves is None:
-            return np.zeros((len(times), len(self._form.variables)))
-        known = ~np.isnan(effects).all(axis=1)
-        effects, at = effects[known], self._standard_times(waves)[known]
-        wave = np.searchsorted(at, times + 1e-9) - 1
-        own = (np.abs(at[wave] - times) < 1e-9) & (not hold)
-        seen = np.where(np.isnan(effects), 0, np.arange(len(at))[:, None])
-        source = np.where(
-            own[:, None], wave[:, None], np.maximum.accumulate(seen)[wave]
-        )
-        values = np.take_along_axis(effects, source, axis=0)
-        values[wave < 0] = np.nan
-        # An effect also offsets the path that the inputs' mere origin gives all units.
-        # That path moves on where the effect does not, so it must be taken out anew.
-        moved = (wave >= 0) & (~own | (starts != 0))
-        if moved.any() and self._form.inputs:
-            path = self._baseline(np.r_[at, (times - starts)[moved]])
-            values[moved] += np.take_along_axis(path, source[moved], axis=0)
-            values[moved] -= path[len(at) :]
-        return values
-
-    def _baseline(self, ages: FloatArray) -> FloatArray:
-        """The means of a unit that keeps the first wave's average inputs, by its age."""
-        given = self._spec.problem(self._sample).given
-        inputs = given.exog[given.is_first].mean(axis=0)
-        times, place = np.unique(np.r_[0, ages], return_inverse=True)
-        blank = np.full((len(times), len(self._form.variables)), np.nan)
-        unit = np.zeros(len(times), dtype=np.int64)
-        rows = Observations(unit, times, blank, np.tile(inputs, (len(times), 1)))
-        return smoother.expected(self._system, self._spec.scaling, rows)[place[1:]]
-
-    def _standard_times(self, labels: pd.Index) -> FloatArray:
-        calendar = self._spec.calendar
-        if labels.dtype.kind in "iuf":
-            return self._spec.scaling.time(labels.to_numpy(float))
-        return self._spec.scaling.time(calendar.continuous(labels))
+        return self._periods.frame()
 
     def _read_times(self, times: Any) -> tuple[pd.Index, FloatArray]:
         given, calendar = list(as_tuple(times)), self._spec.calendar
@@ -115,7 +71,7 @@ class TrajectoryResults(ResponseResults):
         # Dates and decimal years can fall inside a Period, and must not be rounded to it.
         if calendar.kind != "period" or isinstance(labels, pd.PeriodIndex):
             labels = calendar.read(given, "times")
-        return labels, self._standard_times(labels)
+        return labels, self._spec.standard_times(labels)
 
     def _read_units(self, units: Any) -> IntArray:
         known = self._spec.units
@@ -216,7 +172,7 @@ class TrajectoryResults(ResponseResults):
             rows = np.isin(data.unit, chosen)
             unit, time = data.unit[rows], data.time[rows]
             periods = self._sample.panel.periods
-            labels = periods[np.searchsorted(self._standard_times(periods), time)]
+            labels = periods[np.searchsorted(self._spec.standard_times(periods), time)]
         else:
             labels, time = self._read_times(times)
             if time.min() < 0:
@@ -308,52 +264,34 @@ class TrajectoryResults(ResponseResults):
         frame = wald_frame(np.ravel(estimate), np.ravel(std_err), alpha, index)
         return frame.drop(columns="pvalue")
 
-    def _new_rows(self, exog: Any, known_units: bool) -> tuple[Sample, Observations]:
+    def _new_sample(self, exog: Any, known_units: bool) -> Sample:
         spec = self._spec
         weights = spec.weights if spec.design.uses_weights else None
-        sample = self._evaluate_new(
+        return self._evaluate_new(
             exog,
             spec.units if known_units or weights is not None else None,
             None if weights is None else weights._matrix,
             keyed=True,
         )
-        panel = sample.panel
-        inputs = spec.scaling.exog(np.column_stack([np.ones(len(panel)), sample.exog]))
-        time = self._standard_times(panel.periods)[panel.period]
-        blank: FloatArray = np.full((len(panel), len(self._form.variables)), np.nan)
-        return sample, Observations(panel.unit, time, blank, inputs)
 
     def _with_future(self, exog: Any) -> Observations:
         """The fitted rows, followed by those of ``exog``."""
         if not self._form.inputs:
             raise ValueError("the model has no inputs, so exog has no use")
-        data, (sample, new) = self._data, self._new_rows(exog, True)
-        ends = data.time_at(data.answered, len(self._spec.units))
-        future = new.time >= np.where(np.isnan(ends), 0, ends)[new.unit]
-        past = np.flatnonzero(~future & (new.time >= self._spec.start_times[new.unit]))
-        merged, added = data.insert(new.unit[past], new.time[past])
-        changed = past[(np.abs(merged.exog[added] - new.exog[past]) > 1e-9).any(axis=1)]
-        if changed.size:
-            raise rows_error(
-                sample.panel,
-                changed,
-                "exog changes the inputs of",
-                "that is before the unit's last observation, and a forecast takes the past "
-                "as it was",
+        given = self._problem.given
+        return with_future(self._spec, self._data, given, self._new_sample(exog, True))
+
+    def _warn_of_ungrouped(self, unit: IntArray) -> None:
+        """Units that only the weights have belong to no known group."""
+        spec = self._spec
+        unobserved = np.unique(unit[unit >= len(spec.keys.entities)])
+        if spec.group_codes is not None and unobserved.size:
+            warn(
+                MissingDataWarning,
+                f"the group of the unobserved {list_some(spec.units[unobserved])} is "
+                "unknown, so their values are NaN; add their rows to the data, with their "
+                "group and empty responses",
             )
-        unknown = np.isnan(new.exog).any(axis=1)
-        if self._spec.design.uses_time:
-            # The first rows are there to be lagged.
-            future &= ~(unknown & (new.time <= ends[new.unit]))
-        if (holes := np.flatnonzero(future & unknown)).size:
-            raise rows_error(
-                sample.panel, holes, "an input is missing for", "fill it in"
-            )
-        # A row that only fills the grid would put the unit's old inputs back.
-        given = self._spec.problem(self._sample).given
-        own = np.isin(data.unit + 1j * data.time, given.unit + 1j * given.time)
-        data = data.take(own | data.is_first)
-        return data.insert(new.unit[future], new.time[future], new.exog[future])[0]
 
     def forecast(
         self, times: Any, exog: Any = None, units: Any = None, alpha: float = 0.05
@@ -416,11 +354,12 @@ class TrajectoryResults(ResponseResults):
                 f"({len(lost)} unit(s) in all), and a forecast needs it; give it in exog",
                 self._spec.units[lost],
             )
+        self._warn_of_ungrouped(chosen)
         # Each variable loads on one state, so no covariance enters.
         spread = np.sqrt(variances @ system.loadings.T**2 + system.error_var)
         moments = (
             self._spec.scaling.in_data_units(smoother.measure(system, means))
-            + self._common(time, hold=True)[column],
+            + self._periods.at(chosen[place], time[column], hold=True),
             self._spec.scaling.endog_scale * spread,
         )
         names = pd.Index(self._form.variables, name="variable")
@@ -434,8 +373,8 @@ class TrajectoryResults(ResponseResults):
         exog : DataFrame, optional
             Rows with units, times and inputs; by default the fitted ones. A fitted unit
             keeps its start, and its fitted inputs until its first new row. Any other unit
-            starts at its first row. Period effects are added; between and after the waves,
-            the last one holds, as in :meth:`forecast`.
+            starts at its first row; with effects by group it is refused. Period effects are
+            added. Between and after the waves the last one holds, with a warning.
 
         Returns
         -------
@@ -444,40 +383,37 @@ class TrajectoryResults(ResponseResults):
         """
         if exog is None:
             return self.fittedvalues
-        spec, (sample, new) = self._spec, self._new_rows(exog, False)
-        own = find_ids(sample.panel.entities, spec.units)
-        starts = np.where(own < 0, np.nan, spec.start_times[own])
-        # Leading rows without inputs, such as those that a lag uses up, start nothing.
-        known = np.flatnonzero(~np.isnan(new.exog).any(axis=1))
-        first = np.full(len(own), np.inf)
-        np.minimum.at(first, new.unit[known], new.time[known])
-        first = np.fmax(first, starts)
-        live = new.time >= first[new.unit]
-        rows = new.take(live)
-        values = np.full(new.endog.shape, np.nan)
-        if live.any():
-            begins = rows.time_at(rows.is_first, len(own))
-            history = self._history(own, starts, begins)
-            merged, added = history.insert(rows.unit, rows.time, rows.exog)
-            values[live] = smoother.expected(self._system, spec.scaling, merged)[added]
-            began = np.where(own < 0, begins, starts)[rows.unit]
-            values[live] += self._common(rows.time, starts=began)
+        spec = self._spec
+        sample = self._new_sample(exog, known_units=False)
+        panel = sample.panel
+        new = standard_rows(spec, sample)
+        own = find_ids(panel.entities, spec.units)
+        if spec.group_codes is not None and (own < 0).any():
+            raise units_error(
+                f"the fit has no group for {list_some(panel.entities[own < 0])}; with "
+                "time_effects by group, predict takes only the fitted units",
+                panel.entities[own < 0],
+            )
+        values, began = expected_rows(spec, self._system, new, own, lambda: self._data)
+        live = ~np.isnan(values).all(axis=1)
+        unit = own[new.unit[live]]
+        values[live] += self._periods.at(unit, new.time[live], starts=began[live])
+        self._warn_of_ungrouped(unit)
+        # Rows that a lag uses up lie before the first wave, and call for no warning.
+        has_inputs = ~np.isnan(new.exog).any(axis=1)
+        unfitted = self._periods.are_unfitted(new.time) & (live | has_inputs)
+        outside = np.unique(panel.period[unfitted])
+        if outside.size:
+            warn(
+                SpecificationWarning,
+                "time_effects has no effect for "
+                f"{list_some(panel.periods[outside])}, outside the "
+                "fitted waves, so the last earlier one stands in, or NaN if there is none; "
+                "for later periods use forecast, which also uses each unit's own past",
+            )
         if len(self._form.variables) == 1:
-            return sample.panel.label_rows(values[:, 0])
-        return sample.panel.label_rows(values, None, self._form.variables)
-
-    def _history(
-        self, own: IntArray, starts: FloatArray, begins: FloatArray
-    ) -> Observations:
-        """Fitted rows before each unit's first new one, under the new data's unit codes."""
-        late, (_, k, p) = np.flatnonzero(begins > starts), self._form.shape
-        if not (late.size and self._form.inputs):
-            blank = np.full((len(late), p), np.nan)
-            return Observations(late, starts[late], blank, np.ones((len(late), k)))
-        data, code = self._data, np.full(len(self._spec.units), -1)
-        code[own[late]] = late
-        unit = code[data.unit]
-        return replace(data, unit=unit).take((unit >= 0) & (data.time < begins[unit]))
+            return panel.label_rows(values[:, 0])
+        return panel.label_rows(values, None, self._form.variables)
 
     def simulate(
         self,
@@ -527,7 +463,7 @@ class TrajectoryResults(ResponseResults):
             label="Simulating",
         )
         values = self._spec.scaling.in_data_units(np.concatenate(list(chunks))[:, rows])
-        values += self._common(data.time[rows])
+        values += self._periods.at(data.unit[rows], data.time[rows])
         values[:, ~data.observed[rows]] = np.nan
         back = self._sample.panel.label_rows(np.arange(len(rows)), spec.rows)
         labels = back.index[np.tile(np.arange(len(rows)), draws)]

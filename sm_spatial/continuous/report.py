@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from sm_spatial.base.results import wald_table
+from sm_spatial.continuous.core.coordinates import singular_cells
 from sm_spatial.continuous.core.estimator import Fit
 from sm_spatial.continuous.core.observations import grid_spacing
 from sm_spatial.continuous.spec import Spec
@@ -16,8 +16,6 @@ from sm_spatial.tools.exceptions import (
     BoundaryWarning,
     ConvergenceWarning,
     IdentificationWarning,
-    SpecificationWarning,
-    StabilityWarning,
     warn,
 )
 from sm_spatial.tools.tables import Table
@@ -31,8 +29,8 @@ _SECTIONS = {
     "Measurement": ("loading", "offset", "error_var"),
     "Spatial dependence": ("rho",),
 }
-# The level of the check for a common cycle, and the fewest units for a sandwich.
-_CYCLE_LEVEL, _FEW_UNITS = 0.001, 20
+# The fewest units for a sandwich.
+_FEW_UNITS = 20
 
 
 def facts(spec: Spec, fit: Fit, aic: float, bic: float) -> Mapping[str, Any]:
@@ -45,6 +43,7 @@ def facts(spec: Spec, fit: Fit, aic: float, bic: float) -> Mapping[str, Any]:
         "Start": spec.form.initial,
         **({"Period effects": "integrated out"} if spec.form.time_effects else {}),
         **({"Covariance": "robust"} if fit.cov_type == "robust" else {}),
+        **({"Rho from": "shocks"} if fit.method == "shocks" else {}),
         "Free parameters": int(spec.free.sum()),
         "Log-likelihood": fit.llf,
         "AIC": aic,
@@ -61,6 +60,18 @@ def tables(spec: Spec, frame: pd.DataFrame, alpha: float) -> list[Table]:
         for title, wanted in _SECTIONS.items()
         if (rows := np.isin(kinds, wanted)).any()
     ]
+
+
+def _only_intercepts_singular(spec: Spec, fit: Fit) -> bool:
+    """Whether the fit is on a boundary, and would not be without its random intercepts."""
+    form = spec.form
+    kinds = {form.parameters[i].kind for i in fit.on_boundary}
+    if not (form.random and kinds) or kinds & {"diffusion", "error_var"}:
+        return False
+    if "initial_cov" not in kinds:
+        return True
+    start = spec.standardizer.system(fit.params).initial_cov[: form.n, : form.n]
+    return not singular_cells(start).any()
 
 
 def notes(spec: Spec, fit: Fit) -> list[str]:
@@ -80,7 +91,19 @@ def notes(spec: Spec, fit: Fit) -> list[str]:
     if form.time_effects:
         lines.append(
             "States are deviations from time_effects. The likelihood is the restricted one: "
-            "compare it, AIC and BIC only among fits with period effects."
+            "compare it, AIC and BIC only among fits with "
+            + ("the same groups." if spec.groups else "period effects.")
+        )
+    if fit.method == "shocks":
+        lines.append(
+            "rho is that of the shocks alone, and its standard error allows unequal "
+            f"variances. Maximum likelihood, which adds the levels, gives {fit.ml_rho:.3g}."
+        )
+    if _only_intercepts_singular(spec, fit):
+        lines.append(
+            "The random intercepts' covariance with each other and with the start is "
+            "singular, as is common. Its entries have no standard error; "
+            "profile_conf_int() gives intervals that allow for that."
         )
     if spec.fixed:
         lines.append(f"Fixed: {', '.join(spec.fixed)}.")
@@ -111,21 +134,17 @@ def warn_of_doubts(spec: Spec, fit: Fit, intervals: FloatArray) -> None:
             f"the optimiser stopped after {fit.iterations} iterations without reaching "
             "a maximum; raise maxiter, give start_params, or simplify the model",
         )
-    if fit.cycle and special.chdtrc(fit.cycle[1], fit.cycle[0]) < _CYCLE_LEVEL:
-        warn(
-            SpecificationWarning,
-            "all units move together from wave to wave by more than the model allows "
-            f"(chi-square {fit.cycle[0]:.2f} on {fit.cycle[1]} degrees of freedom), and such a "
-            "common cycle passes for spatial dependence; pass time_effects=True",
-        )
     units, count = len(spec.keys.entities), int(free.sum())
+    if spec.group_codes is not None:
+        # Each further group's effects use up one unit.
+        units -= len(np.unique(spec.group_codes[:units])) - 1
     if fit.cov_type == "robust" and units < max(_FEW_UNITS, count + 1):
         warn(
             ApproximationWarning,
             f"robust standard errors of {count} parameters from {units} units are erratic, "
             "and often too small",
         )
-    if fit.on_boundary:
+    if fit.on_boundary and not _only_intercepts_singular(spec, fit):
         warn(
             BoundaryWarning,
             "a variance is zero or a covariance matrix is singular at the optimum, so "
@@ -141,15 +160,19 @@ def warn_of_doubts(spec: Spec, fit: Fit, intervals: FloatArray) -> None:
             f"the likelihood is flat in {list_some(names[fit.unidentified])}, which get no "
             "standard error; the data have too few waves or too little variation for them",
         )
-    if not (len(intervals) and free[: form.n**2].any()):
-        return
-    roots = np.linalg.eigvals(system.drift[: form.n, : form.n])
-    if roots.real.max() * intervals.mean() > 1e-9:
+    if len(intervals) and free[: form.n**2].any():
+        _warn_of_fast_drift(system.drift[: form.n, : form.n], intervals)
+    if fit.fast_period is not None:
         warn(
-            StabilityWarning,
-            f"the drift has an eigenvalue with real part {roots.real.max():.4g}, so the "
-            "process is explosive and has no equilibrium",
+            IdentificationWarning,
+            f"aliasing: a drift that oscillates with period {fit.fast_period:.4g} fits a "
+            "little better, and the times are too even to tell it from this slower one",
         )
+
+
+def _warn_of_fast_drift(drift: FloatArray, intervals: FloatArray) -> None:
+    """Warn of a decay or a cycle that the waves are too far apart to follow."""
+    roots = np.linalg.eigvals(drift)
     if roots.real.min() * intervals.min() < -6:
         warn(
             IdentificationWarning,

@@ -9,10 +9,12 @@ import pandas as pd
 
 from sm_spatial.base.hypothesis import HypothesisTest, chi2_test
 from sm_spatial.continuous import plots, report
+from sm_spatial.continuous.checks import CHECKS
+from sm_spatial.continuous.core.estimator import estimate
 from sm_spatial.continuous.core.profile import Profile
 from sm_spatial.continuous.core.system import growth_rate
+from sm_spatial.continuous.nesting import check_nested
 from sm_spatial.continuous.predict import CURVE_POINTS, TrajectoryResults
-from sm_spatial.continuous.spec import plain_rows
 from sm_spatial.tools.exceptions import ConvergenceWarning, warn
 from sm_spatial.tools.parallel import progress_bar
 from sm_spatial.tools.profile import profile_frame
@@ -24,7 +26,6 @@ from sm_spatial.tools.validation import (
     check_float,
     check_names,
     list_some,
-    show,
 )
 
 
@@ -47,6 +48,7 @@ class CTStateSpaceResults(TrajectoryResults):
     """
 
     _title = "Continuous-time state space model"
+    _checks = CHECKS
 
     @property
     def llf(self) -> float:
@@ -82,8 +84,13 @@ class CTStateSpaceResults(TrajectoryResults):
         """Where the standard errors come from: ``"observed"`` or ``"robust"``."""
         return self._fit.cov_type
 
+    @property
+    def method(self) -> str:
+        """Where rho comes from: ``"ml"`` or ``"shocks"``."""
+        return self._fit.method
+
     def _warn_of_doubts(self) -> None:
-        intervals = self._data.steps[0] * self._spec.scaling.time_scale
+        intervals = self._problem.data.steps[0] * self._spec.scaling.time_scale
         report.warn_of_doubts(self._spec, self._fit, intervals)
 
     def _facts(self) -> Mapping[str, Any]:
@@ -116,13 +123,24 @@ class CTStateSpaceResults(TrajectoryResults):
             raise ValueError(f"{list_some(fixed)} is fixed, and so has no interval")
         return {name: self._form.names.index(name) for name in names}
 
+    def _widening(self) -> FloatArray:
+        """How much wider than the likelihood's each parameter's interval is."""
+        fit = self._fit
+        if fit.cov_type == "robust" and fit.widening is None:
+            # Results of version 0.2.0 did not keep it.
+            start = self._spec.standardizer.system(self.params)
+            fit = estimate(self._problem, [start], 1000, "robust", "ml", lambda: None)
+        return np.ones(len(self.params)) if fit.widening is None else fit.widening
+
     def profile_conf_int(
         self, alpha: float = 0.05, params: Any = None, *, progress: bool | None = None
     ) -> pd.DataFrame:
         """Profile-likelihood intervals, which also exist on a boundary.
 
-        In short panels they cover far better than Wald intervals. They rest on the
-        Gaussian likelihood, whatever ``cov_type`` was. Each limit costs a few refits.
+        In short panels they cover far better than Wald intervals. Those of a robust fit
+        are widened as far as the sandwich widens its standard errors. Under
+        ``method="shocks"`` rho is held, and its own interval is Wald's. Each limit costs
+        a few refits.
 
         Parameters
         ----------
@@ -152,12 +170,21 @@ class CTStateSpaceResults(TrajectoryResults):
                              0    1
         drift.unemp.unemp -0.1 -0.1
         """
-        places, problem = self._profiled(params), self._spec.problem(self._sample)
-        profile, limits = Profile(problem, self.params, self.llf, alpha), {}
+        places = self._profiled(params)
+        fixed = self._spec.fixed_values.copy()
+        if self.method == "shocks":
+            fixed[-1] = self.params[-1]
+        profile = Profile(self._problem, self.params, self.llf, fixed, alpha)
+        widening = self._widening()
+        limits = {}
         with progress_bar(len(places), "Intervals", progress) as bar:
             for name, i in places.items():
-                limits[name] = profile.interval(i, self.bse[i])
+                if np.isnan(fixed[i]):
+                    limits[name] = profile.interval(i, self.bse[i], widening[i])
+                else:
+                    limits[name] = tuple(self.conf_int(alpha)[i])
                 bar.update()
+        self._problem.release()
         if profile.highest > self.llf + 1e-3:
             warn(
                 ConvergenceWarning,
@@ -194,7 +221,7 @@ class CTStateSpaceResults(TrajectoryResults):
             raise TypeError(
                 f"restricted must be a fitted CTStateSpace; got {type(other).__name__}"
             )
-        self._check_nested(other)
+        check_nested(self, other)
         stat, names = 2 * (self.llf - other.llf), set(other._spec.param_names)
         if stat < -1e-4:
             warn(
@@ -221,78 +248,6 @@ class CTStateSpaceResults(TrajectoryResults):
             self._n_free - other._n_free,
             note if zeroed else "",
         )
-
-    def _time_and_inputs(self) -> dict[str, FloatArray]:
-        """The fitted rows' times, from 0 to 1, and inputs; nothing without the data."""
-        if self._fit.resid is None:
-            return {}
-        rows = plain_rows(self._sample, self._spec.rows)
-        time = (rows.time - rows.time.min()) / (np.ptp(rows.time) or 1)
-        inputs = zip(map(show, self._form.inputs), rows.exog.T[1:], strict=True)
-        return {"time": time, **dict(inputs)}
-
-    def _check_nested(self, other: "CTStateSpaceResults") -> None:
-        ours, theirs = self._spec, other._spec
-        if ours.form.time_effects != theirs.form.time_effects:
-            raise ValueError(
-                "only one of the models has time_effects, whose likelihood is that of "
-                "contrasts between units and cannot be compared with the other's"
-            )
-        if not (
-            sorted(self._form.variables) == sorted(other._form.variables)
-            and (self.nobs, self._fit.n_cells) == (other.nobs, other._fit.n_cells)
-            and np.allclose(
-                np.sort(ours.scaling.endog_scale),
-                np.sort(theirs.scaling.endog_scale),
-                1e-10,
-                0,
-            )
-        ):
-            raise ValueError("the two models were not fitted to the same observations")
-        own, given = self._time_and_inputs(), other._time_and_inputs()
-        for name in own:
-            if name in given and not np.allclose(
-                own[name], given[name], 1e-9, 1e-12, True
-            ):
-                raise ValueError(
-                    f"the two models were fitted to different values of {name}"
-                )
-        if other._n_free >= self._n_free:
-            raise ValueError(
-                f"restricted has {other._n_free} free parameters and this model has "
-                f"{self._n_free}; call compare_lr_test on the larger model"
-            )
-        if (self._form.initial == "conditional") != (
-            other._form.initial == "conditional"
-        ):
-            raise ValueError(
-                "only one of the likelihoods is conditional on the first row"
-            )
-        if np.nanmax(ours.start_times) * np.nanmax(theirs.start_times) == 0 and (
-            np.nanmax(ours.start_times) + np.nanmax(theirs.start_times) > 0
-        ):
-            raise ValueError(
-                "the models are not nested: with weights all units start at the first wave, "
-                "and without at their own; keep the weights and pass fixed={'rho': 0}"
-            )
-        if ours.spectrum and theirs.spectrum:
-            left, right = ours.spectrum.matrix, theirs.spectrum.matrix
-            if left.shape != right.shape or abs(left - right).max() > 1e-12:
-                raise ValueError("the models are not nested: their weights differ")
-        alias = {p.alias: p.name for p in self._form.parameters}
-        held = {alias.get(k, k): v for k, v in theirs.fixed.items()}
-        present = [alias.get(name, name) for name in theirs.param_names]
-        extra = [n for n in present if n not in ours.param_names and held.get(n) != 0]
-        extra += [
-            name
-            for name, value in ours.fixed.items()
-            if held.get(name, np.nan if name in present else 0) != value
-        ]
-        if extra:
-            raise ValueError(
-                f"the models are not nested: this one restricts {list_some(extra)}, and "
-                "restricted does not do so in the same way"
-            )
 
     def _plotted_times(self, horizon: float | None) -> FloatArray:
         if horizon is None:

@@ -9,25 +9,30 @@ import numpy as np
 import pandas as pd
 
 from sm_spatial.base.spec import BaseSpec, shared_fields
-from sm_spatial.continuous.checks import (
-    check_shared_grid,
-    check_time_effects,
-    usable_rows,
-)
 from sm_spatial.continuous.core.observations import Observations
 from sm_spatial.continuous.core.parameters import Form, Scaling, Standardizer
 from sm_spatial.continuous.core.problem import Problem
 from sm_spatial.continuous.core.system import System
+from sm_spatial.continuous.refusals import (
+    check_shared_grid,
+    check_time_effects,
+    usable_rows,
+)
 from sm_spatial.inputs.calendar import Calendar
 from sm_spatial.inputs.design import Design
+from sm_spatial.inputs.groups import (
+    Groups,
+    read_time_effects,
+    refuse_group_level_columns,
+)
 from sm_spatial.inputs.source import Sample, Source, refuse_response_on_right
+from sm_spatial.linalg.groups import demean
 from sm_spatial.linalg.spectrum import Spectrum
 from sm_spatial.tools.exceptions import WeightsWarning, warn
 from sm_spatial.tools.records import per_row, saveable
-from sm_spatial.tools.typing import BoolArray, FloatArray, Missing
+from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray, Missing
 from sm_spatial.tools.validation import (
     as_tuple,
-    check_bool,
     check_choice,
     check_float,
     check_names,
@@ -70,6 +75,16 @@ class Spec(BaseSpec):
         return list(self.form.states)
 
     @property
+    def time_effects(self) -> bool | str:
+        """The option: False, True, or the name of the column of groups."""
+        return self.groups.name if self.groups else self.form.time_effects
+
+    @property
+    def group_codes(self) -> IntArray | None:
+        """Each of ``units``' group, if there are two or more groups."""
+        return _group_codes(self.groups, len(self.units))
+
+    @property
     def fixed(self) -> dict[str, float]:
         """Every parameter that is not estimated, with its value."""
         return pd.Series(self.fixed_values, self.param_names).dropna().to_dict()
@@ -103,12 +118,25 @@ class Spec(BaseSpec):
         """The map from parameters to the standardised system."""
         return Standardizer(self.form, self.scaling)
 
+    def standard_times(self, labels: pd.Index) -> FloatArray:
+        """Values of the time column, on the standardised scale."""
+        if labels.dtype.kind in "iuf":
+            return self.scaling.time(labels.to_numpy(float))
+        return self.scaling.time(self.calendar.continuous(labels))
+
     def problem(self, sample: Sample) -> Problem:
         """The likelihood of the usable rows."""
         on_grid = self.weights is not None or self.form.time_effects
         size = len(self.units) if on_grid else 0
         plain = plain_rows(sample, self.used)
-        return Problem(self.standardizer, self.fixed_values, plain, size, self.spectrum)
+        return Problem(
+            self.standardizer,
+            self.fixed_values,
+            plain,
+            size,
+            self.spectrum,
+            self.group_codes,
+        )
 
     def read_params(self, params: Any) -> System:
         """The standardised system at all parameters, given in order or by name."""
@@ -133,6 +161,14 @@ class Spec(BaseSpec):
         return self.standardizer.system(values)
 
 
+def _group_codes(groups: Groups | None, n_units: int) -> IntArray | None:
+    """One group needs no codes. Unobserved units form a last group, which has no data."""
+    if groups is None or len(groups.labels) == 1:
+        return None
+    unobserved = np.full(n_units - len(groups.codes), len(groups.labels))
+    return np.concatenate([groups.codes, unobserved])
+
+
 def plain_rows(sample: Sample, rows: BoolArray) -> Observations:
     """Some sorted rows, in the data's units."""
     panel = sample.panel
@@ -154,6 +190,16 @@ def read_spec(
     **options: Any,
 ) -> tuple[Sample, Spec]:
     """Evaluate the formula and check the options; the rest are those of ``_read_form``."""
+    if (
+        entity is None
+        and time is None
+        and isinstance(source.frame.index, pd.RangeIndex)
+    ):
+        raise ValueError(
+            "give each row's time with time=, which is all that a single series needs; "
+            "name a panel's columns with entity= and time=, or give the data an "
+            "(entity, time) MultiIndex"
+        )
     panel = source.index(entity, time, allow_single_series=True)
     if weights is not None:
         weights = align_weights(weights, panel, allow_unobserved=True)
@@ -170,29 +216,34 @@ def read_spec(
     )
     used = usable_rows(sample)
     data = plain_rows(sample, used)
-    effects, waves = check_bool(time_effects, "time_effects"), None
+    effects, groups = read_time_effects(time_effects, source, panel)
+    codes = _group_codes(groups, panel.n_entities)
     form = _read_form(
         sample.design,
         data,
+        codes,
         has_rho=weights is not None,
-        time_effects=effects,
+        time_effects=effects is not False,
         **options,
     )
-    if effects:
-        if panel.n_entities == 1:
-            raise ValueError("time_effects needs several units; the data have one")
+    waves = None
+    if form.time_effects:
         if weights is None:
             check_shared_grid(sample, used, "time_effects")
-        check_time_effects(form, data)
-        waves = panel.periods[np.unique(panel.period[used])]
+        waves = _read_waves(sample, used, form, groups)
     answered = ~np.isnan(sample.endog).all(axis=1)
     shared = shared_fields(sample, used & answered, form.names)
     values = _read_fixed(form, fixed)
-    rho_scale = (
-        1.0 if weights is None else _check_weights(weights, sample, used, values[-1])
-    )
-    scaling = Scaling.of(data, rho_scale, effects)
-    if weights is None and not effects:
+    rho_scale = 1.0
+    if weights is not None:
+        rho_scale = _check_weights(weights, sample, used, values[-1])
+        if groups and values[-1] != 0 and form.system(values).error_var.any():
+            raise ValueError(
+                "time_effects by group cannot take both weights and measurement error; "
+                "drop one of them, or pass time_effects=True"
+            )
+    scaling = Scaling.of(data, rho_scale, form.time_effects, codes)
+    if weights is None and not form.time_effects:
         start_times = scaling.time(data.time_at(data.is_first, panel.n_entities))
     else:
         start_times = np.zeros(panel.n_entities if weights is None else weights.n)
@@ -207,7 +258,22 @@ def read_spec(
         start_times=start_times,
         used=used,
         waves=waves,
+        groups=groups,
     )
+
+
+def _read_waves(
+    sample: Sample, used: BoolArray, form: Form, groups: Groups | None
+) -> pd.Index:
+    """Check that period effects leave something of the data, and return their times."""
+    panel = sample.panel
+    if panel.n_entities == 1:
+        raise ValueError("time_effects needs several units; the data have one")
+    if groups:
+        inputs = np.where(used[:, None], sample.exog, np.nan)
+        refuse_group_level_columns(inputs, form.inputs, panel, groups)
+    check_time_effects(form, plain_rows(sample, used), groups.codes if groups else None)
+    return panel.periods[np.unique(panel.period[used])]
 
 
 def _check_weights(
@@ -289,6 +355,7 @@ def _read_noisy(
 def _read_form(
     design: Design,
     data: Observations,
+    groups: IntArray | None,
     *,
     measurement_error: Any,
     random_intercepts: Any,
@@ -312,7 +379,9 @@ def _read_form(
         initial = "conditional" if initial == "free" else initial
     # An input that is the same for all units at the start cannot shift their start.
     differences = first[:, 1:] - first[0, 1:]
-    differences[np.abs(differences) < 1e-12 * np.abs(first[0, 1:])] = 0
+    if groups is not None:
+        differences = demean(differences, groups[data.unit[data.is_first]])
+    differences[np.abs(differences) < 1e-12 * np.abs(first[:, 1:]).max(axis=0)] = 0
     return Form(
         variables,
         list(states),

@@ -47,7 +47,7 @@ def fitted(name):
 def fit_despite_cycle(model, *args, **options):
     """The US states share a business cycle, of which a fit with weights warns."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "all units move together")
+        warnings.filterwarnings("ignore", "(common_cycle|one_rho|lasting) failed")
         return model.fit(*args, **options)
 
 

@@ -111,8 +111,11 @@ def smoothed(model, data, weights, times):
     ]
 
 
-def dense(model, data, weights=None):
-    """The residuals and covariance of all observed cells, and each one's period dummies."""
+def dense(model, data, weights=None, groups=None):
+    """The residuals and covariance of all observed cells, and each one's period dummies.
+
+    ``groups`` has a row of dummies for each unit.
+    """
     ids = sorted(set(data.unit)) if weights is None else list(weights.ids)
     grid, m = np.unique(data.time), len(model.drift)
     full = data.set_index(["unit", "time"]).reindex(
@@ -134,13 +137,14 @@ def dense(model, data, weights=None):
         full[model.states].to_numpy().ravel() - (np.hstack(means) @ loadings.T).ravel()
     )
     seen = ~np.isnan(resid)
-    dummies = np.tile(np.eye(len(loadings)), (len(ids), 1))
+    groups = np.ones((len(ids), 1)) if groups is None else groups
+    dummies = np.kron(groups, np.eye(len(loadings)))
     return resid[seen], cov[np.ix_(seen, seen)], dummies[seen]
 
 
-def with_period_effects(model, data, weights=None):
+def with_period_effects(model, data, weights=None, groups=None):
     """The log density of orthonormal contrasts, the GLS effects, and their Wald statistic."""
-    resid, cov, dummies = dense(model, data, weights)
+    resid, cov, dummies = dense(model, data, weights, groups)
     kept = dummies.any(axis=0)
     contrasts = linalg.null_space(dummies.T)
     loglike = stats.multivariate_normal(cov=contrasts.T @ cov @ contrasts).logpdf(

@@ -1,5 +1,7 @@
 """Profile intervals against refits, and robust errors against units' own scores."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +12,7 @@ from statsmodels.tools.numdiff import approx_fprime
 import sm_spatial as sms
 from sm_spatial.continuous.core import profile
 from tests.continuous import oracle
-from tests.continuous.cases import build, fitted, model_of, produc
+from tests.continuous.cases import borders, build, fitted, model_of, produc, states
 from tests.support import delaunay, quiet
 
 
@@ -179,8 +181,12 @@ def test_few_units_make_the_sandwich_doubtful():
     [
         (np.s_[:17], None, {}, "single series"),
         (np.s_[:], "row", {"measurement_error": "unemp"}, "no measurement error"),
-        (np.s_[:-1], "row", {}, "weights to have no missing cells"),
-        (np.s_[:-1], None, {"time_effects": True}, "time_effects to have no missing"),
+        (
+            np.s_[:-1],
+            None,
+            {"time_effects": True, "measurement_error": "unemp"},
+            "missing cells to have no measurement error",
+        ),
         (np.s_[:], "spectral", {"time_effects": True}, "row-standardised"),
     ],
 )
@@ -194,3 +200,36 @@ def test_robust_refusals(rows, scaling, options, message):
         model.fit(cov_type="robust")
     with pytest.raises(ValueError, match="cov_type must be"):
         model.fit(cov_type="HC1")
+
+
+@pytest.mark.parametrize("weights", [None, borders])
+def test_one_hole_barely_moves_the_sandwich(weights):
+    whole, holed = (
+        model_of(data, "unemp ~ 1", weights and weights(), time_effects=True)
+        for data in (states(), states().drop(500))
+    )
+    with quiet():
+        robust, observed = whole.fit(cov_type="robust").bse, whole.fit().bse
+        assert_allclose(holed.fit(cov_type="robust").bse, robust, rtol=0.02)
+    assert (robust / observed).max() > 1.3
+
+
+def test_the_profile_of_a_robust_fit_widens_with_the_sandwich():
+    arguments = states(), "unemp ~ 1", borders()
+    model = model_of(*arguments, time_effects=True)
+    plain, robust = model.fit(), model.fit(cov_type="robust")
+    ratios = robust.bse / plain.bse
+    assert ratios["rho"] > 1.3
+    limits = robust.profile_conf_int()
+    for name in limits.index:
+        critical = stats.norm.isf(0.025) * max(ratios[name], 1)
+        for limit in limits.loc[name]:
+            with quiet():
+                held = model_of(
+                    *arguments, time_effects=True, fixed={name: limit}
+                ).fit()
+            root = np.sqrt(2 * (plain.llf - held.llf))
+            assert root == pytest.approx(critical, abs=0.005)
+    # As in a file of version 0.2.0.
+    robust._results._fit = replace(robust._fit, widening=None)
+    assert_allclose(robust.profile_conf_int(), limits, rtol=1e-3)

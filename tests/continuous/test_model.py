@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import linalg
 from statsmodels.tools.numdiff import approx_fprime
 
 import sm_spatial as sms
@@ -227,7 +228,9 @@ def test_forecasts_say_that_a_derived_input_stands_still():
 def test_errors_carry_and_count_all_their_units():
     data, weights = sms.datasets.simulate_continuous_panel(200, rng=0)
     units = sorted(data.unit.unique()[3:18].tolist())
-    chosen, res = data.unit.isin(units), model_of(data).fit()
+    chosen = data.unit.isin(units)
+    options = {"random_intercepts": "y2"}
+    res = model_of(data, **options).fit()
     first, last = data.time == data.time.min(), data.time == data.time.max()
     holed = data.assign(u1=data.u1.mask(chosen & last))
     shifted = data.assign(time=data.time + (chosen & last) * data.unit / 20)
@@ -238,7 +241,10 @@ def test_errors_carry_and_count_all_their_units():
         ),
         (lambda: model_of(shifted, weights=weights), "one grid"),
         (lambda: model_of(data[~(chosen & first)], weights=weights), "all units start"),
-        (lambda: model_of(holed).fit().forecast(99), "missing in the last rows"),
+        (
+            lambda: model_of(holed, **options).fit().forecast(99),
+            "missing in the last rows",
+        ),
         (lambda: res.forecast(99, holed[last].assign(time=50)), "input is missing"),
         (lambda: res.forecast(99, data.assign(u1=data.u1 + chosen)), "changes"),
     ]:
@@ -275,3 +281,44 @@ def test_progress(capsys):
     shown = capsys.readouterr().err
     assert "Likelihoods" in shown
     assert "1/1" in shown
+
+
+def test_a_single_series_is_asked_only_for_its_times():
+    with pytest.raises(ValueError, match="time=, which is all that a single series"):
+        sms.CTStateSpace(np.arange(20.0))
+
+
+def cycles(frequency, unevenness, seed):
+    """60 units whose two states turn about each other, seen at their own times."""
+    rng = np.random.default_rng(seed)
+    drift = np.array([[-0.2, frequency], [-frequency, -0.2]])
+    rows = []
+    for unit in range(60):
+        x, t = rng.normal(size=2), 0.0
+        for h in rng.uniform(1 - unevenness, 1 + unevenness, 6):
+            rows.append((unit, t, *x))
+            noise = np.sqrt(1 - np.exp(-0.4 * h)) * rng.normal(size=2)
+            x, t = linalg.expm(drift * h) @ x + noise, t + h
+    return model_of(pd.DataFrame(rows, columns=["unit", "time", "y", "z"]), "y + z ~ 1")
+
+
+def test_uneven_times_find_a_fast_cycle():
+    res = cycles(4, 0.2, 0).fit()
+    assert res.llf == pytest.approx(-654.0, abs=0.05)
+    assert res.params["drift.y.z"] == pytest.approx(3.92, abs=0.005)
+
+
+def test_nearly_even_times_keep_a_slow_cycle_and_warn_of_its_alias():
+    model = cycles(1, 0.002, 1)
+    with pytest.warns(sms.IdentificationWarning, match="fits a little better"):
+        res = model.fit()
+    assert res.params["drift.y.z"] == pytest.approx(1, abs=0.15)
+
+
+def test_singular_random_intercepts_get_a_note_and_no_warning():
+    model = model_of(
+        states(), "unemp ~ 1", time_effects=True, random_intercepts="unemp"
+    )
+    res = model.fit()
+    assert np.isnan(res.bse["random_cov.unemp.unemp"])
+    assert "profile_conf_int" in res.summary().extra_txt

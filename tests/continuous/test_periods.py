@@ -115,7 +115,9 @@ def test_forecasts_and_predictions_ignore_the_origin_of_an_input(links, gaps):
         )
         rows = new.assign(u1=new.u1 + origin)
         ahead = res.forecast([4, 9], rows[2:3], units=[0, 1])
-        found.append(np.r_[ahead.to_numpy().ravel(), np.ravel(res.predict(rows))])
+        with pytest.warns(sms.SpecificationWarning, match="use forecast"):
+            predicted = res.predict(rows)
+        found.append(np.r_[ahead.to_numpy().ravel(), np.ravel(predicted)])
     assert np.isfinite(found[0]).sum() >= len(found[0]) - gaps
     assert_allclose(*found, atol=1e-9)
 
@@ -154,7 +156,9 @@ def test_simulations_plots_and_saved_results_carry_the_effects():
     new = pd.DataFrame(
         {"unit": "new", "time": pd.PeriodIndex(["1960", "1975", "1999"], freq="Y")}
     )
-    assert_allclose(res.predict(new), [np.nan, effects["1975"], effects["1986"]])
+    with pytest.warns(sms.SpecificationWarning, match="1960.*1999.*use forecast"):
+        predicted = res.predict(new)
+    assert_allclose(predicted, [np.nan, effects["1975"], effects["1986"]])
     small = pickle.loads(pickle.dumps(res))
     small.remove_data()
     assert_frame_equal(pickle.loads(pickle.dumps(small)).time_effects, res.time_effects)
@@ -190,10 +194,47 @@ def test_indicators_lose_their_offsets():
             "time_effects, the units must share",
         ),
         ("unemp ~ pcap_growth", lambda d: d[1:], True, "time_effects, all units start"),
-        ("unemp ~ 1", None, "yes", "True or False"),
+        ("unemp ~ 1", None, 1, "True or False"),
     ],
 )
 def test_refusals(formula, change, effects, message):
     data = change(produc()) if change else produc()
     with pytest.raises((ValueError, TypeError), match=message):
         model_of(data, formula, time_effects=effects).fit()
+
+
+@pytest.mark.parametrize("origin", [1e5, 1e6])
+@pytest.mark.parametrize("noisy", [[], ["unemp"]])
+def test_an_input_far_from_zero_costs_no_digits_with_a_hole(origin, noisy):
+    data = states().query("time >= 1981").reset_index(drop=True)
+    data.loc[100, "unemp"] = np.nan
+    weights = None if noisy else borders()
+    with quiet():
+        near, far = (
+            model_of(
+                data.assign(x=np.log(data.emp) + shift),
+                "unemp ~ x",
+                weights,
+                time_effects=True,
+                measurement_error=noisy,
+            ).fit()
+            for shift in (0, origin)
+        )
+    assert near.bse.filter(like="drift").item() > 0
+    assert_allclose(far.params, near.params, rtol=1e-5, atol=1e-7)
+    assert_allclose(far.bse, near.bse, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "inputs", ["np.log(pc) + np.log(emp)", "np.log(emp) + np.log(pc)"]
+)
+def test_a_mean_that_is_zero_by_construction_has_no_pvalue(inputs):
+    with quiet():
+        res = model_of(states(), f"unemp ~ {inputs}", time_effects=True).fit()
+    path = res.mean_path([0, 1, 5, np.inf])
+    assert (path.drop(columns="pvalue") == 0).all(axis=None)
+    assert path["pvalue"].isna().all()
+    assert (res.equilibrium == 0).all()
+    moved = res.mean_path(np.inf, {"np.log(pc)": 1})
+    effect = res.input_responses(np.inf).xs("np.log(pc)", level="input")
+    assert_allclose(moved, effect, rtol=1e-5)

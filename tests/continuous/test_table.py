@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sm_spatial as sms
-from sm_spatial.continuous import checks
+from sm_spatial.continuous import refusals
 from sm_spatial.continuous.core import search, table
 from sm_spatial.continuous.core.problem import deviance
 from sm_spatial.continuous.core.system import InadmissibleError
@@ -140,7 +140,7 @@ def test_too_many_missing_cells_are_refused_only_with_measurement_error(monkeypa
     weights = delaunay(60).normalize("row")
     data = panel(weights)
     data.loc[::9, "y1"] = np.nan
-    monkeypatch.setattr(checks, "MOST_MISSING", 26)
+    monkeypatch.setattr(refusals, "MOST_MISSING", 26)
     with pytest.raises(sms.TooLargeError, match="have 27, and the limit .* is 26"):
         fit(data, weights)
     assert model_of(data, "y1 ~ u1", weights).fit().converged

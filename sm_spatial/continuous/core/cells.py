@@ -9,21 +9,51 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from sm_spatial.continuous.core.likelihood import Periods
 from sm_spatial.continuous.core.system import InadmissibleError
 from sm_spatial.continuous.core.waves import Covariance, Slopes
-from sm_spatial.tools.typing import BoolArray, FloatArray
+from sm_spatial.linalg.groups import dummies, group_sums
+from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
 
 
 class Cells:
-    """Which cells are missing, and whether each wave and variable has a free mean."""
+    """The unknowns that are integrated out.
 
-    def __init__(self, missing: BoolArray, effects: bool) -> None:
-        self.size, self.effects = len(missing), effects
-        self.unit, self.cell = np.nonzero(missing)
+    Effects by group join the missing cells, as the cells of further units whose columns
+    in ``design`` are the groups' dummies. Effects common to all units would fill a sparse
+    matrix, and form a :class:`Border` instead.
+
+    Attributes
+    ----------
+    effects : bool
+        Whether there is such a border.
+    design : sparse array
+        The identity, then any groups' dummies.
+    unit, cell : ndarray
+        Each unknown's column of ``design``, and its wave and variable.
+    counts : ndarray
+        The observed units in each wave and variable.
+    log_counts : float
+        log|X'X| for the groups' effects.
+    """
+
+    def __init__(
+        self, missing: BoolArray, effects: bool, groups: IntArray | None = None
+    ) -> None:
+        self.missing = unknown = missing
+        self.size = len(missing)
+        self.effects = effects and groups is None
         self.counts = self.size - missing.sum(axis=0)
+        self.design = sparse.eye_array(self.size, format="csc")
+        self.log_counts = 0.0
+        if groups is not None:
+            seen = group_sums(np.where(missing, 0.0, 1.0), groups)
+            unknown = np.vstack([missing, seen > 0])
+            self.design = sparse.hstack([self.design, dummies(groups)], format="csc")
+            self.log_counts = float(np.log(seen[seen > 0]).sum())
+        self.unit, self.cell = np.nonzero(unknown)
 
 
 class Border(NamedTuple):
@@ -98,15 +128,18 @@ class Precision(ABC):
         return Border(root, reach @ root, float(logdet))
 
     def fill(self, resid: FloatArray) -> FloatArray:
-        """Put each missing residual at its conditional mean."""
-        missing = self.cells.unit, self.cells.cell
-        if len(missing[0]):
-            resid = resid.copy()
-            resid[missing] = 0
-            resid[missing] = -self._solve_missing(self.weigh(resid)[missing])
-        return resid
+        """Put each missing residual at its conditional mean, and remove any groups' effects."""
+        cells = self.cells
+        if not len(cells.unit):
+            return resid
+        places = cells.unit, cells.cell
+        resid = np.where(cells.missing, 0, resid)
+        totals = cells.design.T @ self.weigh(resid)
+        unknowns = np.zeros_like(totals)
+        unknowns[places] = self._solve_missing(totals[places])
+        return resid - cells.design @ unknowns
 
-    def _shocks(self, filled: FloatArray) -> FloatArray:
+    def _effects(self, filled: FloatArray) -> FloatArray:
         """The period effects, in the columns of the border's root."""
         return self.weigh(filled).sum(axis=0) @ self.border.root
 
@@ -114,13 +147,13 @@ class Precision(ABC):
         """Fill the residuals, and take any period effects out of them."""
         resid = self.fill(resid)
         if self.cells.effects:
-            shocks = self._shocks(resid)
-            resid = resid - self.border.root @ shocks
-            resid[self.cells.unit, self.cells.cell] += self.border.spread @ shocks
+            effects = self._effects(resid)
+            resid = resid - self.border.root @ effects
+            resid[self.cells.unit, self.cells.cell] += self.border.spread @ effects
         return resid
 
     def periods(self, resid: FloatArray) -> Periods:
         """The common means of residuals."""
-        shocks = self._shocks(self.fill(resid))
-        means = np.where(self.cells.counts > 0, self.border.root @ shocks, np.nan)
-        return Periods(means, float(shocks @ shocks))
+        effects = self._effects(self.fill(resid))
+        means = np.where(self.cells.counts > 0, self.border.root @ effects, np.nan)
+        return Periods(means, float(effects @ effects))

@@ -11,6 +11,16 @@ from sm_spatial.continuous.core.system import InadmissibleError, System
 from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
 
 
+def singular_cells(cov: FloatArray) -> BoolArray:
+    """The cells of a standardised covariance matrix that belong to its singular part."""
+    vanished = cov.diagonal() < 1e-11
+    sd = np.sqrt(np.where(vanished, np.inf, cov.diagonal()))
+    correlation = cov / np.outer(sd, sd) + np.diag(vanished)
+    sizes, vectors = np.linalg.eigh(correlation)
+    tied = (np.abs(vectors[:, sizes < 1e-7]) > 1e-3).any(axis=1)
+    return np.outer(tied, tied) | vanished | vanished[:, None]
+
+
 class CovarianceBlock:
     """A covariance matrix with some cells fixed, as L L'.
 
@@ -149,11 +159,5 @@ class Coordinates:
         values = self.decode(x)[0].values
         flagged = np.zeros(len(values), dtype=bool)
         for block in self.blocks:
-            cov = values[block.cells]
-            vanished = cov.diagonal() < 1e-11
-            sd = np.sqrt(np.where(vanished, np.inf, cov.diagonal()))
-            correlation = cov / np.outer(sd, sd) + np.diag(vanished)
-            sizes, vectors = np.linalg.eigh(correlation)
-            tied = (np.abs(vectors[:, sizes < 1e-7]) > 1e-3).any(axis=1)
-            flagged[block.cells] = np.outer(tied, tied) | vanished | vanished[:, None]
+            flagged[block.cells] = singular_cells(values[block.cells])
         return flagged[self.form.places] & self.is_free

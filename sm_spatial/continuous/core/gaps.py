@@ -47,8 +47,10 @@ class Links:
         units, place, counts = np.unique(
             cells.unit, return_inverse=True, return_counts=True
         )
-        among, into = matrix[units][:, units], self.lag[:, units]
-        parts = [sparse.eye_array(len(units)), among + among.T, into.T @ into]
+        columns = cells.design[:, units]
+        lagged = self.lag @ columns
+        among = columns.T @ lagged
+        parts = [columns.T @ columns, among + among.T, lagged.T @ lagged]
         identity, linear, quadratic = map(sparse.csr_array, parts)
         linked = (identity + abs(linear) + abs(quadratic) != 0).astype(float)
         require_memory(
@@ -109,6 +111,7 @@ class GapPrecision(Precision):
             2 * cells.size * np.log(root.diagonal()).sum()
             - (2 * q * spatial.logdet if spatial else 0)
             + self._factor.logdet
+            - cells.log_counts
         )
 
     def _filter(self, columns: FloatArray) -> tuple[FloatArray, FloatArray]:

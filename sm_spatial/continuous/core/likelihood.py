@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from sm_spatial.continuous.core._kernel import Filter
-from sm_spatial.continuous.core.observations import Groups, Observations
+from sm_spatial.continuous.core.observations import Batches, Observations
 from sm_spatial.continuous.core.system import InadmissibleError, Steps, System
 from sm_spatial.linalg.resolvent import Resolvent
 from sm_spatial.linalg.spectrum import Spectrum
@@ -76,7 +76,12 @@ class SpatialFilter:
         if self._by_eigenvalues:
             roots = self.spectrum.eigenvalues
             return -float((roots / (1 - self.rho * roots)).sum().real)
-        return -float(self.resolvent.diagonals()[1].sum())
+        return -float(self.spillover_diagonal.sum())
+
+    @cached_property
+    def spillover_diagonal(self) -> FloatArray:
+        """The diagonal of G = W inv(S)."""
+        return self.resolvent.diagonals()[1]
 
 
 def filter_columns(data: Observations) -> FloatArray:
@@ -116,20 +121,21 @@ class FilterRoute:
         spectrum: Spectrum | None = None,
         effects: bool = False,
     ) -> None:
-        groups, own = Groups(data), filter_columns(data)
-        self._intervals, self._effects = groups.intervals, effects
-        self._size, self._p = int(groups.sizes.sum()), data.endog.shape[1]
-        self._step_of = data.steps[1][: groups.waves[0]]
-        self._spatial = SpatialFilter(spectrum, 0.0) if spectrum else None
+        batches, own = Batches(data), filter_columns(data)
+        self._intervals, self._effects = batches.intervals, effects
+        self._size, self._p = int(batches.sizes.sum()), data.endog.shape[1]
+        self._step_of = data.steps[1][: batches.waves[0]]
+        self.spatial = SpatialFilter(spectrum, 0.0) if spectrum else None
+        lost = 1 if effects else 0
         if spectrum:
             both = np.hstack([own, spatial_lag(spectrum, own)])
-            self._kalman, both = groups.compress(both, lost=effects)
+            self._kalman, both = batches.compress(both, lost)
             self._own, self._lagged = map(np.ascontiguousarray, np.hsplit(both, 2))
         else:
-            self._kalman, self._own = groups.compress(own, lost=effects)
+            self._kalman, self._own = batches.compress(own, lost)
 
     def _columns(self, rho: float) -> FloatArray:
-        return self._own - rho * self._lagged if self._spatial else self._own
+        return self._own - rho * self._lagged if self.spatial else self._own
 
     def _ones(self, columns: FloatArray) -> FloatArray:
         """The constant, as the filter and the compression have left it."""
@@ -142,7 +148,7 @@ class FilterRoute:
 
     def __call__(self, system: System, gradient: bool = False) -> Evaluation:
         """See :class:`Route`."""
-        spatial = self._spatial = self._spatial and self._spatial.at(system.rho)
+        spatial = self.spatial = self.spatial and self.spatial.at(system.rho)
         columns, cells = self._columns(system.rho), len(self._step_of) * self._p
         logdet = -2 * cells * spatial.logdet if spatial else 0.0
         if self._effects:

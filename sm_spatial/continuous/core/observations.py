@@ -1,6 +1,6 @@
 """The data as plain rows, and their grouping for the Kalman filter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -82,16 +82,25 @@ class Observations:
         step_of[later] = 1 + place
         return gaps[example], step_of
 
-    def wave_means(self, values: FloatArray) -> FloatArray:
-        """For each row, the mean of the known ``values`` at its time; 0 if there are none."""
-        wave, means = (
-            np.unique(self.time, return_inverse=True)[1],
-            np.empty_like(values),
-        )
+    def wave_means(
+        self, values: FloatArray, groups: IntArray | None = None
+    ) -> FloatArray:
+        """For each row, the mean of the known ``values`` at its time; 0 if there are none.
+
+        With ``groups``, a code for each unit, it is the mean within the row's group.
+        """
+        times, wave = np.unique(self.time, return_inverse=True)
+        if groups is not None:
+            wave = groups[self.unit] * len(times) + wave
+        means = np.empty_like(values)
         for mean, column in zip(means.T, values.T, strict=True):
             counts = np.maximum(np.bincount(wave, ~np.isnan(column)), 1)
             mean[:] = (np.bincount(wave, np.nan_to_num(column)) / counts)[wave]
         return means
+
+    def with_known_inputs(self) -> "Observations":
+        """The rows with unknown inputs at zero, as the likelihood takes them."""
+        return replace(self, exog=np.nan_to_num(self.exog))
 
     def time_at(self, rows: BoolArray, n_units: int) -> FloatArray:
         """For each unit, the latest time among ``rows``, or NaN."""
@@ -151,15 +160,15 @@ def _label_rows(table: AnyArray) -> IntArray:
     return np.unique(whole.ravel(), return_inverse=True)[1]
 
 
-class Groups:
+class Batches:
     """Units with the same intervals and missing cells, which share their covariances.
 
     Attributes
     ----------
     order : ndarray
-        The rows by group, wave and unit, as the filter reads them.
+        The rows by batch, wave and unit, as the filter reads them.
     waves, sizes : ndarray
-        Each group's numbers of waves and of units.
+        Each batch's numbers of waves and of units.
     """
 
     def __init__(self, data: Observations) -> None:
@@ -172,11 +181,11 @@ class Groups:
             units = np.flatnonzero(lengths == length)
             table = kind[starts[units, None] + np.arange(length)]
             label[units] = length * len(starts) + _label_rows(table)
-        _, leader, group, self.sizes = np.unique(
+        _, leader, batch, self.sizes = np.unique(
             label, return_index=True, return_inverse=True, return_counts=True
         )
         self.waves = lengths[leader]
-        self.order = np.lexsort((data.wave, np.repeat(group, lengths)))
+        self.order = np.lexsort((data.wave, np.repeat(batch, lengths)))
         self.units_in_wave = np.repeat(self.sizes, self.waves)
         leading = self.order[np.cumsum(self.units_in_wave) - self.units_in_wave]
         self._pattern = step_of[leading], data.observed[leading]
@@ -187,11 +196,11 @@ class Groups:
         return kalman, columns[self.order]
 
     def compress(self, columns: FloatArray, lost: int = 0) -> tuple[Filter, FloatArray]:
-        """The same, with each large group replaced by the triangle of its QR.
+        """The same, with each large batch replaced by the triangle of its QR.
 
-        The likelihood sees a group only through its cross-products, which the triangle
-        keeps, so the cost of an evaluation does not grow with the group. ``lost``
-        units of each group are used up by means.
+        The likelihood sees a batch only through its cross-products, which the triangle
+        keeps, so the cost of an evaluation does not grow with the batch. ``lost``
+        units of each batch are used up by means.
         """
         width = columns.shape[1]
         rows = np.minimum(self.sizes, self.waves * width)

@@ -193,13 +193,21 @@ class Scaling:
     rho_scale: float
 
     @classmethod
-    def of(cls, data: Observations, rho_scale: float, time_effects: bool) -> "Scaling":
+    def of(
+        cls,
+        data: Observations,
+        rho_scale: float,
+        time_effects: bool,
+        groups: IntArray | None,
+    ) -> "Scaling":
         """Means and standard deviations, the first time and the mean interval.
 
         Under period effects the states are deviations, which have no level to remove.
         """
         gaps = np.diff(data.time)[~data.is_first[1:]]
-        endog = data.endog - data.wave_means(data.endog) if time_effects else data.endog
+        endog = data.endog
+        if time_effects:
+            endog = endog - data.wave_means(endog, groups)
         endog_scale, exog_scale = np.nanstd(endog, axis=0), np.nanstd(data.exog, axis=0)
         return cls(
             np.zeros(len(endog_scale)) if time_effects else np.nanmean(endog, axis=0),

@@ -5,19 +5,21 @@ from functools import cached_property
 
 import numpy as np
 
+from sm_spatial.continuous.core.contrasts import GroupDummies, GroupRoute
 from sm_spatial.continuous.core.likelihood import (
     ConditionalRoute,
     Evaluation,
     FilterRoute,
     Route,
 )
-from sm_spatial.continuous.core.observations import Observations
+from sm_spatial.continuous.core.observations import Observations, grid_spacing
 from sm_spatial.continuous.core.parameters import Form, Standardizer
 from sm_spatial.continuous.core.sparse import SparseRoute
 from sm_spatial.continuous.core.starts import Starts
 from sm_spatial.continuous.core.system import InadmissibleError, System
+from sm_spatial.linalg.groups import group_sums
 from sm_spatial.linalg.spectrum import Spectrum
-from sm_spatial.tools.typing import FloatArray
+from sm_spatial.tools.typing import FloatArray, IntArray
 
 
 def deviance(route: Route, form: Form, system: System, gradient: bool) -> Evaluation:
@@ -26,7 +28,13 @@ def deviance(route: Route, form: Form, system: System, gradient: bool) -> Evalua
         raise InadmissibleError("a parameter is infinite")
     with np.errstate(all="ignore"):
         start = form.complete(system)
-        value, slopes = route(system, gradient)
+        if form.time_effects:
+            # The effects absorb the constant. An input far from zero makes it huge, and
+            # would carry its rounding into the value and the other derivatives.
+            value, slopes = route(system.without_constant(), gradient)
+            slopes = slopes and slopes.without_constant()
+        else:
+            value, slopes = route(system, gradient)
         if not np.isfinite(value + (slopes.values.sum() if slopes else 0)):
             raise InadmissibleError("the likelihood overflows")
         if start and slopes:
@@ -47,6 +55,8 @@ class Problem:
         The units that share a grid, to which ``data`` fills ``given`` out; or 0.
     spectrum : Spectrum or None
         The weights, unless the units are independent.
+    groups : ndarray or None
+        Each unit's group, if two or more groups have period effects of their own.
     """
 
     def __init__(
@@ -56,7 +66,9 @@ class Problem:
         plain: Observations,
         grid_size: int,
         spectrum: Spectrum | None,
+        groups: IntArray | None = None,
     ) -> None:
+        self.groups = groups
         self.standardizer, self.form = standardizer, standardizer.form
         self.fixed, self.plain, self.spectrum = fixed, plain, spectrum
         self.given = standardizer.scaling.apply(plain)
@@ -76,18 +88,51 @@ class Problem:
         data = self.data
         if not self.form.time_effects:
             return data
-        return replace(data, endog=data.endog - data.wave_means(data.endog))
+        return replace(
+            data, endog=data.endog - data.wave_means(data.endog, self.groups)
+        )
 
     @cached_property
-    def route(self) -> FilterRoute | ConditionalRoute | SparseRoute:
+    def codes(self) -> IntArray:
+        """Each unit's group; without groups, all units form one."""
+        if self.groups is None:
+            return np.zeros(self.data.is_first.sum(), dtype=np.int64)
+        return self.groups
+
+    @cached_property
+    def dummies(self) -> GroupDummies:
+        """Those of the period effects."""
+        return GroupDummies(self.spectrum, self.codes)
+
+    @cached_property
+    def n_effects(self) -> IntArray:
+        """For each variable, the period effects that have data."""
+        observed = self.data.observed
+        if not self.form.time_effects:
+            return np.zeros(observed.shape[1], dtype=np.int64)
+        by_unit = observed.reshape(len(self.codes), -1, observed.shape[1])
+        return (group_sums(by_unit.astype(float), self.codes) > 0).sum(axis=(0, 1))
+
+    @cached_property
+    def route(self) -> FilterRoute | GroupRoute | ConditionalRoute | SparseRoute:
         """The cheapest exact way to one deviance."""
         data, spectrum, effects = self.centered, self.spectrum, self.form.time_effects
         if self._head:
             return ConditionalRoute(data, self._head)
         has_gaps = not data.observed.all()
         if (spectrum and self.has_error) or (has_gaps and (spectrum or effects)):
-            return SparseRoute(data, spectrum, self.has_error, effects)
+            return SparseRoute(data, spectrum, self.has_error, effects, self.groups)
+        if self.groups is not None:
+            return GroupRoute(data, spectrum, self.dummies)
         return FilterRoute(data, spectrum, effects)
+
+    def filled(self, system: System) -> Observations:
+        """``centered``, with the holes that tie units together at their conditional means."""
+        data = self.centered
+        if not isinstance(self.route, SparseRoute):
+            return data
+        endog = self.route.filled(system).endog
+        return replace(data, endog=endog.reshape(data.endog.shape))
 
     @cached_property
     def guide(self) -> Route:
@@ -95,7 +140,7 @@ class Problem:
         data = self.centered
         if self.form.time_effects:
             return FilterRoute(
-                replace(data, exog=data.exog - data.wave_means(data.exog))
+                replace(data, exog=data.exog - data.wave_means(data.exog, self.groups))
             )
         return FilterRoute(data) if self.spectrum else self.route
 
@@ -106,11 +151,7 @@ class Problem:
 
     @cached_property
     def _constant(self) -> float:
-        observed = self.data.observed[self._head :]
-        counts = observed.sum(axis=0)
-        if self.form.time_effects:
-            by_wave = observed.reshape(self.data.is_first.sum(), -1, len(counts))
-            counts -= by_wave.any(axis=0).sum(axis=0)
+        counts = self.data.observed[self._head :].sum(axis=0) - self.n_effects
         return counts @ np.log(2 * np.pi * self.standardizer.scaling.endog_scale**2)
 
     def to_loglike(self, deviance: float) -> float:
@@ -124,3 +165,13 @@ class Problem:
             return starts
         rest = self.standardizer.params(starts[0])
         return [self.standardizer.system(np.where(np.isnan(given), rest, given))]
+
+    def fast_start(self) -> System | None:
+        """A start for a cycle shorter than two intervals, if the times can show one."""
+        n = self.form.n
+        intervals = self.data.steps[0]
+        if n < 2 or not len(intervals) or grid_spacing(intervals):
+            return None
+        if not np.isnan(self.fixed[: n * n]).any():
+            return None
+        return Starts(self.form, self.centered, self.spectrum).fast_cycle()

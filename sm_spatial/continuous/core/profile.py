@@ -27,6 +27,8 @@ class Profile:
     ----------
     params, llf
         The optimum.
+    fixed : ndarray
+        The values that every refit holds, with NaN for the rest.
     alpha : float
         The intervals cover ``1 - alpha``.
 
@@ -39,22 +41,30 @@ class Profile:
     """
 
     def __init__(
-        self, problem: Problem, params: FloatArray, llf: float, alpha: float
+        self,
+        problem: Problem,
+        params: FloatArray,
+        llf: float,
+        fixed: FloatArray,
+        alpha: float,
     ) -> None:
         self._problem, self._params = problem, params
+        self._fixed = fixed
         self._llf = self.highest = llf
         self.doubtful: set[int] = set()
-        self._critical = float(np.sqrt(-2 * profile_cutoff(0, alpha)))
+        self._quantile = float(np.sqrt(-2 * profile_cutoff(0, alpha)))
         self._tables, self._defaults = make_tables(problem), problem.starts(None)
-        # For the parameter in hand: at each value tried, the root of the ratio and the fit.
+        # For the parameter in hand: its critical root, and at each value tried, the root
+        # of the ratio and the fit.
         self._index = 0
+        self._critical = self._quantile
         self._known: dict[float, tuple[float, End | None]] = {}
 
     def _refit(
         self, value: float, starts: list[System], inverse: FloatArray | None
     ) -> float:
         """Fit from the first admissible start, and keep the better of it and what is known."""
-        problem, fixed = self._problem, self._problem.fixed.copy()
+        problem, fixed = self._problem, self._fixed.copy()
         fixed[self._index] = value
         fixed = problem.form.with_zero_covariances(fixed)
         search = Search(problem, fixed, self._tables, _MAXITER, tolerance=1e-7)
@@ -122,8 +132,15 @@ class Profile:
             self.doubtful.add(self._index)
         return limit
 
-    def interval(self, index: int, std_err: float) -> tuple[float, float]:
-        """One parameter's limits. ``std_err``, which may be NaN, sizes the first step."""
+    def interval(
+        self, index: int, std_err: float, widening: float
+    ) -> tuple[float, float]:
+        """One parameter's limits.
+
+        ``std_err``, which may be NaN, sizes the first step. ``widening`` multiplies the
+        critical root.
+        """
+        self._critical = widening * self._quantile
         problem, self._index, estimate = self._problem, index, self._params[index]
         parameter, unit = (
             problem.form.parameters[index],
@@ -139,7 +156,7 @@ class Profile:
                 problem.standardizer.scaling.rho_scale,
             )
         size = max(unit, abs(estimate))
-        step = min(1.1 * self._critical * std_err, size) if std_err > 0 else size / 20
+        step = min(1.1 * self._quantile * std_err, size) if std_err > 0 else size / 20
         reach, limits = far * np.fmax(size, std_err), []
         for side, edge in zip((-1, 1), edges, strict=True):
             end = edge * (1 - 1e-6) if np.isfinite(edge) else estimate + side * reach

@@ -139,6 +139,7 @@ class Search:
         tolerance: float = 1e-9,
     ) -> None:
         self.problem, self.tables = problem, tables
+        self.fixed = fixed
         self.maxiter, self._tolerance = maxiter, tolerance
         self.coordinates = Coordinates(problem.standardizer, fixed)
         self.exact = Objective(problem.route, self.coordinates, tick)
@@ -234,7 +235,8 @@ class Search:
         at = optimize.evaluate(self.exact, x)
         return self.descend(End(self.exact, at, end.iterations, inverse), None)
 
-    def _lowest(self, starts: list[System]) -> End | None:
+    def lowest(self, starts: list[System]) -> End | None:
+        """The lowest end from the admissible starts, if there are any."""
         begun = [end for start in starts if (end := self.admissible(start, COARSE))]
         ends = [self.descend(end, COARSE) for end in begun]
         if self.tables and ends:
@@ -254,9 +256,9 @@ class Search:
 
     def best(self, starts: list[System]) -> End:
         """The lowest end from the starts; of equivalent oscillations, the slowest."""
-        if (best := self._lowest(starts)) is None:
+        if (best := self.lowest(starts)) is None:
             raise InadmissibleError("no start is admissible")
         spacing = grid_spacing(self.problem.data.steps[0])
         alias = _slowest_alias(best.system, self.problem.form.n, spacing)
-        other = alias and self._lowest([alias])
+        other = alias and self.lowest([alias])
         return other if other and other.at.value < best.at.value + 1e-4 else best

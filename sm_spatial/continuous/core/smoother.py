@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sm_spatial.continuous.core.likelihood import filter_columns
-from sm_spatial.continuous.core.observations import Groups, Observations
+from sm_spatial.continuous.core.observations import Batches, Observations
 from sm_spatial.continuous.core.parameters import Scaling
 from sm_spatial.continuous.core.sparse import SparseRoute
 from sm_spatial.continuous.core.system import Steps, System
@@ -20,16 +20,16 @@ def _smooth_rows(
     system: System, data: Observations, columns: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Each row's smoothed state and its variances, for independent units."""
-    groups = Groups(data)
-    kalman, ordered = groups.arrange(columns)
-    table = Steps(system, groups.intervals).table
+    batches = Batches(data)
+    kalman, ordered = batches.arrange(columns)
+    table = Steps(system, batches.intervals).table
     value, (means, variances) = kalman.run(
         table, system.measurement, ordered, smooth=True
     )
     if not (np.isfinite(value) and np.isfinite(variances).all()):
         raise ValueError(_OVERFLOW)
-    back = np.argsort(groups.order)
-    return means[back], np.repeat(variances, groups.units_in_wave, axis=0)[back]
+    back = np.argsort(batches.order)
+    return means[back], np.repeat(variances, batches.units_in_wave, axis=0)[back]
 
 
 def mean_states(system: System, data: Observations) -> FloatArray:

@@ -12,7 +12,7 @@ from sm_spatial.continuous.core.precision import Network, NoisyPrecision
 from sm_spatial.continuous.core.system import System
 from sm_spatial.continuous.core.waves import Covariance, Slopes, WaveRoute, Waves, Wide
 from sm_spatial.linalg.spectrum import Spectrum
-from sm_spatial.tools.typing import FloatArray
+from sm_spatial.tools.typing import FloatArray, IntArray
 
 
 class SparseRoute(WaveRoute):
@@ -24,10 +24,11 @@ class SparseRoute(WaveRoute):
         spectrum: Spectrum | None,
         has_error: bool,
         effects: bool = False,
+        groups: IntArray | None = None,
     ) -> None:
         self.wide = Wide.of(data)
-        self.cells = Cells(np.isnan(self.wide.endog), effects)
-        self._spatial = SpatialFilter(spectrum, 0.0) if spectrum else None
+        self.cells = Cells(np.isnan(self.wide.endog), effects, groups)
+        self.spatial = SpatialFilter(spectrum, 0.0) if spectrum else None
         is_product = len(self.cells.unit) > 0 and not (spectrum and has_error)
         self._links = Links(spectrum, self.cells) if is_product else None
         self._last: Precision | None = None
@@ -35,8 +36,8 @@ class SparseRoute(WaveRoute):
     @cached_property
     def network(self) -> Network:
         """The pattern of P."""
-        assert self._spatial is not None
-        return Network(self._spatial.spectrum)
+        assert self.spatial is not None
+        return Network(self.spatial.spectrum)
 
     def _precision(self, cov: Covariance) -> Precision:
         # Parameters of the mean leave every factorisation as it was.
@@ -44,7 +45,7 @@ class SparseRoute(WaveRoute):
         if precision and precision.cov.equals(cov):
             return precision
         precision = self._last = None
-        spatial = self._spatial = self._spatial and self._spatial.at(cov.rho)
+        spatial = self.spatial = self.spatial and self.spatial.at(cov.rho)
         if self._links:
             precision = GapPrecision(self._links, self.cells, spatial, cov)
         else:

@@ -8,6 +8,12 @@ from sm_spatial.continuous.core.system import System, discretize
 from sm_spatial.linalg.spectrum import Spectrum
 from sm_spatial.tools.typing import FloatArray
 
+# The frequencies that are tried for a fast cycle, and its decay, per median interval.
+_FREQUENCIES = np.pi * np.arange(16, 65) / 16
+_DECAY = 0.3
+# So many pairs of rows are enough to rank those frequencies.
+_MOST_PAIRS = 4000
+
 
 def _mean(values: FloatArray, default: float = 0.0) -> float:
     known = values[~np.isnan(values)]
@@ -34,6 +40,30 @@ def _wave_centered(data: Observations) -> FloatArray:
         sums = np.bincount(wave, np.nan_to_num(column))
         column -= np.where(counts >= 5, sums / np.maximum(counts, 1), 0)[wave]
     return centered
+
+
+def _cycle(
+    now: FloatArray, last: FloatArray, gaps: FloatArray, frequency: float, decay: float
+) -> tuple[FloatArray, FloatArray] | None:
+    """A drift that turns at this frequency, and the covariance of its one-step errors.
+
+    If A = -decay I + frequency R with R^2 = -I, then expm(A h) is proportional to
+    cos(frequency h) I + sin(frequency h) R. So the slopes on the sine estimate R.
+    """
+    n = now.shape[1]
+    angles = frequency * gaps[:, None]
+    regressors = [last * np.sin(angles), last * np.cos(angles)]
+    if n > 2:
+        regressors.append(last)
+    slopes = np.linalg.lstsq(np.hstack(regressors), now, rcond=None)[0]
+    roots, vectors = np.linalg.eig(slopes[:n].T)
+    if not roots.imag.any():
+        return None
+    roots = 1j * frequency * roots.imag / roots.imag.max() - decay
+    inverse = np.linalg.pinv(vectors)
+    predicted = (last @ inverse.T * np.exp(np.outer(gaps, roots))) @ vectors.T
+    errors = now - predicted.real
+    return ((vectors * roots) @ inverse).real, errors.T @ errors / len(errors)
 
 
 class Starts:
@@ -116,6 +146,33 @@ class Starts:
         system.effects[:n] = np.linalg.lstsq(integral, slopes[:, n:], rcond=None)[0]
         resid = (left[rows] - right[rows] @ slopes.T) / np.sqrt(noise.diagonal())
         system.diffusion[:n, :n] = resid.T @ resid / rows.sum()
+        return system
+
+    def fast_cycle(self) -> System | None:
+        """Of the cycles that last from half an interval to two, the best predictor."""
+        form = self._form
+        n = form.n
+        y = self._centered[:, form.markers]
+        later = self._later
+        later = later[~np.isnan(y[later] + y[later - 1]).any(axis=1)]
+        if len(later) < 4 * n:
+            return None
+        later = later[:: 1 + len(later) // _MOST_PAIRS]
+        gaps = self._data.time[later] - self._data.time[later - 1]
+        usual = float(np.median(gaps))
+        cycles = [
+            _cycle(y[later], y[later - 1], gaps, frequency, _DECAY / usual)
+            for frequency in _FREQUENCIES / usual
+        ]
+        found = [cycle for cycle in cycles if cycle]
+        if not found:
+            return None
+        # The regressions' own fit is flat in the frequency, so it cannot rank them.
+        drift, errors = min(found, key=lambda cycle: np.linalg.slogdet(cycle[1])[1])
+        system = self.separate(error_share=0.1)
+        system.drift[:n, :n] = drift
+        system.effects[:n] = 0
+        system.diffusion[:n, :n] = errors / usual
         return system
 
     def all(self) -> list[System]:

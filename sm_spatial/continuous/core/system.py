@@ -55,6 +55,14 @@ class System:
         """The same matrices in new memory."""
         return System(self.shape, self.values.copy())
 
+    def without_constant(self) -> "System":
+        """A copy without intercepts, initial means and offsets, as period effects leave it."""
+        system = self.copy()
+        system.effects[:, 0] = 0
+        system.initial_effects[:, 0] = 0
+        system.offsets[:] = 0
+        return system
+
 
 class Steps:
     """The start, as step 0, and then the exact discrete model over each interval."""
