@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.results import LikelihoodResults, wald_frame
+from sm_spatial.base.results import LikelihoodResults, interval_frame, wald_frame
 from sm_spatial.continuous.core.estimator import Fit
 from sm_spatial.continuous.core.parameters import Form
 from sm_spatial.continuous.core.system import (
@@ -170,14 +170,18 @@ class ResponseResults(LikelihoodResults[Spec, Fit]):
 
     def _std_err(self, function: Callable[[System], FloatArray]) -> FloatArray:
         """Standard errors of a function of the system, by the delta method."""
-        value, standardizer = function(self._system).ravel(), self._spec.standardizer
-        cov, flat = self._fit.delta_cov, self._fit.unidentified
+        value = function(self._system).ravel()
+        standardizer = self._spec.standardizer
+        cov = self._fit.delta_cov
+        flat = self._fit.unidentified
         sd = np.sqrt(np.maximum(cov.diagonal(), 0))
-        units, system_at = standardizer.param_units, standardizer.completed
+        units = standardizer.param_units
+        system_at = standardizer.completed
         steps = np.where(flat, 1e-6 * units, 1e-5 * np.minimum(sd, units))
         jacobian = np.zeros((len(value), len(sd)))
         for i in np.flatnonzero(steps > 1e-13 * units):
-            move = steps[i] * (np.arange(len(sd)) == i)
+            move = np.zeros(len(sd))
+            move[i] = steps[i]
             try:
                 up, down = (function(system_at(self.params + m)) for m in (move, -move))
                 jacobian[:, i] = (up - down).ravel() / (2 * steps[i])
@@ -193,7 +197,8 @@ class ResponseResults(LikelihoodResults[Spec, Fit]):
     ) -> pd.DataFrame:
         index = pd.MultiIndex.from_product(list(levels.values()), names=list(levels))
         with np.errstate(invalid="ignore", over="ignore"):
-            estimate, std_err = function(self._system).ravel(), self._std_err(function)
+            estimate = function(self._system).ravel()
+            std_err = self._std_err(function)
             frame = wald_frame(estimate, std_err, alpha, index)
         frame.loc[std_err == 0, "pvalue"] = np.nan
         return frame
@@ -232,8 +237,11 @@ class ResponseResults(LikelihoodResults[Spec, Fit]):
             raise ValueError(
                 "the drift is not stable, so there are no stationary moments"
             )
-        system, n, span = self._system, self._form.n, self._spans(dt)
-        scaling, standardizer = self._spec.scaling, self._spec.standardizer
+        system = self._system
+        n = self._form.n
+        span = self._spans(dt)
+        scaling = self._spec.scaling
+        standardizer = self._spec.standardizer
         transition, effects = (part[0] for part in responses(system, n, span))
         if endless:
             noise = stationary_cov(system.drift[:n, :n], system.diffusion[:n, :n])
@@ -281,7 +289,8 @@ class ResponseResults(LikelihoodResults[Spec, Fit]):
             By ``time``, ``response`` and ``impulse``: ``estimate``, ``std_err``,
             ``pvalue``, ``lower`` and ``upper``.
         """
-        spans, states = self._spans(times), self._form.states
+        spans = self._spans(times)
+        states = self._form.states
         return self._estimates(
             lambda system: self._impulse(system, spans, standardized),
             alpha,
@@ -307,7 +316,8 @@ class ResponseResults(LikelihoodResults[Spec, Fit]):
         DataFrame
             By ``time``, ``response`` and ``input``, with the same columns.
         """
-        spans, form = self._spans(times), self._form
+        spans = self._spans(times)
+        form = self._form
         if not form.inputs:
             raise ValueError("the model has no inputs")
 
@@ -328,7 +338,8 @@ class ResponseResults(LikelihoodResults[Spec, Fit]):
         """The standardised constant and inputs; those not given are zero."""
         if not isinstance(exog, Mapping | pd.Series | None):
             raise TypeError(f"exog must map inputs to their values; got {exog!r}")
-        given, inputs = {} if exog is None else dict(exog), self._form.inputs
+        given = {} if exog is None else dict(exog)
+        inputs = self._form.inputs
         check_names(list(given), "exog", inputs)
         values = [check_float(given.get(u, 0), f"exog[{u!r}]") for u in inputs]
         return self._spec.scaling.exog(np.array([1.0, *values]))
@@ -336,7 +347,8 @@ class ResponseResults(LikelihoodResults[Spec, Fit]):
     def _mean_at(
         self, system: System, spans: FloatArray, inputs: FloatArray
     ) -> FloatArray:
-        n, standardizer = self._form.n, self._spec.standardizer
+        n = self._form.n
+        standardizer = self._spec.standardizer
         transition, effects = responses(system, n, spans)
         slopes = transition @ system.initial_effects[:n] + effects
         center = standardizer.state_center[:n]
@@ -366,13 +378,12 @@ class ResponseResults(LikelihoodResults[Spec, Fit]):
         DataFrame
             By ``time`` and ``variable``, with the columns of :meth:`impulse_responses`.
         """
-        spans, inputs, given = (
-            self._spans(times),
-            self._inputs(exog),
-            _read_spans(times),
-        )
+        spans = self._spans(times)
+        inputs = self._inputs(exog)
+        given = _read_spans(times)
         scaling = self._spec.scaling
-        origin, near = scaling.time_origin, 100 * scaling.time_scale
+        origin = scaling.time_origin
+        near = 100 * scaling.time_scale
         if origin > near and (np.abs(given - origin) < near).all():
             warn(
                 SpecificationWarning,
@@ -399,7 +410,8 @@ class ResponseResults(LikelihoodResults[Spec, Fit]):
             By state: ``estimate`` (infinite if never), ``std_err``, ``lower``, ``upper``.
         """
         n = self._form.n
-        times, i = half_lives(self._system, n), np.arange(n)
+        times = half_lives(self._system, n)
+        i = np.arange(n)
         index = pd.Index(self._form.states, name="variable")
         return self._crossings(times, (i, i), 0, alpha, index)
 
@@ -419,7 +431,8 @@ class ResponseResults(LikelihoodResults[Spec, Fit]):
             By ``response`` and ``impulse``: the time as ``estimate``, ``std_err``,
             ``lower`` and ``upper``, then ``height``. NaN where there is no peak.
         """
-        n, states = self._form.n, np.array(self._form.states)
+        n = self._form.n
+        states = np.array(self._form.states)
         i, j = np.nonzero(~np.eye(n, dtype=bool))
         times = peak_times(self._system, n)[i, j]
         index = pd.MultiIndex.from_arrays(
@@ -433,7 +446,8 @@ class ResponseResults(LikelihoodResults[Spec, Fit]):
         self, times: FloatArray, cells: Any, order: int, alpha: float, index: pd.Index
     ) -> pd.DataFrame:
         """Intervals for the times at which a derivative of expm(A t) crosses a level."""
-        n, found = self._form.n, np.isfinite(times)
+        n = self._form.n
+        found = np.isfinite(times)
 
         def derivative(system: System, order: int = order) -> FloatArray:
             curves = responses(system, n, np.where(found, times, 0))[0]
@@ -442,11 +456,9 @@ class ResponseResults(LikelihoodResults[Spec, Fit]):
 
         # The implicit function theorem: the level's error over the curve's slope.
         slopes = np.where(found, np.abs(derivative(self._system, order + 1)), np.nan)
-        std_err, scale = (
-            self._std_err(derivative) / slopes,
-            self._spec.scaling.time_scale,
-        )
-        frame = wald_frame(np.log(times * scale), std_err / times, alpha, index)
+        std_err = self._std_err(derivative) / slopes
+        scale = self._spec.scaling.time_scale
+        frame = interval_frame(np.log(times * scale), std_err / times, alpha, index)
         with np.errstate(over="ignore"):
-            frame = np.exp(frame.drop(columns="pvalue"))
+            frame = np.exp(frame)
         return frame.assign(std_err=std_err * scale)

@@ -166,7 +166,8 @@ class CTStateSpace(SpatialModel[Spec]):
         float
             Minus infinity where the parameters give the data no density.
         """
-        system, problem = self._spec.read_params(params), self._problem
+        system = self._spec.read_params(params)
+        problem = self._problem
         try:
             value, _ = deviance(problem.route, problem.form, system, False)
         except InadmissibleError:
@@ -186,7 +187,8 @@ class CTStateSpace(SpatialModel[Spec]):
         ndarray
             NaN for a fixed parameter.
         """
-        system, problem = self._spec.read_params(params), self._problem
+        system = self._spec.read_params(params)
+        problem = self._problem
         try:
             _, slopes = deviance(problem.route, problem.form, system, True)
         except InadmissibleError as error:
@@ -247,7 +249,8 @@ class CTStateSpace(SpatialModel[Spec]):
         """
         check_disp(disp)
         maxiter = check_int(maxiter, "maxiter", 1)
-        spec, problem = self._spec, self._problem
+        spec = self._spec
+        problem = self._problem
         check_estimable(problem)
         check_missing_cells(problem)
         if check_choice(method, "method", ("ml", "shocks")) == "shocks":

@@ -12,7 +12,8 @@ _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
 
 def _band(ax: Any, keys: dict[str, Any], frame: pd.DataFrame, label: str) -> Any:
     """Draw a line with dashes of its own, in a band edged with the same; add it to ``keys``."""
-    x, dashes = frame.index.to_numpy(), _DASHES[len(keys) % len(_DASHES)]
+    x = frame.index.to_numpy()
+    dashes = _DASHES[len(keys) % len(_DASHES)]
     (line,) = ax.plot(x, frame["estimate"], ls=dashes, label=plain_text(label))
     colour = line.get_color()
     band = ax.fill_between(
@@ -49,6 +50,10 @@ def _finish(
     return ax.figure
 
 
+def _net(spec: Spec, label: str) -> str:
+    return f"{label}, less the period effects" if spec.form.time_effects else label
+
+
 def _since(spec: Spec, event: str) -> str:
     unit = "Time" if spec.calendar.kind == "number" else "Years"
     return f"{unit} since the {event}"
@@ -74,7 +79,8 @@ def cross_lagged(
     ax: Any,
 ) -> Any:
     """The other impulse responses, with their peaks."""
-    ax, more = get_axes(ax), ""
+    ax = get_axes(ax)
+    more = ""
     keys: dict[str, Any] = {}
     ax.axhline(0, color="0.5", lw=0.8)
     for (response, impulse), peak in peaks.iterrows():
@@ -111,7 +117,7 @@ def mean_path(
         alpha,
         "" if limits is None else "Thin level lines: equilibria.",
         xlabel=_since(spec, "first wave"),
-        ylabel="Mean" + ", less the period effects" * spec.form.time_effects,
+        ylabel=_net(spec, "Mean"),
         title="Mean paths" + ("" if limits is None else " and equilibria"),
     )
 
@@ -139,7 +145,6 @@ def smoothed(
         keys | {line.get_label(): line for line in lines},
         alpha,
         xlabel=str(spec.keys.names[1] or "time"),
-        ylabel=str(observed.name)
-        + ", less the period effects" * spec.form.time_effects,
+        ylabel=_net(spec, str(observed.name)),
         title=str(unit) if len(spec.units) > 1 else "",
     )

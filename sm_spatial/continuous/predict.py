@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.results import wald_frame
+from sm_spatial.base.results import interval_frame
 from sm_spatial.continuous.core import smoother
 from sm_spatial.continuous.core.observations import Observations
 from sm_spatial.continuous.core.system import discretize
@@ -62,11 +62,13 @@ class TrajectoryResults(ResponseResults):
         return self._periods.frame()
 
     def _read_times(self, times: Any) -> tuple[pd.Index, FloatArray]:
-        given, calendar = list(as_tuple(times)), self._spec.calendar
+        given = list(as_tuple(times))
+        calendar = self._spec.calendar
         if not given:
             raise ValueError("times is empty")
         labels = parse_times(given, "times", fiscal=calendar.kind == "number")
-        if (coded := calendar.decode(labels)) is not None:
+        coded = calendar.decode(labels)
+        if coded is not None:
             labels = coded
         # Dates and decimal years can fall inside a Period, and must not be rounded to it.
         if calendar.kind != "period" or isinstance(labels, pd.PeriodIndex):
@@ -86,7 +88,8 @@ class TrajectoryResults(ResponseResults):
         self, unit: IntArray, time: FloatArray, inputs: Observations | None = None
     ) -> FloatArray:
         """Standardised means and variances of all states; NaN before a unit's start."""
-        spec, m = self._spec, self._form.shape[0]
+        spec = self._spec
+        m = self._form.shape[0]
         require_memory(
             200.0 * m * (len(unit) + len(spec.units) * len(np.unique(time)))
             if spec.spectrum
@@ -131,7 +134,7 @@ class TrajectoryResults(ResponseResults):
             ]
         )
         estimate, std_err = (part[:, :count].ravel() for part in moments)
-        return wald_frame(estimate, std_err, alpha, index).drop(columns="pvalue")
+        return interval_frame(estimate, std_err, alpha, index)
 
     def smooth(
         self, times: Any = None, units: Any = None, alpha: float = 0.05
@@ -167,10 +170,12 @@ class TrajectoryResults(ResponseResults):
         >>> res.smooth([1980.5, 1981.5], units="MI").shape
         (2, 4)
         """
-        chosen, data = self._read_units(units), self._data
+        chosen = self._read_units(units)
+        data = self._data
         if times is None:
             rows = np.isin(data.unit, chosen)
-            unit, time = data.unit[rows], data.time[rows]
+            unit = data.unit[rows]
+            time = data.time[rows]
             periods = self._sample.panel.periods
             labels = periods[np.searchsorted(self._spec.standard_times(periods), time)]
         else:
@@ -181,7 +186,9 @@ class TrajectoryResults(ResponseResults):
                     "the process starts"
                 )
             place, column = np.indices((len(chosen), len(time))).reshape(2, -1)
-            unit, time, labels = chosen[place], time[column], labels[column]
+            unit = chosen[place]
+            time = time[column]
+            labels = labels[column]
         moments = self._states_in_data_units(self._smoothed(unit, time))
         names = pd.Index(self._form.states, name="variable")
         return self._long_frame(moments, unit, labels, names, alpha)
@@ -190,13 +197,16 @@ class TrajectoryResults(ResponseResults):
         self, unit: Any, state: str | None, until: Any, alpha: float
     ) -> tuple[Any, pd.DataFrame, pd.Series]:
         """A unit's id, its smoothed state with the means, and its data, by time."""
-        form, system, scaling = self._form, self._system, self._spec.scaling
+        form = self._form
+        system = self._system
+        scaling = self._spec.scaling
         chosen = self._read_units(unit)
         own = self._data.take(self._data.unit == chosen[0])
         if len(chosen) > 1 or not len(own):
             raise ValueError("name one unit to plot, which has rows in the sample")
         state = check_choice(state or form.states[0], "state", form.states)
-        i, (start, last) = form.states.index(state), own.time[[0, -1]]
+        i = form.states.index(state)
+        start, last = own.time[[0, -1]]
         end = (
             last + (last - start) / 3
             if until is None
@@ -213,15 +223,18 @@ class TrajectoryResults(ResponseResults):
         merged, added = own.insert(units, times)
         mean = smoother.mean_states(system, merged)[added, i]
 
-        marker, shown = form.markers[i], own.take(own.time <= end)
-        center, scale = scaling.endog_center[marker], scaling.endog_scale[marker]
+        marker = form.markers[i]
+        shown = own.take(own.time <= end)
+        center = scaling.endog_center[marker]
+        scale = scaling.endog_scale[marker]
         x, seen = (
             scaling.time_origin + scaling.time_scale * t for t in (times, shown.time)
         )
-        frame = wald_frame(estimate, std_err, alpha, pd.Index(x))
+        frame = interval_frame(estimate, std_err, alpha, pd.Index(x))
         frame["mean"] = center + scale * mean
         if form.random:
-            cov, n = system.initial_cov, form.n
+            cov = system.initial_cov
+            n = form.n
             shift = cov[:, n:] @ np.linalg.pinv(cov[n:, n:]) @ moments[0, 0, n:]
             own_mean = mean + (discretize(system, times - start)[0] @ shift)[:, i]
             frame["own_mean"] = center + scale * own_mean
@@ -257,12 +270,12 @@ class TrajectoryResults(ResponseResults):
         DataFrame
             By unit and ``variable``: ``estimate``, ``std_err``, ``lower`` and ``upper``.
         """
-        estimate, std_err = self._random_frame(0), self._random_frame(1)
+        estimate = self._random_frame(0)
+        std_err = self._random_frame(1)
         index = pd.MultiIndex.from_product(
             [estimate.index, estimate.columns.rename("variable")]
         )
-        frame = wald_frame(np.ravel(estimate), np.ravel(std_err), alpha, index)
-        return frame.drop(columns="pvalue")
+        return interval_frame(np.ravel(estimate), np.ravel(std_err), alpha, index)
 
     def _new_sample(self, exog: Any, known_units: bool) -> Sample:
         spec = self._spec
@@ -328,8 +341,10 @@ class TrajectoryResults(ResponseResults):
         >>> res.forecast([1987, 1990], units="MI").shape
         (2, 4)
         """
-        chosen, (labels, time) = self._read_units(units), self._read_times(times)
-        data, system = self._data, self._system
+        chosen = self._read_units(units)
+        labels, time = self._read_times(times)
+        data = self._data
+        system = self._system
         if time.min() <= data.time[data.answered & np.isin(data.unit, chosen)].max(
             initial=0
         ):
@@ -444,8 +459,10 @@ class TrajectoryResults(ResponseResults):
             Indexed by ``draw`` and the data's own row labels, so that
             ``data.assign(**simulated.loc[0])`` is a data set to refit.
         """
-        spec, draws = self._spec, check_int(draws, "draws", 1)
-        data, system = self._data, self._system.copy()
+        spec = self._spec
+        draws = check_int(draws, "draws", 1)
+        data = self._data
+        system = self._system.copy()
         rows = np.flatnonzero(data.answered)
         require_memory(
             40.0 * draws * data.endog.size, f"simulating {draws:,} data sets"

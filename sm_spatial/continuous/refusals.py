@@ -15,7 +15,8 @@ from sm_spatial.tools.validation import check_full_rank, show
 
 # With weights and measurement error, an evaluation factors a dense matrix of the missing
 # cells, and solves once for each of them over the whole panel.
-MOST_MISSING, MOST_MISSING_BY_CELLS = 3000, 1e8
+MOST_MISSING = 3000
+MOST_MISSING_BY_CELLS = 1e8
 _MEAN_KINDS = ("intercept", "input", "initial_mean", "initial_input", "offset")
 
 
@@ -32,7 +33,8 @@ def rows_error(
 
 def usable_rows(sample: Sample) -> BoolArray:
     """All rows but those before the first response and those that a lag uses up."""
-    panel, blank = sample.panel, np.isnan(sample.endog).all(axis=1)
+    panel = sample.panel
+    blank = np.isnan(sample.endog).all(axis=1)
     no_input = np.isnan(sample.exog)
     rows = panel.period >= panel.period[~blank].min(initial=len(panel.periods))
     if sample.design.uses_time:
@@ -43,10 +45,8 @@ def usable_rows(sample: Sample) -> BoolArray:
         if np.isnan(column[rows]).all():
             raise ValueError(f"{show(name)} is missing in every row")
     # From a unit's last response on, its inputs move nothing but forecasts.
-    first, last = (
-        np.full(panel.n_entities, len(rows)),
-        np.full(panel.n_entities, len(rows)),
-    )
+    first = np.full(panel.n_entities, len(rows))
+    last = np.full(panel.n_entities, len(rows))
     np.minimum.at(first, panel.unit[rows], np.flatnonzero(rows))
     last[panel.unit[~blank]] = 0
     np.maximum.at(last, panel.unit[~blank], np.flatnonzero(~blank))
@@ -192,7 +192,9 @@ def check_missing_cells(problem: Problem) -> None:
 
 
 def _check_inputs(problem: Problem, has_intercepts: bool) -> None:
-    form, data, scaling = problem.form, problem.given, problem.standardizer.scaling
+    form = problem.form
+    data = problem.given
+    scaling = problem.standardizer.scaling
     if form.time_effects:
         data = problem.data
     rows = ~data.is_first | (form.initial == "stationary")
@@ -225,7 +227,9 @@ def _check_inputs(problem: Problem, has_intercepts: bool) -> None:
 
 def check_estimable(problem: Problem) -> None:
     """Raise unless the data have the waves, units and variation that are asked of them."""
-    form, data, free = problem.form, problem.given, np.isnan(problem.fixed)
+    form = problem.form
+    data = problem.given
+    free = np.isnan(problem.fixed)
     kinds = np.array([parameter.kind for parameter in form.parameters])[free]
     seen = data.take(data.answered)
     for name, column in zip(form.variables, data.endog.T, strict=True):
@@ -243,7 +247,8 @@ def _check_waves(problem: Problem, kinds: AnyArray, longest: int) -> None:
     form = problem.form
     data = problem.given
     elapsed = (data.time - data.time[data.first_row])[data.answered]
-    waves, p = len(np.unique(np.round(elapsed, 9))), len(form.variables)
+    waves = len(np.unique(np.round(elapsed, 9)))
+    p = len(form.variables)
     in_mean = int(np.isin(kinds, _MEAN_KINDS).sum())
     in_cov = len(kinds) - in_mean - int((kinds == "rho").sum())
     absorbed = p * waves if form.time_effects else 0

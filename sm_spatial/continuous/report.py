@@ -56,9 +56,9 @@ def tables(spec: Spec, frame: pd.DataFrame, alpha: float) -> list[Table]:
     """A summary frame, in sections."""
     kinds = [parameter.kind for parameter in spec.form.parameters]
     return [
-        wald_table(frame[rows], alpha, title)
+        wald_table(frame[np.isin(kinds, wanted)], alpha, title)
         for title, wanted in _SECTIONS.items()
-        if (rows := np.isin(kinds, wanted)).any()
+        if np.isin(kinds, wanted).any()
     ]
 
 
@@ -119,22 +119,27 @@ def notes(spec: Spec, fit: Fit) -> list[str]:
         lines.append("Units enter at different times; each starts at its first row.")
     if form.has_rho:
         lines.append("Covariances are those before the spatial filter.")
-    if unobserved := len(spec.units) - len(spec.keys.entities):
+    unobserved = len(spec.units) - len(spec.keys.entities)
+    if unobserved:
         lines.append(f"{unobserved} unit(s) of the weights are unobserved.")
     return lines
 
 
 def warn_of_doubts(spec: Spec, fit: Fit, intervals: FloatArray) -> None:
     """The warnings that an optimum calls for; ``intervals`` are in the data's units."""
-    form, free, spectrum = spec.form, spec.free, spec.spectrum
-    names, system = np.array(form.names), form.system(fit.params)
+    form = spec.form
+    free = spec.free
+    spectrum = spec.spectrum
+    names = np.array(form.names)
+    system = form.system(fit.params)
     if not fit.converged:
         warn(
             ConvergenceWarning,
             f"the optimiser stopped after {fit.iterations} iterations without reaching "
             "a maximum; raise maxiter, give start_params, or simplify the model",
         )
-    units, count = len(spec.keys.entities), int(free.sum())
+    units = len(spec.keys.entities)
+    count = int(free.sum())
     if spec.group_codes is not None:
         # Each further group's effects use up one unit.
         units -= len(np.unique(spec.group_codes[:units])) - 1
@@ -180,7 +185,8 @@ def _warn_of_fast_drift(drift: FloatArray, intervals: FloatArray) -> None:
             "waves, so any faster rate fits as well; no continuous-time AR(1) gives a zero "
             "or negative autocorrelation",
         )
-    spacing, frequency = grid_spacing(intervals), np.abs(roots.imag).max()
+    spacing = grid_spacing(intervals)
+    frequency = np.abs(roots.imag).max()
     if frequency * spacing > 0.8 * np.pi:
         warn(
             IdentificationWarning,

@@ -107,7 +107,8 @@ class CTStateSpaceResults(TrajectoryResults):
 
     def _profiled(self, params: Any) -> dict[str, int]:
         """The names and places of the parameters that are asked for."""
-        parameters, free = list(enumerate(self._form.parameters)), self._spec.free
+        parameters = list(enumerate(self._form.parameters))
+        free = self._spec.free
         if params is None:
             return {
                 p.name: i
@@ -119,7 +120,8 @@ class CTStateSpaceResults(TrajectoryResults):
         names = check_names(given, "params", self._form.names)
         if not names:
             raise ValueError("params is empty")
-        if fixed := [name for name in names if name in self._spec.fixed]:
+        fixed = [name for name in names if name in self._spec.fixed]
+        if fixed:
             raise ValueError(f"{list_some(fixed)} is fixed, and so has no interval")
         return {name: self._form.names.index(name) for name in names}
 
@@ -192,7 +194,8 @@ class CTStateSpaceResults(TrajectoryResults):
                 f"fit's {self.llf:.3f}, so the fit is no global maximum and the intervals are "
                 "too wide; refit with other start_params",
             )
-        if doubtful := [name for name, i in places.items() if i in profile.doubtful]:
+        doubtful = [name for name, i in places.items() if i in profile.doubtful]
+        if doubtful:
             warn(
                 ConvergenceWarning,
                 f"the profile of {list_some(doubtful)} jumps at a limit, where the refits "
@@ -222,14 +225,16 @@ class CTStateSpaceResults(TrajectoryResults):
                 f"restricted must be a fitted CTStateSpace; got {type(other).__name__}"
             )
         check_nested(self, other)
-        stat, names = 2 * (self.llf - other.llf), set(other._spec.param_names)
+        stat = 2 * (self.llf - other.llf)
+        names = set(other._spec.param_names)
         if stat < -1e-4:
             warn(
                 ConvergenceWarning,
                 "the restricted model fits better, so this fit is no global maximum; refit "
                 "with start_params=restricted.params",
             )
-        fixed, theirs = self._spec.fixed, other._spec.fixed
+        fixed = self._spec.fixed
+        theirs = other._spec.fixed
         zeroed = [
             p.name
             for p in self._form.parameters

@@ -149,12 +149,15 @@ class Spec(BaseSpec):
             raise ValueError(
                 f"params must have {len(self.fixed_values)} values; got shape {values.shape}"
             )
-        names, fixed = np.array(self.param_names), ~self.free
-        if not (finite := np.isfinite(values)).all():
+        names = np.array(self.param_names)
+        fixed = ~self.free
+        finite = np.isfinite(values)
+        if not finite.all():
             raise ValueError(
                 f"params has no finite value for {list_some(names[~finite])}"
             )
-        if (moved := fixed & ~np.isclose(values, self.fixed_values, 1e-12, 0)).any():
+        moved = fixed & ~np.isclose(values, self.fixed_values, 1e-12, 0)
+        if moved.any():
             raise ValueError(
                 f"params changes {list_some(names[moved])}, which is fixed"
             )
@@ -289,7 +292,8 @@ def _check_weights(
             f"rho is fixed at {rho:g}, outside its interval "
             "({:.6g}, {:.6g})".format(*spectrum.bounds)
         )
-    if doubt := scaling_doubt(weights):
+    doubt = scaling_doubt(weights)
+    if doubt:
         warn(WeightsWarning, doubt)
     return 1 / (spectrum.radius or spectrum.radius_bound)
 
@@ -321,7 +325,8 @@ def _read_states(variables: list[str], indicators: Any) -> dict[str, list[int]]:
         names = check_names(columns, f"indicators[{state!r}]", variables)
         if not names:
             raise ValueError(f"the state {show(state)} has no indicator")
-        if twice := taken.intersection(names):
+        twice = taken.intersection(names)
+        if twice:
             raise ValueError(
                 f"{list_some(sorted(twice))} indicates more than one state"
             )
@@ -411,7 +416,8 @@ def read_values(form: Form, given: Any, role: str) -> FloatArray:
                 f"{role} names {show(name)}, which the model does not have; its parameters "
                 f"are {list_some(form.names, 60)}"
             )
-        i, number = place[name], check_float(value, f"{role}[{name!r}]")
+        i = place[name]
+        number = check_float(value, f"{role}[{name!r}]")
         parameter = form.parameters[i]
         if values[i] != number and not np.isnan(values[i]):
             raise ValueError(f"{role} gives {show(parameter.name)} two values")

@@ -112,7 +112,8 @@ def simulate_continuous_panel(
     values = np.where(
         np.isnan(values), [_TABLE[n][column] for n in _FORM.names], values
     )
-    system, waves = _FORM.system(values), np.asarray(times)
+    system = _FORM.system(values)
+    waves = np.asarray(times)
     if not (waves.ndim == 1 and waves.size and (np.diff(waves) > 0).all()):
         raise ValueError(f"times must be increasing numbers; got {times!r}")
     for cov in (system.diffusion, system.initial_cov):

@@ -1,8 +1,9 @@
 """Beside OpenMx, statsmodels' stacked filter and SuperLU.
 
-python -m tests.benchmarks.continuous [--large] [--growth]
+python -m tests.benchmarks.continuous [--large] [--growth] [--groups]
 
---large adds 100,000 units, and --growth tenfold units, waves and inputs in turn.
+--large adds 100,000 units, and --growth tenfold units, waves and inputs in turn. --groups
+times only the effects by group, and what method="shocks" adds.
 """
 
 import sys
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import splu
+from scipy.spatial import KDTree
 
 import sm_spatial as sms
 from tests.benchmarks.harness import (
@@ -59,6 +61,94 @@ fit <- mxRun(model, silent = TRUE)
 finish(seconds = best_time(function() mxRun(model, silent = TRUE), 5),
        deviance = fit$output$minimum)
 """
+
+# The same model for units with their own times: each interval is a definition variable.
+PEER_OWN_TIMES = """
+suppressMessages(library(OpenMx))
+mxOption(NULL, "Number of Threads", 1)
+wave <- function(t) paste0(c("y1_", "y2_"), t)
+cells <- function(name, t, r, c) sprintf("%s%d[%d,%d]", name, t, r, c)
+algebra <- function(text, name, t)
+  mxAlgebraFromString(gsub("#", t, text), name = paste0(name, t))
+parts <- list(
+  mxPath(wave(0), arrows = 2, connect = "unique.pairs", values = c(1, 0, 1)),
+  mxPath("one", wave(0), values = 0))
+for (t in 1:3) parts <- c(parts, list(
+  mxMatrix("Full", 1, 1, FALSE, labels = paste0("data.h", t), name = paste0("gap", t)),
+  algebra("expm(D %x% gap#)", "Fd", t),
+  algebra("solve(D) %*% (Fd# - I2) %*% b", "bd", t),
+  algebra("P - Fd# %*% P %*% t(Fd#)", "Wd", t),
+  mxPath(wave(t - 1), wave(t), connect = "all.pairs", free = FALSE,
+         labels = cells("Fd", t, c(1, 2, 1, 2), c(1, 1, 2, 2))),
+  mxPath(wave(t), arrows = 2, connect = "unique.pairs", free = FALSE,
+         labels = cells("Wd", t, c(1, 2, 2), c(1, 1, 2))),
+  mxPath("one", wave(t), free = FALSE, labels = cells("bd", t, 1:2, 1))))
+model <- mxModel(
+  "ct", type = "RAM", manifestVars = unlist(lapply(0:3, wave)), parts,
+  mxMatrix("Full", 2, 2, TRUE, c(-1, 0, 0, -1), name = "D"),
+  mxMatrix("Full", 2, 1, TRUE, 0, name = "b"),
+  mxMatrix("Lower", 2, 2, TRUE, c(1, 0, 1), name = "G"),
+  mxMatrix("Iden", 2, name = "I2"),
+  mxAlgebra(-solve(D %x% I2 + I2 %x% D) %*% cvectorize(G %*% t(G)), name = "p"),
+  mxAlgebra(cbind(p[1:2, 1], p[3:4, 1]), name = "P"),
+  mxData(d, "raw"))
+fit <- mxRun(model, silent = TRUE)
+finish(seconds = best_time(function() mxRun(model, silent = TRUE), 2),
+       deviance = fit$output$minimum)
+"""
+
+
+def own_times(n=100):
+    """Four waves, at intervals that differ for every unit."""
+    rng = np.random.default_rng(0)
+    truth = oracle.matrices(
+        sms.datasets.simulate_continuous_panel(3)[0].attrs["params"]
+    )
+    gaps = rng.uniform(0.5, 1.5, (n, 3))
+    y = rng.normal(size=(n, 4, 2))
+    for unit, t in np.ndindex(gaps.shape):
+        transition, _, noise = oracle.exact_step(
+            truth.drift[:2, :2], truth.diffusion[:2, :2], gaps[unit, t]
+        )
+        y[unit, t + 1] = rng.multivariate_normal(transition @ y[unit, t], noise)
+    data = pd.DataFrame(y.reshape(-1, 2), columns=["y1", "y2"])
+    data["unit"] = np.repeat(np.arange(n), 4)
+    data["time"] = np.column_stack([np.zeros(n), gaps.cumsum(axis=1)]).ravel()
+    names = [f"y{j}_{t}" for t in range(4) for j in (1, 2)] + ["h1", "h2", "h3"]
+    wide = pd.DataFrame(np.hstack([y.reshape(n, -1), gaps]), columns=names)
+    peer = run_r(PEER_OWN_TIMES, d=wide)
+    assert abs(-2 * model_of(data, "y1 + y2 ~ 1").fit().llf - peer["deviance"]) < 1e-3
+    ours = best_time(lambda: model_of(data, "y1 + y2 ~ 1").fit())
+    report_speedup("Units' own times, against OpenMx", ours, peer["seconds"], 50)
+
+
+def grouped_fit_time(n, n_groups, effects, missing, method):
+    """CPU seconds of a robust fit of eight waves, on a map cut into compact groups."""
+    data, weights = spatial_panel(n, 8, False, missing)
+    # These are the points of the map.
+    points = np.random.default_rng(0).random((n, 2))
+    data["group"] = KDTree(points[:n_groups]).query(points)[1][data.unit]
+    weights = sms.SpatialWeights(weights.sparse, ids=weights.ids)
+
+    def fit():
+        model = spatial_model(data, weights, False, time_effects=effects)
+        assert model.fit(method=method, cov_type="robust").converged
+
+    return cpu_time(fit)
+
+
+def groups():
+    for n, n_groups, missing in [(3100, 49, 0), (3100, 49, 0.02), (25_000, 100, 0)]:
+        name = f"{n:,} units in {n_groups} groups, {missing:.0%} missing"
+        plain = grouped_fit_time(n, n_groups, True, missing, "ml")
+        shocks = grouped_fit_time(n, n_groups, True, missing, "shocks")
+        seconds, peak = in_new_process(
+            grouped_fit_time, n, n_groups, "group", missing, "shocks"
+        )
+        detail = f"{seconds:.3g} s, {shocks:.3g} s with time_effects=True"
+        report(name, seconds / shocks, at_most=4, detail=detail)
+        report("  its peak", peak, at_most=2, unit=" GB")
+        report("  shocks against ml", shocks / plain, at_most=1.5)
 
 
 def spatial_model(data, weights, noisy=True, formula="y1 + y2 ~ u1 + u2", **options):
@@ -154,6 +244,7 @@ def main(n=439):
     # Our times include building the model; the peers' do not.
     ours = best_time(lambda: model_of(data, "y1 + y2 ~ 1").fit())
     report_speedup("Fit without weights, against OpenMx", ours, peer["seconds"], 2)
+    own_times()
 
     data, weights = spatial_panel(n)
     model, params = spatial_model(data, weights), pd.Series(data.attrs["params"])
@@ -186,7 +277,10 @@ def large(n=100_000):
 
 
 if __name__ == "__main__":
-    main()
+    if "--groups" in sys.argv:
+        groups()
+    else:
+        main()
     if "--large" in sys.argv:
         large()
     if "--growth" in sys.argv:

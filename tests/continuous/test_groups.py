@@ -173,7 +173,7 @@ def test_the_sandwich_of_groups_without_weights():
 
     def each(values):
         params = dict(zip(model.param_names, values, strict=True))
-        exact = oracle.matrices(params, ["y2"], [], stationary=True)
+        exact = oracle.matrices(params, ["y2"], stationary=True)
         cov = oracle.dense(exact, data[data.unit == 0])[1]
         squares = (rows * np.linalg.solve(cov, rows.T).T).sum(axis=1)
         return -(squares + np.linalg.slogdet(cov)[1]) / 2

@@ -309,10 +309,12 @@ def test_uneven_times_find_a_fast_cycle():
 
 
 def test_nearly_even_times_keep_a_slow_cycle_and_warn_of_its_alias():
-    model = cycles(1, 0.002, 1)
+    model = cycles(4, 0.02, 0)
     with pytest.warns(sms.IdentificationWarning, match="fits a little better"):
         res = model.fit()
-    assert res.params["drift.y.z"] == pytest.approx(1, abs=0.15)
+    assert res.params["drift.y.z"] == pytest.approx(4 - 2 * np.pi, abs=0.15)
+    fast = model.fit({"drift.y.z": 4, "drift.z.y": -4})
+    assert 0 < 2 * (fast.llf - res.llf) < 10.83
 
 
 def test_singular_random_intercepts_get_a_note_and_no_warning():

@@ -117,9 +117,9 @@ def test_a_poor_table_is_caught_by_the_exact_evaluation(monkeypatch):
     data = panel(weights, rho=0.7, **{"diffusion.y1.y1": 0.6, "initial_cov.y1.y1": 0.6})
     res = fit(data, weights)
     limits = res.profile_conf_int(params="drift.y1.y1")
-    monkeypatch.setattr(search, "FINE", table.Grade(0.3, 3, 1))
+    monkeypatch.setattr(search, "FINE", table.Resolution(0.3, 3, 1))
     monkeypatch.setattr(
-        "sm_spatial.continuous.core.profile.WIDE", table.Grade(0.4, 3, 1)
+        "sm_spatial.continuous.core.profile.FOR_PROFILES", table.Resolution(0.4, 3, 1)
     )
     assert_same_fit(fit(data, weights), res)
     assert_allclose(res.profile_conf_int(params="drift.y1.y1"), limits, atol=1e-3)

@@ -1,4 +1,17 @@
-"""The exact discrete model and the Kalman filter, each with its reverse-mode derivative."""
+"""The exact discrete model and the Kalman filter, each with its reverse-mode derivative.
+
+Symbols are those of `system.py`, with m states, k inputs and p variables. On a short step h,
+
+    F = sum_j (A h)^j / j!,    G = h sum_j (A h)^j B / (j + 1)!,    W = sum_j q_j,
+
+with q_0 = Q h and q_j = h (A q_(j-1) + q_(j-1) A') / (j + 1). A step is doubled by
+W <- W + F W F', G <- G + F G and F <- F F: scaling and squaring (Moler and Van Loan 2003).
+
+The filter takes one cell at a time (Koopman and Durbin 2000). For the loadings z, the state
+a and its covariance P, the innovation v has the variance f = z'Pz + theta. The gain P z / f
+updates a and P, and the deviance gains log f + v^2 / f. A group here is a batch of units
+that share their intervals and holes, and so P.
+"""
 
 import numpy as np
 
@@ -35,7 +48,7 @@ cdef class Discretization:
     """
 
     cdef size m, k, width
-    cdef double reach
+    cdef double short_step
     cdef const double[::1] intervals
     cdef double[:, ::1] drift, series, levels
     cdef double[::1] work
@@ -65,12 +78,12 @@ cdef class Discretization:
             if not 0 <= intervals[i] < INFINITY:
                 raise ValueError("intervals must be finite and not negative")
             longest = max(longest, intervals[i])
-        self.reach = 0.25 / norm if norm * longest > 0.25 else longest or 1.0
-        while longest > self.reach:
+        self.short_step = 0.25 / norm if norm * longest > 0.25 else longest or 1.0
+        while longest > self.short_step:
             longest /= 2
             depth += 1
         self.m, self.k, self.width, self.intervals = m, k, m * (2 * m + k), intervals
-        self.drift = np.multiply(drift, self.reach)
+        self.drift = np.multiply(drift, self.short_step)
         self.series = np.zeros((TERMS, self.width))
         self.levels = np.empty((depth, self.width))
         self.work = np.empty(2 * (self.width + m * m))
@@ -78,14 +91,14 @@ cdef class Discretization:
             self.expand(&effects[0, 0], &diffusion[0, 0])
 
     cdef void expand(self, const double* effects, const double* diffusion) noexcept nogil:
-        """Term j holds the coefficients of (h / reach)^(j + 1); F also starts from I."""
+        """Term j holds the coefficients of (h / short_step)^(j + 1); F also starts from I."""
         cdef size m = self.m, k = self.k, g = m * m, w = m * (m + k), j
         cdef const double* a = &self.drift[0, 0]
         cdef double* old
         cdef double* new = &self.series[0, 0]
         assign(g, a, new)
-        add_scaled(m * k, self.reach, effects, new + g)
-        add_scaled(g, self.reach, diffusion, new + w)
+        add_scaled(m * k, self.short_step, effects, new + g)
+        add_scaled(g, self.short_step, diffusion, new + w)
         for j in range(1, TERMS):
             old, new = new, &self.series[j, 0]
             add_ab(m, m, m, 1.0 / (j + 1), a, old, new)
@@ -93,17 +106,17 @@ cdef class Discretization:
             add_ab(m, m, m, 2.0 / (j + 1), a, old + w, new + w)
             symmetrize(m, new + w)
 
-    cdef size climb(self, double interval, double* fraction) noexcept nogil:
+    cdef size double_up(self, double interval, double* fraction) noexcept nogil:
         """Fill `levels` with the steps of h / 2^s, ..., h, and return s."""
         cdef size m = self.m, k = self.k, g = m * m, w = m * (m + k), depth = 0, i, j
         cdef double* old
         cdef double* new = &self.levels[0, 0]
         cdef double* product = &self.work[0]
         cdef double x
-        while interval > self.reach:
+        while interval > self.short_step:
             interval /= 2
             depth += 1
-        x = fraction[0] = interval / self.reach
+        x = fraction[0] = interval / self.short_step
         clear(self.width, new)
         for j in range(TERMS - 1, -1, -1):
             old = &self.series[j, 0]
@@ -134,7 +147,7 @@ cdef class Discretization:
         self.check(steps)
         with nogil:
             for i in range(steps.shape[0]):
-                depth = self.climb(self.intervals[i], &fraction)
+                depth = self.double_up(self.intervals[i], &fraction)
                 assign(self.width, &self.levels[depth, 0], &steps[i, 0])
 
     def pull_back(self, const double[:, ::1] slopes not None):
@@ -149,25 +162,28 @@ cdef class Discretization:
         cdef double* new
         with nogil:
             for i in range(slopes.shape[0]):
-                self.descend(self.intervals[i], &slopes[i, 0], &by_term[0, 0])
+                self.pull_back_doubling(self.intervals[i], &slopes[i, 0], &by_term[0, 0])
             for j in range(TERMS - 1, 0, -1):
                 old, new = &self.series[j - 1, 0], &by_term[j, 0]
                 symmetrize(m, new + w)
-                add_abt(m, m, m, self.reach / (j + 1), new, old, &out[0])
-                add_abt(m, m, k, self.reach / (j + 1), new + g, old + g, &out[0])
-                add_ab(m, m, m, 2 * self.reach / (j + 1), new + w, old + w, &out[0])
+                add_abt(m, m, m, self.short_step / (j + 1), new, old, &out[0])
+                add_abt(m, m, k, self.short_step / (j + 1), new + g, old + g, &out[0])
+                add_ab(m, m, m, 2 * self.short_step / (j + 1), new + w, old + w, &out[0])
                 old = &by_term[j - 1, 0]
                 add_atb(m, m, m, 1.0 / (j + 1), a, new, old)
                 add_atb(m, k, m, 1.0 / (j + 1), a, new + g, old + g)
                 add_atb(m, m, m, 2.0 / (j + 1), a, new + w, old + w)
-            add_scaled(self.width, self.reach, &by_term[0, 0], &out[0])
+            add_scaled(self.width, self.short_step, &by_term[0, 0], &out[0])
             symmetrize(m, &out[w])
         return result
 
-    cdef void descend(self, double interval, const double* slope, double* by_term) noexcept nogil:
+    cdef void pull_back_doubling(
+        self, double interval, const double* slope, double* by_term
+    ) noexcept nogil:
+        """Add the derivatives by the series' terms, from those by one interval's step."""
         cdef size m = self.m, k = self.k, g = m * m, w = m * (m + k), j
         cdef double fraction, power = 1
-        cdef size depth = self.climb(interval, &fraction)
+        cdef size depth = self.double_up(interval, &fraction)
         cdef double* product = &self.work[0]
         cdef double* upper = product + g
         cdef double* lower = upper + self.width
@@ -232,6 +248,7 @@ cdef double forward(Pass* job) noexcept nogil:
         step = job.steps + job.step_of[t] * m * (2 * m + k)
         data, a = job.data + t * rows * (p + k), job.states + t * rows * m
         cov = job.covariances + t * p * g
+        # Predict: a <- F a + G u, and P <- F P F' + W.
         clear(rows * m, a)
         add_strided(rows, m, k, 1, data + p, p + k, 1, step + g, 1, k, a)
         assign(g, step + m * (m + k), cov)
@@ -250,6 +267,7 @@ cdef double forward(Pass* job) noexcept nogil:
                 continue
             z, gain = job.measurement + j * m, job.gains + cell * m
             offset = job.measurement[p * m + j]
+            # Update: f = z'Pz + theta, gain = P z / f, P <- P - gain z'P, a <- a + gain v.
             clear(m, product)
             add_ab(m, 1, m, 1, cov, z, product)
             variance = dot(m, z, product) + job.measurement[p * m + p + j]
@@ -299,6 +317,7 @@ cdef void backward(Pass* job) noexcept nogil:
         if t < job.waves - 1:
             step = job.steps + job.step_of[t + 1] * width
             slope = job.by_steps + job.step_of[t + 1] * width
+            # Step back: r <- F'r and N <- F'NF; a becomes the smoothed state, a + P r.
             r, r_next = r_next, r
             clear(rows * m, r)
             add_ab(rows, m, m, 1, r_next, step, r)
@@ -321,6 +340,7 @@ cdef void backward(Pass* job) noexcept nogil:
                 continue
             z, gain = job.measurement + j * m, job.gains + cell * m
             slope = job.by_measurement
+            # The smoothing error is e = v / f - gain'r, with variance d = 1 / f + gain'N gain.
             clear(m, nk)
             add_ab(m, 1, m, 1, n, gain, nk)
             d = job.precisions[cell] + dot(m, gain, nk)

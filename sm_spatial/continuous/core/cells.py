@@ -1,7 +1,12 @@
-"""Integrate missing cells and period effects out of a complete panel's precision.
+"""Integrate missing cells and period effects out of a complete panel's precision O.
 
-Both are regressors with a flat prior: a dummy for each missing cell, and one for each
-wave and variable. Each block adds its log-determinant to the deviance.
+Both are regressors with a flat prior (Harville 1974): a dummy for each missing cell, in E,
+and one for each wave and variable, in X. The missing cells add log|E'OE| to the deviance.
+The effects then add the log-determinant of the Schur complement
+
+    X'OX - X'OE inv(E'OE) E'OX,
+
+less log|X'X| over the observed cells. In the code E'OX is ``edge``, and X'OX ``corner``.
 """
 
 from abc import ABC, abstractmethod
@@ -116,16 +121,17 @@ class Precision(ABC):
     @cached_property
     def border(self) -> Border:
         """See :class:`Border`."""
-        (edge, corner), kept = self._with_constants(), self.cells.counts > 0
-        reach = self._solve_missing(edge) if len(edge) else edge
+        edge, corner = self._with_constants()
+        kept = self.cells.counts > 0
+        solved = self._solve_missing(edge) if len(edge) else edge
         try:
-            factor = np.linalg.cholesky((corner - edge.T @ reach)[np.ix_(kept, kept)])
+            factor = np.linalg.cholesky((corner - edge.T @ solved)[np.ix_(kept, kept)])
         except np.linalg.LinAlgError as error:
             raise InadmissibleError("the period effects have no variance") from error
         root = np.zeros((len(kept), len(factor)))
         root[kept] = linalg.lapack.dtrtri(factor, lower=True)[0].T
         logdet = np.log(factor.diagonal() ** 2 / self.cells.counts[kept]).sum()
-        return Border(root, reach @ root, float(logdet))
+        return Border(root, solved @ root, float(logdet))
 
     def fill(self, resid: FloatArray) -> FloatArray:
         """Put each missing residual at its conditional mean, and remove any groups' effects."""

@@ -2,6 +2,8 @@
 
 Covariance matrices are Cholesky factors with a free sign on the diagonal, and error
 variances are standard deviations, so that a singular optimum is an ordinary point.
+This is the Cholesky parametrisation of Pinheiro and Bates (1996). Every other entry of the
+system is linear in the coordinates x.
 """
 
 import numpy as np
@@ -49,7 +51,8 @@ class CovarianceBlock:
         rows, columns = np.tril_indices(len(order))
         found = coordinate[self.cells[rows, columns]]
         free = found >= 0
-        self._free, self.coordinates = (rows[free], columns[free]), found[free]
+        self._free = (rows[free], columns[free])
+        self.coordinates = found[free]
         self._fixed = list(zip(rows[~free], columns[~free], strict=True))
 
     def factor(self, x: FloatArray) -> FloatArray:
@@ -99,14 +102,16 @@ class Coordinates:
 
     def __init__(self, standardizer: Standardizer, fixed: FloatArray) -> None:
         form = self.form = standardizer.form
-        self.standardizer, self.is_free = standardizer, np.isnan(fixed)
+        self.standardizer = standardizer
+        self.is_free = np.isnan(fixed)
         self._places = places = form.places[self.is_free]
         base = standardizer.system(np.nan_to_num(fixed)).values
         coordinate = np.full(len(base), -1)
         index = np.arange(len(places))
         coordinate[places] = coordinate[form.mirrors[self.is_free]] = index
 
-        cells, n = form.cells, form.n
+        cells = form.cells
+        n = form.n
         first = 0 if form.initial == "free" else n
         matrices = [cells.diffusion[:n, :n], cells.initial_cov[first:, first:]]
         matrices += [cells.error_var[j : j + 1, None] for j in form.noisy]
@@ -115,7 +120,8 @@ class Coordinates:
 
         # A fixed intercept moves, once centred, with the free slopes of its equation.
         self._linear = standardizer.shift[:, places]
-        self._linear[places], base[places] = 0, 0
+        self._linear[places] = 0
+        base[places] = 0
         self._linear[places, index] = 1
         self._linear[-1] *= standardizer.scaling.rho_scale
         self._base = base
@@ -149,7 +155,8 @@ class Coordinates:
 
     def jacobian(self, x: FloatArray) -> FloatArray:
         """Derivatives of the rescaled, uncentred parameters by the coordinates."""
-        roots, shift = self.decode(x)[1], self.standardizer.shift
+        roots = self.decode(x)[1]
+        shift = self.standardizer.shift
         rows = (np.eye(len(shift)) - shift)[self.form.places]
         jacobian = np.array([self.pull_back(roots, row) for row in rows])
         return jacobian * self.is_free[:, None]

@@ -1,4 +1,11 @@
-"""Maximum likelihood: the confirmed optimum, and its covariance."""
+"""Maximum likelihood: the confirmed optimum, and its covariance.
+
+The search's best end is finished by Newton steps. With H the Hessian of the deviance by the
+optimiser's coordinates, their covariance is 2 inv(H), or White's (1982) inv(H) J inv(H) with
+the J of ``robust``. The delta method carries it to the parameters. Under ``"shocks"`` the
+search runs again with rho held at the estimate of ``shocks``, whose variance enters with
+zeros beside it.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -13,6 +20,7 @@ from sm_spatial.continuous.core.search import End, Objective, Search, Tick, make
 from sm_spatial.continuous.core.shocks import shock_rho
 from sm_spatial.continuous.core.smoother import expected, mean_states, measure
 from sm_spatial.continuous.core.sparse import SparseRoute
+from sm_spatial.continuous.core.starts import Starts
 from sm_spatial.continuous.core.system import System
 from sm_spatial.tools import optimize
 from sm_spatial.tools.optimize import Point
@@ -106,12 +114,14 @@ def _completed(search: Search, x: FloatArray) -> System:
 
 def _confirm(search: Search, end: End) -> tuple[_Optimum, Periods | None]:
     """Confirm the best end by its Hessian, and a table's by one exact evaluation."""
-    problem, maxiter = search.problem, search.maxiter
+    problem = search.problem
+    maxiter = search.maxiter
     best = _finish(end.objective, end.at, end.iterations, maxiter)
     if end.table and search.tables:
         # Steps are cheap here, so follow a flat ridge to its end, often a boundary.
         for _ in range(_RIDGE_ROUNDS):
-            before, best = best.at.value, _resume(end.objective, best, maxiter, 1e-14)
+            before = best.at.value
+            best = _resume(end.objective, best, maxiter, 1e-14)
             if before - best.at.value < 1e-10:
                 break
         system = _completed(search, best.at.x)
@@ -129,23 +139,36 @@ def _confirm(search: Search, end: End) -> tuple[_Optimum, Periods | None]:
     return best, route.periods(_completed(search, best.at.x))
 
 
-def _try_fast_cycle(search: Search, slow: End) -> tuple[End, float | None]:
-    """The end to keep, and the period of a fast cycle that wins by too little."""
+def _try_fast_cycles(search: Search, best: End) -> tuple[End, float | None]:
+    """The end to keep, and the period of a faster cycle that wins by too little."""
     problem = search.problem
-    start = problem.fast_start()
-    fast = start and search.lowest([start])
-    if not fast:
-        return slow, None
-    gain = slow.at.value - fast.at.value
-    if gain > _FAST_MARGIN:
-        return fast, None
-    frequency = np.linalg.eigvals(fast.system.drift).imag.max()
-    # The unit of time is the mean interval. This start can also end at a slow drift.
-    if gain > 1e-3 and frequency > np.pi / 2:
-        return slow, float(
-            2 * np.pi / frequency * problem.standardizer.scaling.time_scale
-        )
-    return slow, None
+    n = problem.form.n
+    starts = Starts(problem.form, problem.centered, problem.spectrum)
+    pairs = starts.pairs()
+    if pairs is None:
+        return best, None
+    period = None
+    for cycle in pairs.cycles():
+        drift = best.system.drift[:n, :n]
+        # A hopeless start costs several times the rest of the fit. With more states than
+        # the two that turn, its misfit may be due to the others.
+        if n == 2 and pairs.misfit(cycle.drift) > pairs.misfit(drift) + _FAST_MARGIN:
+            continue
+        fast = search.lowest([starts.turning(cycle)])
+        if fast is None:
+            continue
+        gain = best.at.value - fast.at.value
+        frequency = np.linalg.eigvals(fast.system.drift).imag.max()
+        # The unit of time is the mean interval. The start can also end at the same cycle.
+        is_faster = frequency > np.linalg.eigvals(drift).imag.max() + np.pi / 4
+        if gain > _FAST_MARGIN:
+            best = fast
+            period = None
+        elif gain > 0 and is_faster:
+            period = float(
+                2 * np.pi / frequency * problem.standardizer.scaling.time_scale
+            )
+    return best, period
 
 
 def _group_effects(problem: Problem, system: System) -> FloatArray:
@@ -258,10 +281,13 @@ def _record(
     )
 
 
-def _refit_at_shock_rho(first: Search, optimum: _Optimum, cov_type: str) -> Fit:
-    """Take rho from the shocks, and maximise over the other parameters."""
+def _refit_at_shock_rho(first: Search, end: End, cov_type: str) -> Fit:
+    """Take rho from the shocks, and maximise over the other parameters.
+
+    The first end only supplies the drift and the variances, so it needs no Hessian.
+    """
     problem = first.problem
-    system = _completed(first, optimum.at.x)
+    system = _completed(first, end.at.x)
     rho, variance = shock_rho(problem, system)
     if np.isnan(rho):
         raise ValueError(
@@ -278,8 +304,8 @@ def _refit_at_shock_rho(first: Search, optimum: _Optimum, cov_type: str) -> Fit:
         fit,
         cov=np.where(unknown | unknown[:, None], np.nan, delta_cov),
         delta_cov=delta_cov,
-        converged=optimum.converged and fit.converged,
-        iterations=optimum.iterations + fit.iterations,
+        converged=end.iterations < first.maxiter and fit.converged,
+        iterations=end.iterations + fit.iterations,
         method="shocks",
         ml_rho=system.rho,
     )
@@ -300,13 +326,12 @@ def estimate(
         search = Search(problem, problem.fixed, tables, maxiter, tick)
         end = search.best(chosen)
         fast_period = None
-        if starts is None:
-            end, fast_period = _try_fast_cycle(search, end)
-        best, periods = _confirm(search, end)
+        if starts is None and problem.may_cycle_fast:
+            end, fast_period = _try_fast_cycles(search, end)
         if method == "shocks":
-            fit = _refit_at_shock_rho(search, best, cov_type)
+            fit = _refit_at_shock_rho(search, end, cov_type)
         else:
-            fit = _record(search, best, periods, cov_type)
+            fit = _record(search, *_confirm(search, end), cov_type)
     finally:
         problem.release()
     return replace(fit, fast_period=fast_period)

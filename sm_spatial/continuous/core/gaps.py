@@ -1,7 +1,15 @@
 """The precision of a panel with missing cells, where it is a Kronecker product.
 
-That is P (x) inv(K) without measurement error, and I (x) inv(K + Theta) without weights.
-Among the missing cells it is then sparse: two are linked only if P links their units.
+That is P (x) inv(K) without measurement error, and I (x) inv(K + Theta) without weights; see
+``waves``. Among the unknowns of ``cells`` it is then sparse: two are linked only if P links
+their units. Let R hold the filled residuals of N units and q cells, and let C, the
+unknowns' covariance, come from a selected inverse. Then B = R'PR + sum_ab C_ab P_ab is the
+expectation of R'PR, and the deviance has the derivatives
+
+    by K:    N inv(K) - inv(K) B inv(K)
+    by rho:  tr(inv(K) dB) - 2 q dlog|S|,    where dB has P's derivative for P.
+
+The route is our own; docs/validation.md lists its tests against a dense likelihood.
 """
 
 from functools import cached_property
@@ -94,8 +102,12 @@ class GapPrecision(Precision):
     def __init__(
         self, links: Links, cells: Cells, spatial: SpatialFilter | None, cov: Covariance
     ) -> None:
-        self.links, self.cells, self.spatial, self.cov = links, cells, spatial, cov
-        q, rho = len(cov.signal), cov.rho
+        self.links = links
+        self.cells = cells
+        self.spatial = spatial
+        self.cov = cov
+        q = len(cov.signal)
+        rho = cov.rho
         self._linked = links.identity - rho * links.linear + rho**2 * links.quadratic
         values = np.zeros(links.pattern.n_values)
         try:
@@ -139,7 +151,8 @@ class GapPrecision(Precision):
         return self._filter_transposed(filtered), slope
 
     def _with_constants(self) -> tuple[FloatArray, FloatArray]:
-        sums, cells = self._row_sums[0], self.cells
+        sums = self._row_sums[0]
+        cells = self.cells
         return sums[cells.unit, None] * self._inverse[
             cells.cell
         ], sums.sum() * self._inverse
@@ -147,7 +160,9 @@ class GapPrecision(Precision):
     @cached_property
     def _unknown_squares(self) -> list[FloatArray]:
         """What the unknowns add to the expectation of R'PR, and to its derivative by rho."""
-        links, cells, q = self.links, self.cells, len(self._inverse)
+        links = self.links
+        cells = self.cells
+        q = len(self._inverse)
         cov = self._factor.selected_inverse[links.places]
         if cells.effects:
             cov += links.products(self.border.spread)
@@ -167,7 +182,8 @@ class GapPrecision(Precision):
 
     def squares(self, resid: FloatArray, gradient: bool) -> tuple[float, Slopes | None]:
         """See :class:`Precision`."""
-        (filtered, lagged), inverse = self._filter(resid), self._inverse
+        filtered, lagged = self._filter(resid)
+        inverse = self._inverse
         weighted = filtered @ inverse
         value = float(np.vdot(weighted, filtered))
         if not gradient:
@@ -186,7 +202,9 @@ class GapPrecision(Precision):
     ) -> tuple[FloatArray, FloatArray]:
         """See :class:`Precision`."""
         assert self.spatial is not None
-        links, cells, network = self.links, self.cells, Network(self.spatial.spectrum)
+        links = self.links
+        cells = self.cells
+        network = Network(self.spatial.spectrum)
         outer = network.factor(network.values(self.cov.rho), 1.0).inverse_diagonal()
         loads = cross @ self._inverse
         variances = np.outer(outer, prior - (loads * cross).sum(axis=1))

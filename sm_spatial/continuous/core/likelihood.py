@@ -1,8 +1,16 @@
 """The exact likelihood by the Kalman filter, and what all routes to it share.
 
 A route is called with a system, and returns the deviance (-2 log-likelihood, without
-its constant) and, on request, its gradient. With period effects it is that of the
-contrasts among each wave's cells, so that the effects are integrated out.
+its constant) and, on request, its gradient. A name ``by_x`` is the derivative by x.
+
+Let X have a row for each of N units, with its q cells and its inputs, and S = I - rho W.
+Without measurement error the rows of S X are independent (Oud, Folmer, Patuelli and
+Nijkamp), so
+
+    deviance = the filter's deviance of the rows of S X - 2 q log|S|.
+
+Period effects are integrated out, as in Patterson and Thompson (1971). With e = S 1, the
+rows lose their regression on e and count as N - 1 units, and q log(e'e / N) is added.
 """
 
 from functools import cached_property
@@ -48,7 +56,8 @@ class SpatialFilter:
     def __init__(self, spectrum: Spectrum, rho: float) -> None:
         if not spectrum.admits(rho):
             raise InadmissibleError("rho is outside its interval")
-        self.spectrum, self.rho = spectrum, rho
+        self.spectrum = spectrum
+        self.rho = rho
 
     def at(self, rho: float) -> "SpatialFilter":
         """The filter at ``rho``; this one, with its factor, if rho has not moved."""
@@ -121,9 +130,12 @@ class FilterRoute:
         spectrum: Spectrum | None = None,
         effects: bool = False,
     ) -> None:
-        batches, own = Batches(data), filter_columns(data)
-        self._intervals, self._effects = batches.intervals, effects
-        self._size, self._p = int(batches.sizes.sum()), data.endog.shape[1]
+        batches = Batches(data)
+        own = filter_columns(data)
+        self._intervals = batches.intervals
+        self._effects = effects
+        self._size = int(batches.sizes.sum())
+        self._p = data.endog.shape[1]
         self._step_of = data.steps[1][: batches.waves[0]]
         self.spatial = SpatialFilter(spectrum, 0.0) if spectrum else None
         lost = 1 if effects else 0
@@ -135,10 +147,11 @@ class FilterRoute:
             self._kalman, self._own = batches.compress(own, lost)
 
     def _columns(self, rho: float) -> FloatArray:
+        """S X, compressed."""
         return self._own - rho * self._lagged if self.spatial else self._own
 
     def _ones(self, columns: FloatArray) -> FloatArray:
-        """The constant, as the filter and the compression have left it."""
+        """e: the constant, as S and the compression have left it."""
         return columns[: len(columns) // len(self._step_of), self._p]
 
     def _common(self, columns: FloatArray) -> FloatArray:
@@ -149,30 +162,35 @@ class FilterRoute:
     def __call__(self, system: System, gradient: bool = False) -> Evaluation:
         """See :class:`Route`."""
         spatial = self.spatial = self.spatial and self.spatial.at(system.rho)
-        columns, cells = self._columns(system.rho), len(self._step_of) * self._p
-        logdet = -2 * cells * spatial.logdet if spatial else 0.0
+        columns = self._columns(system.rho)
+        n_cells = len(self._step_of) * self._p
+        logdet = -2 * n_cells * spatial.logdet if spatial else 0.0
         if self._effects:
-            ones, common = self._ones(columns), self._common(columns)[:, None]
+            ones = self._ones(columns)
+            common = self._common(columns)[:, None]
             columns = columns - (ones[:, None] * common).reshape(columns.shape)
-            logdet += cells * np.log(ones @ ones / self._size)
+            logdet += n_cells * np.log(ones @ ones / self._size)
         value, by_system, by_columns = run_filter(
             self._kalman, Steps(system, self._intervals), system, columns, gradient
         )
         if by_system and spatial:
             by_rho = (
-                -np.vdot(by_columns, self._lagged) - 2 * cells * spatial.logdet_slope
+                -np.vdot(by_columns, self._lagged) - 2 * n_cells * spatial.logdet_slope
             )
             if self._effects:
+                # e moves with rho too, in the regression and in log(e'e).
                 lagged = self._ones(self._lagged)
                 by_rho += np.vdot(by_columns, lagged[:, None] * common)
-                by_rho -= 2 * cells * (ones @ lagged) / (ones @ ones)
+                by_rho -= 2 * n_cells * (ones @ lagged) / (ones @ ones)
             by_system.values[-1] = by_rho
         return value + logdet, by_system
 
     def periods(self, system: System) -> Periods:
         """The common means of complete data."""
-        columns, count = self._columns(system.rho), len(self._step_of)
-        ones, common = self._ones(columns), self._common(columns)
+        columns = self._columns(system.rho)
+        count = len(self._step_of)
+        ones = self._ones(columns)
+        common = self._common(columns)
         arguments = Steps(system, self._intervals).table, system.measurement, common
         # A group that stands for no unit has only its sum of squares.
         seen, unseen = (
@@ -188,7 +206,8 @@ class ConditionalRoute:
     """A single series, given its first ``head`` rows."""
 
     def __init__(self, data: Observations, head: int) -> None:
-        self._whole, self._head = FilterRoute(data), FilterRoute(data.take(slice(head)))
+        self._whole = FilterRoute(data)
+        self._head = FilterRoute(data.take(slice(head)))
 
     def __call__(self, system: System, gradient: bool = False) -> Evaluation:
         """See :class:`Route`."""

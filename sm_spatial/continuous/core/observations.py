@@ -1,4 +1,4 @@
-"""The data as plain rows, and their grouping for the Kalman filter."""
+"""The data as plain rows, and their batches for the Kalman filter."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -64,7 +64,8 @@ class Observations:
     @cached_property
     def drive(self) -> FloatArray:
         """The inputs behind each row: the previous row's, or its own at the start."""
-        drive = self.exog[np.arange(len(self)) - ~self.is_first]
+        rows = np.arange(len(self))
+        drive = self.exog[np.where(self.is_first, rows, rows - 1)]
         # An unknown input does no harm over an interval of zero.
         instant = ~self.is_first & (np.diff(self.time, prepend=np.nan) == 0)
         drive[instant] = np.nan_to_num(drive[instant])
@@ -117,7 +118,8 @@ class Observations:
         already has follows that one, after an interval of zero.
         """
         old = len(self)
-        units, times = np.r_[self.unit, unit], np.r_[self.time, time]
+        units = np.r_[self.unit, unit]
+        times = np.r_[self.time, time]
         order = np.lexsort((times, units))
         blank = np.full((len(unit), self.endog.shape[1]), np.nan)
         if exog is None:
@@ -144,7 +146,9 @@ class Observations:
 
 def grid_spacing(intervals: FloatArray) -> float:
     """The longest step that divides every interval, or 0 if there is no plain one."""
-    for parts in range(1, 13) if len(intervals) else ():
+    if not len(intervals):
+        return 0.0
+    for parts in range(1, 13):
         counts = intervals * parts / intervals.min()
         if np.abs(counts - np.round(counts)).max() < 0.01:
             return float(intervals.min() / parts)
@@ -181,10 +185,10 @@ class Batches:
             units = np.flatnonzero(lengths == length)
             table = kind[starts[units, None] + np.arange(length)]
             label[units] = length * len(starts) + _label_rows(table)
-        _, leader, batch, self.sizes = np.unique(
+        _, example, batch, self.sizes = np.unique(
             label, return_index=True, return_inverse=True, return_counts=True
         )
-        self.waves = lengths[leader]
+        self.waves = lengths[example]
         self.order = np.lexsort((data.wave, np.repeat(batch, lengths)))
         self.units_in_wave = np.repeat(self.sizes, self.waves)
         leading = self.order[np.cumsum(self.units_in_wave) - self.units_in_wave]

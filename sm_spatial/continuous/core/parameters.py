@@ -1,4 +1,9 @@
-"""Parameter names, their places in the system, and the standardised scale."""
+"""Parameter names, their places in the system, and the standardised scale.
+
+All numerics see responses and inputs with mean 0 and SD 1, and a mean interval of 1. The
+symbols are those of ``system``. If x = c + D x* and u = m + E u*, and h is that interval,
+then A* = h inv(D) A D, B* = h inv(D) B E, and the intercept is h inv(D) (b + A c + B m).
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -90,7 +95,8 @@ class Form:
         return list(self._list())
 
     def _list(self) -> Iterator[Parameter]:
-        cells, n = self.cells, self.n
+        cells = self.cells
+        n = self.n
         states = list(enumerate(self.states))
         inputs = list(enumerate(self.inputs, 1))
         random = [(n + i, self.states[s]) for i, s in enumerate(self.random)]
@@ -104,7 +110,8 @@ class Form:
         ) -> Iterator[Parameter]:
             for count, (i, a) in enumerate(labels):
                 for j, b in labels[count:]:
-                    name, alias = f"{kind}.{a}.{b}", f"{kind}.{b}.{a}"
+                    name = f"{kind}.{a}.{b}"
+                    alias = f"{kind}.{b}.{a}"
                     yield Parameter(
                         kind, name, int(matrix[i, j]), alias, int(matrix[j, i])
                     )
@@ -158,7 +165,8 @@ class Form:
 
     def system(self, params: FloatArray) -> System:
         """Set the parameters among the entries that the model's form fixes."""
-        system, n = System(self.shape), self.n
+        system = System(self.shape)
+        n = self.n
         system.drift[self.random, range(n, self.shape[0])] = 1
         system.loadings[self.markers, range(n)] = 1
         if self.initial == "conditional":
@@ -208,7 +216,8 @@ class Scaling:
         endog = data.endog
         if time_effects:
             endog = endog - data.wave_means(endog, groups)
-        endog_scale, exog_scale = np.nanstd(endog, axis=0), np.nanstd(data.exog, axis=0)
+        endog_scale = np.nanstd(endog, axis=0)
+        exog_scale = np.nanstd(data.exog, axis=0)
         return cls(
             np.zeros(len(endog_scale)) if time_effects else np.nanmean(endog, axis=0),
             np.where(endog_scale > 0, endog_scale, 1.0),
@@ -247,8 +256,10 @@ class Standardizer:
     """
 
     def __init__(self, form: Form, scaling: Scaling) -> None:
-        self.form, self.scaling = form, scaling
-        own, per_time = scaling.endog_scale[form.markers], 1 / scaling.time_scale
+        self.form = form
+        self.scaling = scaling
+        own = scaling.endog_scale[form.markers]
+        per_time = 1 / scaling.time_scale
         self.state_scale = states = np.r_[own, own[form.random] * per_time]
         self.state_center = np.r_[
             scaling.endog_center[form.markers], np.zeros(len(form.random))
@@ -267,8 +278,10 @@ class Standardizer:
         units.values[-1] = 1
         self.param_units = units.values[form.places]
 
-        size, cells = len(units.values), form.cells
-        x, u = self.state_center / states, scaling.exog_center / scaling.exog_scale
+        size = len(units.values)
+        cells = form.cells
+        x = self.state_center / states
+        u = scaling.exog_center / scaling.exog_scale
         self.shift = np.zeros((size, size))
         for level, slopes, center in (
             (cells.effects[:, 0], cells.drift, x),
@@ -305,6 +318,7 @@ class Standardizer:
 
     def score(self, gradient: System) -> FloatArray:
         """A derivative by the standardised system, as one by the parameters."""
-        form, slopes = self.form, gradient.values + gradient.values @ self.shift
+        form = self.form
+        slopes = gradient.values + gradient.values @ self.shift
         across = np.where(form.mirrors == form.places, 0, slopes[form.mirrors])
         return (slopes[form.places] + across) / self.param_units

@@ -2,7 +2,13 @@
 
 Take V with V'(K + Theta)V = I and V'Theta V = diag(s). The columns of the residuals times
 V are then independent, and column j has the precision P inv(E_j), where
-E_j = (1 - s_j) I + s_j P is as sparse as P.
+E_j = (1 - s_j) I + s_j P is as sparse as P; see ``waves`` for the symbols. For N units
+and q rotated columns r_j, complete data have
+
+    deviance = N log|K + Theta| - 2 q log|S| + sum_j (log|E_j| + r_j' P inv(E_j) r_j).
+
+In the code V is ``basis`` and s ``noise_share``. The route is our own; docs/validation.md
+lists its tests against a dense likelihood.
 """
 
 from collections.abc import Iterator
@@ -28,7 +34,8 @@ class Network:
     """The pattern of P, on which it is I - rho * linear + rho^2 * quadratic."""
 
     def __init__(self, spectrum: Spectrum) -> None:
-        self.spectrum, self.size = spectrum, spectrum.size
+        self.spectrum = spectrum
+        self.size = spectrum.size
         self.lag = spectrum.product_form
         self.lag_transposed = self.lag.T
         both = spectrum.matrix + spectrum.matrix.T
@@ -65,7 +72,10 @@ class NoisyPrecision(Precision):
             f"integrating out {len(cells.unit):,} missing cells under weights",
             "drop the emptiest waves, or cut unobserved units from the weights",
         )
-        self.network, self.cells, self.spatial, self.cov = network, cells, spatial, cov
+        self.network = network
+        self.cells = cells
+        self.spatial = spatial
+        self.cov = cov
         self._values = network.values(cov.rho)
         self.noise_share, self.basis, logdet = cov.rotation()
         self.signal_share = 1 - self.noise_share
@@ -86,7 +96,9 @@ class NoisyPrecision(Precision):
 
     def _solve(self, column: int, rhs: FloatArray) -> tuple[FloatArray, ...]:
         """For w = inv(E_j) rhs: w, P w, and minus half the derivative of w'Pw by rho."""
-        network, factor, rho = self.network, self._factors[column], self.spatial.rho
+        network = self.network
+        factor = self._factors[column]
+        rho = self.spatial.rho
         solved = factor.solve(rhs) if factor else rhs
         lagged = network.lag @ solved
         filtered = solved - rho * lagged
@@ -95,7 +107,8 @@ class NoisyPrecision(Precision):
 
     def solve(self, rotated: FloatArray) -> tuple[FloatArray, FloatArray, float]:
         """Apply inv(E_j) and P inv(E_j); also differentiate the quadratic form by rho."""
-        solved, weighted = np.empty_like(rotated), np.empty_like(rotated)
+        solved = np.empty_like(rotated)
+        weighted = np.empty_like(rotated)
         by_rho = 0.0
         for j, share in enumerate(self.signal_share):
             solved[j], weighted[j], slope = self._solve(j, rotated[j])
@@ -134,14 +147,17 @@ class NoisyPrecision(Precision):
         return linalg.cho_solve((self._missing_root, True), rhs, check_finite=False)
 
     def _with_constants(self) -> tuple[FloatArray, FloatArray]:
-        ones, basis = np.ones((len(self.basis), self.cells.size, 1)), self.basis
+        ones = np.ones((len(self.basis), self.cells.size, 1))
+        basis = self.basis
         weighted = self.solve(ones)[1][..., 0].T
         edge = weighted[self.cells.unit] * basis[self.cells.cell]
         return edge @ basis.T, basis * weighted.sum(axis=0) @ basis.T
 
     def _spread(self) -> Iterator[FloatArray]:
         """Rotated residuals whose outer products sum to the covariance of the unknowns."""
-        cells, q, count = self.cells, len(self.basis), len(self._missing_root)
+        cells = self.cells
+        q = len(self.basis)
+        count = len(self._missing_root)
         if not count:
             return
         rows = np.arange(q)[:, None] * cells.size + cells.unit
@@ -170,7 +186,8 @@ class NoisyPrecision(Precision):
         value = float(np.vdot(rotated, weighted))
         if not gradient:
             return value, None
-        solved, weighted = solved[..., 0], weighted[..., 0]
+        solved = solved[..., 0]
+        weighted = weighted[..., 0]
         by_signal, by_error, logdet_by_rho = self._logdet_slopes
         by_cov = Covariance.unrotated(
             self.basis,
@@ -183,7 +200,8 @@ class NoisyPrecision(Precision):
     @cached_property
     def _logdet_slopes(self) -> tuple[FloatArray, FloatArray, float]:
         """Derivatives of the log-determinants by V'KV, by V'Theta V and by rho."""
-        network, q = self.network, len(self.basis)
+        network = self.network
+        q = len(self.basis)
         by_values = 2 * self.spatial.rho * network.quadratic - network.linear
         directions = np.array([network.identity, self._values, by_values])
         traces = np.array(
@@ -192,11 +210,13 @@ class NoisyPrecision(Precision):
                 for factor in self._factors
             ]
         )
-        by_signal, by_error = np.diag(traces[:, 0]), np.diag(traces[:, 1])
+        by_signal = np.diag(traces[:, 0])
+        by_error = np.diag(traces[:, 1])
         by_rho = self.noise_share @ traces[:, 2] - 2 * q * self.spatial.logdet_slope
         for rotated in self._spread():
             solved, weighted, slope = self.solve(rotated)
-            solved, weighted = solved.reshape(q, -1), weighted.reshape(q, -1)
+            solved = solved.reshape(q, -1)
+            weighted = weighted.reshape(q, -1)
             by_signal -= weighted @ solved.T
             by_error -= weighted @ weighted.T
             by_rho += slope

@@ -1,4 +1,9 @@
-"""The usable rows, and the route to their likelihood."""
+"""The usable rows, and the route to their likelihood.
+
+All routes are exact. ``likelihood`` serves independent units and complete spatial data
+without measurement error; ``contrasts`` the same with effects by group; and ``sparse``
+holes or measurement error that tie the units together.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -69,8 +74,11 @@ class Problem:
         groups: IntArray | None = None,
     ) -> None:
         self.groups = groups
-        self.standardizer, self.form = standardizer, standardizer.form
-        self.fixed, self.plain, self.spectrum = fixed, plain, spectrum
+        self.standardizer = standardizer
+        self.form = standardizer.form
+        self.fixed = fixed
+        self.plain = plain
+        self.spectrum = spectrum
         self.given = standardizer.scaling.apply(plain)
         self.data = self.given.on_grid(grid_size) if grid_size else self.given
         self.has_error = bool(self.form.system(fixed).error_var.any())
@@ -116,7 +124,9 @@ class Problem:
     @cached_property
     def route(self) -> FilterRoute | GroupRoute | ConditionalRoute | SparseRoute:
         """The cheapest exact way to one deviance."""
-        data, spectrum, effects = self.centered, self.spectrum, self.form.time_effects
+        data = self.centered
+        spectrum = self.spectrum
+        effects = self.form.time_effects
         if self._head:
             return ConditionalRoute(data, self._head)
         has_gaps = not data.observed.all()
@@ -135,8 +145,8 @@ class Problem:
         return replace(data, endog=endog.reshape(data.endog.shape))
 
     @cached_property
-    def guide(self) -> Route:
-        """A cheap likeness of the route, whose curvature scales the search."""
+    def preconditioner(self) -> Route:
+        """A cheap approximation of the route, whose curvature scales the search."""
         data = self.centered
         if self.form.time_effects:
             return FilterRoute(
@@ -166,12 +176,10 @@ class Problem:
         rest = self.standardizer.params(starts[0])
         return [self.standardizer.system(np.where(np.isnan(given), rest, given))]
 
-    def fast_start(self) -> System | None:
-        """A start for a cycle shorter than two intervals, if the times can show one."""
+    @property
+    def may_cycle_fast(self) -> bool:
+        """Whether the model allows a cycle under two intervals, and the times can show it."""
         n = self.form.n
         intervals = self.data.steps[0]
-        if n < 2 or not len(intervals) or grid_spacing(intervals):
-            return None
-        if not np.isnan(self.fixed[: n * n]).any():
-            return None
-        return Starts(self.form, self.centered, self.spectrum).fast_cycle()
+        has_free_drift = n > 1 and np.isnan(self.fixed[: n * n]).any()
+        return bool(has_free_drift and len(intervals) and not grid_spacing(intervals))

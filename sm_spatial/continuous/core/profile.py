@@ -1,4 +1,10 @@
-"""Profile-likelihood limits: hold one parameter as ``fixed`` does, and refit the rest."""
+"""Profile-likelihood limits: hold one parameter as ``fixed`` does, and refit the rest.
+
+A limit is where the root of the likelihood ratio, sqrt(2 (llf - held llf)), reaches c z,
+for the normal quantile z (Venzon and Moolgavkar 1988). The widening c is 1, or for a robust
+fit the robust standard error over the observed one, if that is larger. The widening is our
+own choice; see docs/studies/continuous.md.
+"""
 
 from dataclasses import replace
 
@@ -7,7 +13,7 @@ import numpy as np
 from sm_spatial.continuous.core.problem import Problem
 from sm_spatial.continuous.core.search import End, Search, make_tables
 from sm_spatial.continuous.core.system import System
-from sm_spatial.continuous.core.table import WIDE
+from sm_spatial.continuous.core.table import FOR_PROFILES
 from sm_spatial.tools.profile import profile_cutoff, profile_limit
 from sm_spatial.tools.typing import FloatArray
 
@@ -16,8 +22,10 @@ _TOLERANCE = 1e-3
 # A root this far from its critical value marks a jump of the profile, not a crossing.
 _JUMP = 0.05
 # This many of a parameter's own sizes away, the data are taken to set no limit.
-_FAR, _FAR_VARIANCE = 50.0, 1e4
-_MAXITER, _ROUNDS = 500, 5
+_FAR = 50.0
+_FAR_VARIANCE = 1e4
+_MAXITER = 500
+_ROUNDS = 5
 
 
 class Profile:
@@ -48,12 +56,14 @@ class Profile:
         fixed: FloatArray,
         alpha: float,
     ) -> None:
-        self._problem, self._params = problem, params
+        self._problem = problem
+        self._params = params
         self._fixed = fixed
         self._llf = self.highest = llf
         self.doubtful: set[int] = set()
         self._quantile = float(np.sqrt(-2 * profile_cutoff(0, alpha)))
-        self._tables, self._defaults = make_tables(problem), problem.starts(None)
+        self._tables = make_tables(problem)
+        self._defaults = problem.starts(None)
         # For the parameter in hand: its critical root, and at each value tried, the root
         # of the ratio and the fit.
         self._index = 0
@@ -64,23 +74,21 @@ class Profile:
         self, value: float, starts: list[System], inverse: FloatArray | None
     ) -> float:
         """Fit from the first admissible start, and keep the better of it and what is known."""
-        problem, fixed = self._problem, self._fixed.copy()
+        problem = self._problem
+        fixed = self._fixed.copy()
         fixed[self._index] = value
         fixed = problem.form.with_zero_covariances(fixed)
         search = Search(problem, fixed, self._tables, _MAXITER, tolerance=1e-7)
-        root, end = (
-            np.inf,
-            next(filter(None, (search.admissible(s, WIDE) for s in starts)), None),
-        )
+        root = np.inf
+        begun = (search.admissible(start, FOR_PROFILES) for start in starts)
+        end = next(filter(None, begun), None)
         if end:
             end = search.descend(
-                end if inverse is None else replace(end, inverse=inverse), WIDE
+                end if inverse is None else replace(end, inverse=inverse), FOR_PROFILES
             )
             llf = problem.to_loglike(end.at.value)
-            self.highest, root = (
-                max(self.highest, llf),
-                np.sqrt(2 * max(self._llf - llf, 0)),
-            )
+            self.highest = max(self.highest, llf)
+            root = np.sqrt(2 * max(self._llf - llf, 0))
         if value not in self._known or root < self._known[value][0]:
             self._known[value] = root, end
         return self._known[value][0]
@@ -101,12 +109,14 @@ class Profile:
     def _table_holds(self, end: End | None) -> bool:
         if not (end and end.table and self._tables):
             return True
-        self._problem.form.complete(system := end.system)
+        system = end.system
+        self._problem.form.complete(system)
         return abs(self._tables.exact(system)[0] - end.at.value) < _TOLERANCE
 
     def _limit(self, end: float, step: float) -> float | None:
         estimate = inside = float(self._params[self._index])
-        self._known, limit = {estimate: (0.0, None)}, None
+        self._known = {estimate: (0.0, None)}
+        limit = None
         for _ in range(_ROUNDS):
             limit = profile_limit(
                 self._height, -self._critical, inside, end, step, 1e-4 * step
@@ -124,9 +134,12 @@ class Profile:
                 return self._limit(end, step)
             if root > self._critical - 2 * _TOLERANCE:
                 break
-            inside, reach = limit, abs(limit - estimate)
+            inside = limit
+            distance = abs(limit - estimate)
             self._known = {
-                v: fit for v, fit in self._known.items() if abs(v - estimate) <= reach
+                v: fit
+                for v, fit in self._known.items()
+                if abs(v - estimate) <= distance
             }
         if limit is not None and abs(root - self._critical) > _JUMP:
             self.doubtful.add(self._index)
@@ -141,25 +154,26 @@ class Profile:
         critical root.
         """
         self._critical = widening * self._quantile
-        problem, self._index, estimate = self._problem, index, self._params[index]
-        parameter, unit = (
-            problem.form.parameters[index],
-            problem.standardizer.param_units[index],
-        )
-        edges, far = (-np.inf, np.inf), _FAR
+        problem = self._problem
+        self._index = index
+        estimate = self._params[index]
+        parameter = problem.form.parameters[index]
+        unit = problem.standardizer.param_units[index]
+        edges = (-np.inf, np.inf)
+        far = _FAR
         if parameter.is_variance:
-            edges, far = (0.0, np.inf), _FAR_VARIANCE
+            edges = (0.0, np.inf)
+            far = _FAR_VARIANCE
         elif parameter.kind == "rho":
             assert problem.spectrum is not None
-            edges, unit = (
-                problem.spectrum.bounds,
-                problem.standardizer.scaling.rho_scale,
-            )
+            edges = problem.spectrum.bounds
+            unit = problem.standardizer.scaling.rho_scale
         size = max(unit, abs(estimate))
         step = min(1.1 * self._quantile * std_err, size) if std_err > 0 else size / 20
-        reach, limits = far * np.fmax(size, std_err), []
+        distance = far * np.fmax(size, std_err)
+        limits = []
         for side, edge in zip((-1, 1), edges, strict=True):
-            end = edge * (1 - 1e-6) if np.isfinite(edge) else estimate + side * reach
+            end = edge * (1 - 1e-6) if np.isfinite(edge) else estimate + side * distance
             limit = (
                 self._limit(float(end), step) if side * (end - estimate) > 0 else None
             )

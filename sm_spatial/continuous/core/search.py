@@ -1,4 +1,10 @@
-"""Descend the deviance: on tables where they serve, and else on the exact route."""
+"""Minimise the deviance by BFGS: on tables where they serve, and else on the exact route.
+
+Each start is descended with exact gradients, from a diagonal first Hessian.
+A table holds only a window of rho, so the descent stops at its edge and goes
+on with a new one. On a grid of spacing h, eigenvalues of the drift that differ by
+2 pi i / h give the same transition, and the slowest of these aliases is kept.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,7 +21,7 @@ from sm_spatial.continuous.core.table import (
     AT_ONE_RHO,
     COARSE,
     FINE,
-    Grade,
+    Resolution,
     TableRoute,
     Tables,
 )
@@ -27,7 +33,7 @@ Tick = Callable[[], object]
 
 # With fewer units, an exact evaluation costs little more than a table's.
 TABLE_UNITS = 100
-# With a larger share of cells missing, filled data are no guide to the optimum.
+# With a larger share of cells missing, filled data say little about the optimum.
 _MOST_FILLED = 0.2
 # How often one descent may move its table before it takes the exact route.
 _MOVES = 15
@@ -82,12 +88,14 @@ def make_tables(
     problem: Problem, fill_at: System | None = None, tick: Tick = _silent
 ) -> Tables | None:
     """Tables, where they pay. Missing cells need a system to fill them."""
-    route, spectrum = problem.route, problem.spectrum
+    route = problem.route
+    spectrum = problem.spectrum
     if not (spectrum and problem.has_error and spectrum.size >= TABLE_UNITS):
         return None
     assert isinstance(route, SparseRoute)
     wide = route.wide
-    if missing := len(route.cells.unit):
+    missing = len(route.cells.unit)
+    if missing:
         if fill_at is None or missing > _MOST_FILLED * wide.endog.size:
             return None
         coordinates = Coordinates(problem.standardizer, problem.fixed)
@@ -120,7 +128,7 @@ class Search:
     fixed : ndarray
         As for :class:`Coordinates`.
     tables : Tables or None
-        Of the data, or of a filled likeness of them.
+        Of the data, or of a copy with its holes filled.
     maxiter : int
         The most iterations from one start.
     tick : callable
@@ -138,9 +146,11 @@ class Search:
         tick: Tick = _silent,
         tolerance: float = 1e-9,
     ) -> None:
-        self.problem, self.tables = problem, tables
+        self.problem = problem
+        self.tables = tables
         self.fixed = fixed
-        self.maxiter, self._tolerance = maxiter, tolerance
+        self.maxiter = maxiter
+        self._tolerance = tolerance
         self.coordinates = Coordinates(problem.standardizer, fixed)
         self.exact = Objective(problem.route, self.coordinates, tick)
         spectrum = problem.spectrum
@@ -153,36 +163,41 @@ class Search:
             # They cost as much as a few factorisations, and make each later log|S| free.
             _ = spectrum.eigenvalues
 
-    def _objective(self, x: FloatArray, grade: Grade | None, lean: float) -> Objective:
-        """On a table of the grade around x, if there is one; else the exact one."""
-        if not (self.tables and grade):
+    def _objective(
+        self, x: FloatArray, resolution: Resolution | None, shift: float
+    ) -> Objective:
+        """On a table of the resolution around x, if there is one; else the exact one."""
+        if not (self.tables and resolution):
             return self.exact
         if not self.coordinates.is_free[-1]:
-            grade, lean = AT_ONE_RHO, 0
-        table = self.tables.around(self.coordinates.rho(x), grade, lean)
+            resolution = AT_ONE_RHO
+            shift = 0
+        table = self.tables.around(self.coordinates.rho(x), resolution, shift)
         return replace(self.exact, route=table) if table else self.exact
 
-    def _scale(self, x: FloatArray) -> FloatArray:
-        """A first inverse Hessian, from the curvature of the guide."""
+    def _first_inverse(self, x: FloatArray) -> FloatArray:
+        """A first inverse Hessian, from the curvature of the preconditioner."""
         if not len(x):
             return np.empty((0, 0))
-        guide = Objective(self.problem.guide, self.coordinates)
-        slopes, steps = guide(x)[1], 1e-6 * np.eye(len(x))
+        cheap = Objective(self.problem.preconditioner, self.coordinates)
+        slopes = cheap(x)[1]
+        steps = 1e-6 * np.eye(len(x))
         diagonal = 1e6 * np.abs(
-            [guide(x + step)[1][i] - slopes[i] for i, step in enumerate(steps)]
+            [cheap(x + step)[1][i] - slopes[i] for i, step in enumerate(steps)]
         )
         usual = max(float(np.median(diagonal)), 1.0)
-        # The guide may know nothing of a parameter, as of rho.
+        # It leaves out the weights, and so has no curvature in rho.
         diagonal = np.where(
             diagonal == 0, 4 * usual, np.maximum(diagonal, 0.05 * usual)
         )
         return np.diag(1 / diagonal)
 
-    def admissible(self, start: System, grade: Grade | None) -> End | None:
+    def admissible(self, start: System, resolution: Resolution | None) -> End | None:
         """The start; fixed values may first need it damped, or its covariances cleared."""
-        n, scale = self.problem.form.n, self.problem.standardizer.scaling.rho_scale
+        n = self.problem.form.n
+        scale = self.problem.standardizer.scaling.rho_scale
         # The moments understate rho.
-        lean = float(np.clip(start.rho / scale, -1, 1)) if grade is COARSE else 0
+        shift = float(np.clip(start.rho / scale, -1, 1)) if resolution is COARSE else 0
         for damping in (0, 0.1, 1, 10):
             system = start.copy()
             if damping:
@@ -191,22 +206,29 @@ class Search:
                 for cov in (system.diffusion, system.initial_cov):
                     cov *= np.eye(len(cov))
             x = self.coordinates.encode(system)
-            objective = self._objective(x, grade, lean)
+            objective = self._objective(x, resolution, shift)
             at = optimize.evaluate(objective, x)
             if np.isfinite(at.value):
                 return End(objective, at, 0, np.empty((0, 0)))
         return None
 
-    def descend(self, end: End, grade: Grade | None) -> End:
+    def descend(self, end: End, resolution: Resolution | None) -> End:
         """Go on by BFGS, moving the table whenever rho runs into its edge."""
-        rho, at, used, lean = self.coordinates.rho, end.at, end.iterations, 0.0
-        objective, inverse = end.objective, end.inverse
+        rho = self.coordinates.rho
+        at = end.at
+        used = end.iterations
+        shift = 0.0
+        objective = end.objective
+        inverse = end.inverse
         if len(inverse) != len(at.x):
-            inverse = self._scale(at.x)
+            inverse = self._first_inverse(at.x)
         for move in range(_MOVES + 1):
             before = objective.route
-            objective = self._objective(at.x, grade if move < _MOVES else None, lean)
-            if (route := objective.route) is not before:
+            objective = self._objective(
+                at.x, resolution if move < _MOVES else None, shift
+            )
+            route = objective.route
+            if route is not before:
                 at = optimize.evaluate(objective, at.x)
             place = route.place if isinstance(route, TableRoute) else lambda rho: 0.0
             at, count, inverse = optimize.descend(
@@ -217,8 +239,9 @@ class Search:
                 self._tolerance,
                 lambda x, place=place: abs(place(rho(x))) > 0.99,  # type: ignore[misc]
             )
-            used, lean = used + count, place(rho(at.x))
-            if abs(lean) < 0.9:
+            used = used + count
+            shift = place(rho(at.x))
+            if abs(shift) < 0.9:
                 break
         return End(objective, at, used, inverse)
 
@@ -237,26 +260,27 @@ class Search:
 
     def lowest(self, starts: list[System]) -> End | None:
         """The lowest end from the admissible starts, if there are any."""
-        begun = [end for start in starts if (end := self.admissible(start, COARSE))]
-        ends = [self.descend(end, COARSE) for end in begun]
+        begun = [self.admissible(start, COARSE) for start in starts]
+        ends = [self.descend(end, COARSE) for end in begun if end]
         if self.tables and ends:
             # A coarse table cannot rank optima that lie close in value.
             margin = 1 + 1e-4 * self.problem.data.endog.size
             worst = min(end.at.value for end in ends) + margin
-            rivals: list[End] = []
+            distinct: list[End] = []
             for end in ends:
                 if (end.at.value < worst or not end.table) and all(
-                    abs(end.at.value - rival.at.value) > 1e-5 for rival in rivals
+                    abs(end.at.value - other.at.value) > 1e-5 for other in distinct
                 ):
-                    rivals.append(end)
-            ends = [self._refine(end) for end in rivals]
+                    distinct.append(end)
+            ends = [self._refine(end) for end in distinct]
         lowest = min((end.at.value for end in ends), default=np.inf)
         # Among equals the first wins, so that rounding does not choose.
         return next((end for end in ends if end.at.value < lowest + 1e-5), None)
 
     def best(self, starts: list[System]) -> End:
         """The lowest end from the starts; of equivalent oscillations, the slowest."""
-        if (best := self.lowest(starts)) is None:
+        best = self.lowest(starts)
+        if best is None:
             raise InadmissibleError("no start is admissible")
         spacing = grid_spacing(self.problem.data.steps[0])
         alias = _slowest_alias(best.system, self.problem.form.n, spacing)

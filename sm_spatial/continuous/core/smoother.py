@@ -1,4 +1,10 @@
-"""Means, smoothed states and random draws at any rows, on the standardised scale."""
+"""Means, smoothed states and random draws at any rows, on the standardised scale.
+
+A time is smoothed by inserting a row without responses. Independent units take the Kalman
+smoother (Durbin and Koopman 2012). With weights, let J be the states' covariance with all
+cells, and O and r the cells' precision and residuals: the mean moves by J O r, and the
+covariance falls by J O J'. A draw passes each step's noise through inv(I - rho W).
+"""
 
 from dataclasses import replace
 

@@ -1,4 +1,13 @@
-"""The route for any weights, measurement error, missing cells and period effects."""
+"""The route for any weights, measurement error, missing cells and period effects.
+
+Let O be the precision of a complete panel (see ``waves``), and E the dummies of the missing
+cells and period effects. With r the residuals less their GLS regression on E,
+
+    deviance = -log|O| + log|E'OE| + r'Or,
+
+less log|X'X| for the effects' dummies X among the observed cells. This is the restricted
+likelihood of Harville (1974); ``gaps`` and ``precision`` compute its parts.
+"""
 
 from functools import cached_property
 
@@ -81,13 +90,14 @@ class SparseRoute(WaveRoute):
     def smooth(self, system: System, times: FloatArray) -> tuple[FloatArray, ...]:
         """Smoothed deviations from the mean and their variances, as (unit, time, state)."""
         m, _, p = system.shape
-        cross, prior = [], []
+        cross = []
+        prior = []
         # The map grows with the square of its waves, so take a few times at once.
         for some in np.array_split(times, -(-len(times) // 32)):
             merged, added = self.wide.grid.insert(np.zeros(len(some), dtype=int), some)
             waves = Waves(system, *merged.steps)
-            targets = waves.reach[(m * added[:, None] + np.arange(m)).ravel()]
-            seen = np.delete(waves.seen.reshape(len(merged), p, -1), added, axis=0)
+            targets = waves.to_states[(m * added[:, None] + np.arange(m)).ravel()]
+            seen = np.delete(waves.to_cells.reshape(len(merged), p, -1), added, axis=0)
             weighted = waves.times_noise(targets)
             cross.append(weighted @ seen.reshape(-1, targets.shape[1]).T)
             prior.append((weighted * targets).sum(axis=1))

@@ -1,17 +1,22 @@
-"""Where the search starts."""
+"""Where the search starts: systems from the moments of the standardised data.
+
+A state with the lag-one slope r and the innovation variance s has, over one interval, the
+drift a = log r and the diffusion 2 a s / (r^2 - 1). Several states have as their drift the
+matrix logarithm of a VAR(1). That sees no cycle shorter than two intervals; uneven times
+identify one, and ``cycles`` scans for it. Rho starts at half the slope of the data on
+their spatial lag. These rules are our own; see docs/technical/continuous.md.
+"""
 
 import numpy as np
 
+from sm_spatial.continuous.core.cycles import Cycle, Pairs
 from sm_spatial.continuous.core.observations import Observations
 from sm_spatial.continuous.core.parameters import Form
 from sm_spatial.continuous.core.system import System, discretize
 from sm_spatial.linalg.spectrum import Spectrum
 from sm_spatial.tools.typing import FloatArray
 
-# The frequencies that are tried for a fast cycle, and its decay, per median interval.
-_FREQUENCIES = np.pi * np.arange(16, 65) / 16
-_DECAY = 0.3
-# So many pairs of rows are enough to rank those frequencies.
+# So many pairs of rows are enough to rank fast cycles.
 _MOST_PAIRS = 4000
 
 
@@ -42,45 +47,22 @@ def _wave_centered(data: Observations) -> FloatArray:
     return centered
 
 
-def _cycle(
-    now: FloatArray, last: FloatArray, gaps: FloatArray, frequency: float, decay: float
-) -> tuple[FloatArray, FloatArray] | None:
-    """A drift that turns at this frequency, and the covariance of its one-step errors.
-
-    If A = -decay I + frequency R with R^2 = -I, then expm(A h) is proportional to
-    cos(frequency h) I + sin(frequency h) R. So the slopes on the sine estimate R.
-    """
-    n = now.shape[1]
-    angles = frequency * gaps[:, None]
-    regressors = [last * np.sin(angles), last * np.cos(angles)]
-    if n > 2:
-        regressors.append(last)
-    slopes = np.linalg.lstsq(np.hstack(regressors), now, rcond=None)[0]
-    roots, vectors = np.linalg.eig(slopes[:n].T)
-    if not roots.imag.any():
-        return None
-    roots = 1j * frequency * roots.imag / roots.imag.max() - decay
-    inverse = np.linalg.pinv(vectors)
-    predicted = (last @ inverse.T * np.exp(np.outer(gaps, roots))) @ vectors.T
-    errors = now - predicted.real
-    return ((vectors * roots) @ inverse).real, errors.T @ errors / len(errors)
-
-
 class Starts:
     """A few systems from the moments of the data. The unit of time is about one interval."""
 
     def __init__(
         self, form: Form, data: Observations, spectrum: Spectrum | None
     ) -> None:
-        self._form, self._data = form, data
+        self._form = form
+        self._data = data
         self._centered = _wave_centered(data)
         self._later = np.flatnonzero(~data.is_first)
         self._rho = 0.0
         if spectrum is not None:
             wide = np.nan_to_num(self._centered).reshape(spectrum.size, -1)
-            reach = 0.8 / spectrum.radius_bound
+            limit = 0.8 / spectrum.radius_bound
             slope = _slope(wide, spectrum.matrix @ wide, 0)
-            self._rho = float(np.clip(slope / 2, -reach, reach))
+            self._rho = float(np.clip(slope / 2, -limit, limit))
 
     def separate(self, error_share: float = 0.25, lasting: float = 0.0) -> System:
         """Each state as its own AR(1).
@@ -88,11 +70,14 @@ class Starts:
         ``error_share`` of its innovations is measurement error, and ``lasting`` of its
         persistence is put down to a random intercept.
         """
-        form, data, later = self._form, self._data, self._later
+        form = self._form
+        data = self._data
+        later = self._later
         system = form.system(np.zeros(len(form.names)))
         system.values[-1] = self._rho
         for i, marker in enumerate(form.markers):
-            y, centered = data.endog[:, marker], self._centered[:, marker]
+            y = data.endog[:, marker]
+            centered = self._centered[:, marker]
             r = float(
                 np.clip(_slope(centered[later], centered[later - 1], 0.5), 0.1, 0.99)
             )
@@ -107,7 +92,8 @@ class Starts:
             system.initial_cov[i, i] = first
             system.error_var[marker] = error_share * min(innovation, first)
             if i in form.random:
-                j, share = form.n + form.random.index(i), max(lasting, 0.25)
+                j = form.n + form.random.index(i)
+                share = max(lasting, 0.25)
                 system.initial_cov[j, j] = rate**2 * share * first
                 system.initial_cov[[i, j], [j, i]] = -rate * lasting * first
         for j, i in enumerate(form.state_of):
@@ -119,7 +105,10 @@ class Starts:
 
     def joint(self) -> System | None:
         """The logarithm of a VAR(1) on the usual interval; this one sees oscillations."""
-        form, data, later, n = self._form, self._data, self._later, self._form.n
+        form = self._form
+        data = self._data
+        later = self._later
+        n = self._form.n
         y = data.endog[:, form.markers]
         left, right = y[later], np.hstack([y[later - 1], data.drive[later]])
         gaps = data.time[later] - data.time[later - 1]
@@ -148,31 +137,24 @@ class Starts:
         system.diffusion[:n, :n] = resid.T @ resid / rows.sum()
         return system
 
-    def fast_cycle(self) -> System | None:
-        """Of the cycles that last from half an interval to two, the best predictor."""
-        form = self._form
-        n = form.n
-        y = self._centered[:, form.markers]
+    def pairs(self) -> Pairs | None:
+        """Successive rows without a hole; None if they are too few to show a cycle."""
+        y = self._centered[:, self._form.markers]
         later = self._later
         later = later[~np.isnan(y[later] + y[later - 1]).any(axis=1)]
-        if len(later) < 4 * n:
+        if len(later) < 5 * self._form.n:
             return None
         later = later[:: 1 + len(later) // _MOST_PAIRS]
-        gaps = self._data.time[later] - self._data.time[later - 1]
-        usual = float(np.median(gaps))
-        cycles = [
-            _cycle(y[later], y[later - 1], gaps, frequency, _DECAY / usual)
-            for frequency in _FREQUENCIES / usual
-        ]
-        found = [cycle for cycle in cycles if cycle]
-        if not found:
-            return None
-        # The regressions' own fit is flat in the frequency, so it cannot rank them.
-        drift, errors = min(found, key=lambda cycle: np.linalg.slogdet(cycle[1])[1])
+        time = self._data.time
+        return Pairs(y[later], y[later - 1], time[later] - time[later - 1])
+
+    def turning(self, cycle: Cycle) -> System:
+        """The start with a fast cycle."""
+        n = self._form.n
         system = self.separate(error_share=0.1)
-        system.drift[:n, :n] = drift
+        system.drift[:n, :n] = cycle.drift
         system.effects[:n] = 0
-        system.diffusion[:n, :n] = errors / usual
+        system.diffusion[:n, :n] = cycle.diffusion
         return system
 
     def all(self) -> list[System]:

@@ -1,4 +1,16 @@
-"""The matrices of the model, its exact discrete form, and the responses that follow."""
+"""The matrices of the model, its exact discrete form, and the responses that follow.
+
+The states follow dx = (A x + B u) dt + dz, where dz has the covariance Q dt, and a wave
+shows y = L x + d + v, where v has the diagonal covariance Theta. In the code A is ``drift``,
+B ``effects``, Q ``diffusion``, L ``loadings``, d ``offsets`` and Theta ``error_var``. Over an
+interval h with constant inputs, the exact discrete model (Oud and Jansen 2000) is
+
+    x(t + h) = F x(t) + H B u(t) + w,    F = expm(A h),    H = int_0^h expm(A s) ds,
+
+with Var w = int_0^h expm(A s) Q expm(A's) ds. A stationary start has the mean -inv(A) B u
+and the covariance P of A P + P A' + Q = 0. Each ``pull_back`` is a step of reverse-mode
+differentiation: it turns derivatives by a result into derivatives by what made it.
+"""
 
 from collections.abc import Callable
 
@@ -120,8 +132,10 @@ class StationaryStart:
     """Overwrite the start of the first ``n`` states with their stationary distribution."""
 
     def __init__(self, system: System, n: int) -> None:
-        self._system, self._n = system, n
-        drift, cov = system.drift[:n, :n], system.initial_cov
+        self._system = system
+        self._n = n
+        drift = system.drift[:n, :n]
+        cov = system.initial_cov
         if not is_stable(drift):
             raise InadmissibleError("a stationary start needs a stable drift")
         self._inverse = np.linalg.inv(drift)
@@ -134,7 +148,9 @@ class StationaryStart:
 
     def pull_back(self, gradient: System) -> None:
         """Move the derivatives by the start on to the matrices that determine it."""
-        system, n, levels = self._system, self._n, self._levels
+        system = self._system
+        n = self._n
+        levels = self._levels
         by_cov = (gradient.initial_cov + gradient.initial_cov.T) / 2
         by_effects = -self._inverse.T @ gradient.initial_effects[:n]
         by_diffusion = stationary_cov(system.drift[:n, :n].T, by_cov[:n, :n])
@@ -158,7 +174,8 @@ def responses(system: System, n: int, times: FloatArray) -> tuple[FloatArray, ..
     """
     endless = np.isinf(times)
     transition, effects, _ = discretize(system, np.where(endless, 0, times))
-    transition, effects = transition[:, :n, :n], effects[:, :n]
+    transition = transition[:, :n, :n]
+    effects = effects[:, :n]
     if endless.any():
         drift = system.drift[:n, :n]
         transition[endless] = effects[endless] = np.nan
@@ -197,9 +214,11 @@ def _root(
 def half_lives(system: System, n: int) -> FloatArray:
     """When each state's response to itself first falls to a half; infinity if never."""
     times = _search_times(system.drift[:n, :n])
-    curves, found = responses(system, n, times)[0], np.full(n, np.inf)
+    curves = responses(system, n, times)[0]
+    found = np.full(n, np.inf)
     for i in range(n):
-        if below := int(np.argmax(curves[:, i, i] <= 0.5)):
+        below = int(np.argmax(curves[:, i, i] <= 0.5))
+        if below > 0:
             found[i] = _root(
                 system,
                 n,
@@ -213,7 +232,8 @@ def peak_times(system: System, n: int) -> FloatArray:
     """When each cross-lagged response is largest in size; NaN if it has no peak."""
     drift = system.drift[:n, :n]
     times = _search_times(drift)
-    curves, found = responses(system, n, times)[0], np.full((n, n), np.nan)
+    curves = responses(system, n, times)[0]
+    found = np.full((n, n), np.nan)
     slopes = drift @ curves
     for i, j in np.argwhere(~np.eye(n, dtype=bool)):
         sizes = np.abs(curves[:, i, j])

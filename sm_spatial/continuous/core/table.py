@@ -3,7 +3,12 @@
 For complete data with measurement error. Let Q be an orthonormal basis of the responses
 and inputs over the units, and E = (1 - s) I + s P. A rotated column r with the noise
 share s adds h + r'Mr, where h = log|E| - log|P| and M = Q'P inv(E) Q depend only on s and
-rho. Both are interpolated by a Chebyshev series in the two.
+rho. Both are interpolated by a Chebyshev series in the two, and
+
+    deviance = N log|K + Theta| + sum_j (h(s_j) + r_j' M(s_j) r_j),
+
+with the rotation of ``precision``. The method is our own; docs/technical/continuous.md says
+how each result is checked against the exact route.
 """
 
 from collections import deque
@@ -28,7 +33,7 @@ from sm_spatial.tools.typing import FloatArray
 _FURTHEST = 4.5
 
 
-class Grade(NamedTuple):
+class Resolution(NamedTuple):
     """A table's half-width in the transformed rho, its nodes there, and its digits in s."""
 
     half: float
@@ -36,8 +41,11 @@ class Grade(NamedTuple):
     digits: float
 
 
-COARSE, FINE, WIDE = Grade(0.6, 6, 3), Grade(0.05, 7, 10), Grade(0.4, 12, 9)
-AT_ONE_RHO = Grade(1e-9, 1, 10)
+# For the search, for the optimum, and for the long walks of a profile.
+COARSE = Resolution(0.6, 6, 3)
+FINE = Resolution(0.05, 7, 10)
+FOR_PROFILES = Resolution(0.4, 12, 9)
+AT_ONE_RHO = Resolution(1e-9, 1, 10)
 
 
 def _polynomials(x: FloatArray | float, count: int) -> FloatArray:
@@ -58,7 +66,8 @@ class _Shares:
     """
 
     def __init__(self, low: float, high: float, digits: float) -> None:
-        self._ends, self._span = np.array([low, high]) - 1, np.log(high / low)
+        self._ends = np.array([low, high]) - 1
+        self._span = np.log(high / low)
         decay = np.arcsinh(2 * np.pi / self._span)
         self.count = 1 + int(np.ceil(digits * np.log(10) / decay))
 
@@ -83,7 +92,8 @@ class _Shares:
         steps[steps == 0] = 1e-300
         low, high = rates * (np.log1p(steps) / steps)
         result = np.zeros((self.count, len(shares), len(shares)))
-        result[1], twice = 1, 2 * values.T
+        result[1] = 1
+        twice = 2 * values.T
         for n in range(2, self.count):
             result[n] = twice[1, :, None] * result[n - 1] + twice[n - 1] - result[n - 2]
         return result * (2 * (low - high) / self._span)
@@ -105,18 +115,20 @@ class Tables:
     def __init__(
         self, wide: Wide, network: Network, effects: bool, tick: Callable[[], object]
     ) -> None:
-        self.network, self.effects, self._tick = network, effects, tick
+        self.network = network
+        self.effects = effects
+        self._tick = tick
         columns = np.hstack([wide.endog, wide.drive[0, :, :1], *wide.drive[:, :, 1:]])
         basis, triangle, _ = linalg.qr(columns, mode="economic", pivoting=True)
         sizes = np.abs(triangle.diagonal())
         self._basis = basis = np.ascontiguousarray(basis[:, sizes > 1e-13 * sizes[0]])
         self.wide = Wide(wide.grid, basis.T @ wide.endog, basis.T @ wide.drive)
         spectrum = network.spectrum
-        reach = 1 / (spectrum.radius or spectrum.radius_bound)
+        largest_rho = 1 / (spectrum.radius or spectrum.radius_bound)
         # Complex eigenvalues put singularities anywhere on the circle of that radius.
-        low, high = spectrum.bounds if spectrum.is_real else (-reach, reach)
+        low, high = spectrum.bounds if spectrum.is_real else (-largest_rho, largest_rho)
         self._range = chebyshev.Window(
-            max(low, -10 * reach), min(high, 10 * reach), -1, 1
+            max(low, -10 * largest_rho), min(high, 10 * largest_rho), -1, 1
         )
         # A hub, as in trade weights, spreads P's eigenvalues beyond what W's suggest.
         vector = start_vector(network.size)
@@ -124,31 +136,37 @@ class Tables:
             vector = network.lag_transposed @ (
                 network.lag @ (vector / linalg.norm(vector))
             )
-        self.stretch = max(float(linalg.norm(vector)) * reach**2 / 1.5, 1.0)
+        self.stretch = max(float(linalg.norm(vector)) * largest_rho**2 / 1.5, 1.0)
         self._made: deque[TableRoute] = deque(maxlen=4)
 
-    def around(self, rho: float, grade: Grade, lean: float = 0) -> "TableRoute | None":
+    def around(
+        self, rho: float, resolution: Resolution, shift: float = 0
+    ) -> "TableRoute | None":
         """A table with rho well inside it; None if rho is too near an end.
 
-        A new one is centred ``lean`` times a quarter of its width above rho.
+        A new one is centred ``shift`` times a quarter of its width above rho.
         """
         for table in self._made:
-            if table.grade == grade and abs(table.place(rho)) < 0.85:
+            if table.resolution == resolution and abs(table.place(rho)) < 0.85:
                 return table
         whole = self._range
         if not whole.to_rho(-_FURTHEST) < rho < whole.to_rho(_FURTHEST):
             return None
-        centre, half = whole.to_u(rho) + lean * grade.half / 2, grade.half
+        centre = whole.to_u(rho) + shift * resolution.half / 2
+        half = resolution.half
         window = chebyshev.Window(whole.low, whole.high, centre - half, centre + half)
-        self._made.append(table := TableRoute(self, window, grade))
+        table = TableRoute(self, window, resolution)
+        self._made.append(table)
         return table
 
     def nodes(
         self, rho: float, shares: Iterable[float]
     ) -> Iterator[tuple[float, FloatArray]]:
         """The exact h and M at each share, holding one factor at a time."""
-        network, basis = self.network, self._basis
-        values, weighted = network.values(rho), network.weigh(rho, basis)
+        network = self.network
+        basis = self._basis
+        values = network.values(rho)
+        weighted = network.weigh(rho, basis)
         logdet = 2 * Resolvent(network.spectrum, rho).logdet
         for share in shares:
             if share < 1e-15:
@@ -166,57 +184,61 @@ class Tables:
         """The deviance without interpolation, and the common means."""
         _, cov, resid = self.wide.moments(system)
         shares, basis, logdet = cov.rotation()
-        size, ones = self.network.size, self.wide.drive[0, :, 0]
-        value, totals, pulls = (
-            size * logdet,
-            np.empty(len(shares)),
-            np.empty(len(shares)),
-        )
+        size = self.network.size
+        ones = self.wide.drive[0, :, 0]
+        value = size * logdet
+        totals = np.empty(len(shares))
+        sums = np.empty(len(shares))
         for j, (h, matrix) in enumerate(self.nodes(system.rho, shares)):
             column = resid @ basis[:, j]
-            totals[j], pulls[j] = ones @ matrix @ ones, ones @ matrix @ column
+            totals[j] = ones @ matrix @ ones
+            sums[j] = ones @ matrix @ column
             if self.effects:
-                column -= ones * (pulls[j] / totals[j])
+                column -= ones * (sums[j] / totals[j])
                 value += np.log(totals[j] / size)
             value += h + column @ matrix @ column
-        means = np.linalg.solve(basis.T, pulls / totals)
-        periods = Periods(means, float(pulls**2 @ (1 / totals)))
-        return float(value - self.effects * logdet), periods
+        means = np.linalg.solve(basis.T, sums / totals)
+        periods = Periods(means, float(sums**2 @ (1 / totals)))
+        return float(value - logdet if self.effects else value), periods
 
 
 class TableRoute(WaveRoute):
     """The deviance for rho within a window; beyond it, none."""
 
-    def __init__(self, tables: Tables, window: chebyshev.Window, grade: Grade) -> None:
-        self.wide, self.window, self.grade = tables.wide, window, grade
-        self._size, self._effects = tables.network.size, tables.effects
+    def __init__(
+        self, tables: Tables, window: chebyshev.Window, resolution: Resolution
+    ) -> None:
+        self.wide = tables.wide
+        self.window = window
+        self.resolution = resolution
+        self._size = tables.network.size
+        self._effects = tables.effects
         ends = window.to_rho(np.array([window.start, window.stop]))
         sizes = np.append(
             (1 - np.outer(ends, [1 / window.low, 1 / window.high])) ** 2, (0.8, 1.25)
         )
         # The error grows with the number of cells, and its tolerance does not.
         more = max(np.log10(self._size * self.wide.endog.shape[1] / 1e5), 0)
-        digits = grade.digits + (more if grade is not COARSE else 0)
+        digits = resolution.digits + (more if resolution is not COARSE else 0)
         self._shares = shares = _Shares(
             sizes.min() / tables.stretch, sizes.max() * tables.stretch, digits
         )
-        shape = grade.nodes, shares.count, 1 + len(self.wide.endog) ** 2
+        shape = resolution.nodes, shares.count, 1 + len(self.wide.endog) ** 2
         require_memory(
             24.0 * np.prod(shape, dtype=float),
             f"tabulating the likelihood of {len(self.wide.grid):,} waves",
             "use fewer waves or inputs",
         )
         values = np.empty(shape)
-        for row, rho in zip(values, window.nodes(grade.nodes), strict=True):
+        for row, rho in zip(values, window.nodes(resolution.nodes), strict=True):
             for cell, (h, matrix) in zip(
                 row, tables.nodes(rho, shares.nodes()), strict=True
             ):
-                cell[0], cell[1:] = h, (matrix + matrix.T).ravel() / 2
+                cell[0] = h
+                cell[1:] = (matrix + matrix.T).ravel() / 2
         terms = chebyshev.coefficients(chebyshev.coefficients(values), 1, lobatto=True)
-        self._terms, self._slopes = (
-            terms.reshape(grade.nodes, -1),
-            _derivative(grade.nodes),
-        )
+        self._terms = terms.reshape(resolution.nodes, -1)
+        self._slopes = _derivative(resolution.nodes)
 
     def place(self, rho: float) -> float:
         """Where rho lies: from -1 to 1 within the window."""
@@ -226,9 +248,11 @@ class TableRoute(WaveRoute):
 
     def _at(self, rho: float) -> tuple[FloatArray, FloatArray]:
         """The series in s of h and of M; on the first axis, their values and slopes by rho."""
-        if not abs(place := self.place(rho)) <= 1:
+        place = self.place(rho)
+        if not abs(place) <= 1:
             raise InadmissibleError("rho is outside the table")
-        values, rank = _polynomials(place, self.grade.nodes), len(self.wide.endog)
+        values = _polynomials(place, self.resolution.nodes)
+        rank = len(self.wide.endog)
         both = np.array([values, values @ self._slopes * self.window.slope(rho)])
         terms = (both @ self._terms).reshape(2, self._shares.count, -1)
         return terms[..., 0], terms[..., 1:].reshape(2, -1, rank, rank)
@@ -238,17 +262,19 @@ class TableRoute(WaveRoute):
     ) -> tuple[float, Slopes | None]:
         h, matrices = self._at(cov.rho)
         shares, basis, logdet = cov.rotation()
-        shares, count = np.clip(shares, 0, 1), self._size - self._effects
+        shares = np.clip(shares, 0, 1)
+        count = self._size - 1 if self._effects else self._size
         values = _polynomials(self._shares.place(shares), self._shares.count)
-        rotated, (value, by_rho) = resid @ basis, h @ values.sum(axis=0)
+        rotated = resid @ basis
+        value, by_rho = h @ values.sum(axis=0)
         by_terms = h[0]
         if self._effects:
             ones = self.wide.drive[0, :, 0]
             weighted = matrices @ ones
             squares = weighted @ ones
             totals, slopes = squares @ values.T
-            pulls = (values @ weighted[0] * rotated.T).sum(axis=1)
-            rotated = rotated - np.outer(ones, pulls / totals)
+            sums = (values @ weighted[0] * rotated.T).sum(axis=1)
+            rotated = rotated - np.outer(ones, sums / totals)
             value += np.log(totals / self._size).sum()
             by_rho += (slopes / totals).sum()
             by_terms = by_terms + squares[0] / totals[:, None]

@@ -1,7 +1,10 @@
 """A unit's waves as one vector of cells, for the routes that cannot use the filter.
 
 With P = S'S and S = I - rho W, the units' stacked cells have the covariance
-inv(P) (x) K + I (x) Theta, where K is the signal's and Theta the measurement errors'.
+inv(P) (x) K + I (x) Theta, where (x) is the Kronecker product, K is the signal's covariance
+and Theta the measurement errors'. This is the model of Oud, Folmer, Patuelli and Nijkamp,
+written for all waves at once. If C maps each step's input and noise to the cells,
+then K = C diag(noise covariances) C', and the mean is C times what the inputs add.
 """
 
 from abc import ABC, abstractmethod
@@ -22,32 +25,34 @@ class Waves:
 
     Attributes
     ----------
-    reach : ndarray
+    to_states : ndarray
         The map, from (wave, state) to (wave, state).
-    seen : ndarray
-        The same map to (wave, observed variable).
+    to_cells : ndarray
+        C: the same map to (wave, observed variable).
     """
 
     def __init__(
         self, system: System, intervals: FloatArray, step_of: IntArray
     ) -> None:
-        self._steps, self._step_of = Steps(system, intervals), step_of
+        self._steps = Steps(system, intervals)
+        self._step_of = step_of
         transition, self._effects, self._noise = self._steps.split(
             self._steps.table[step_of]
         )
-        count, m = len(step_of), system.shape[0]
-        reach = np.eye(count * m).reshape(count, m, -1)
+        count = len(step_of)
+        m = system.shape[0]
+        to_states = np.eye(count * m).reshape(count, m, -1)
         for t in range(1, count):
-            reach[t] += transition[t] @ reach[t - 1]
-        self.reach = reach.reshape(count * m, -1)
-        self.seen = (system.loadings @ reach).reshape(-1, count * m)
+            to_states[t] += transition[t] @ to_states[t - 1]
+        self.to_states = to_states.reshape(count * m, -1)
+        self.to_cells = (system.loadings @ to_states).reshape(-1, count * m)
 
     def times_noise(self, matrix: FloatArray) -> FloatArray:
         """A matrix times the block-diagonal covariance of the steps' noise."""
         blocks = matrix.reshape(len(matrix), len(self._noise), -1).transpose(1, 0, 2)
         return (blocks @ self._noise).transpose(1, 0, 2).reshape(matrix.shape)
 
-    def pushes(self, drive: FloatArray) -> FloatArray:
+    def input_terms(self, drive: FloatArray) -> FloatArray:
         """What the inputs, as (wave, unit, input), add to each unit's states."""
         added = drive @ self._effects.transpose(0, 2, 1)
         return added.transpose(1, 0, 2).reshape(drive.shape[1], -1)
@@ -57,15 +62,20 @@ class Waves:
     ) -> System:
         """Turn derivatives by the cells' covariance and means into a gradient."""
         count, m = self._noise.shape[:2]
-        wave, seen = np.arange(count), self.seen
-        by_seen = 2 * by_cov @ self.times_noise(seen) + by_mean.T @ self.pushes(drive)
-        by_states = by_seen @ self.reach.T
+        wave = np.arange(count)
+        to_cells = self.to_cells
+        by_map = 2 * by_cov @ self.times_noise(to_cells) + by_mean.T @ self.input_terms(
+            drive
+        )
+        by_states = by_map @ self.to_states.T
         by_waves = np.zeros((count, self._steps.table.shape[1]))
         by_transition, by_effects, by_noise = self._steps.split(by_waves)
         blocks = (count, m, count, m)
-        by_transition[1:] = (seen.T @ by_states).reshape(blocks)[wave[1:], :, wave[:-1]]
-        by_effects[:] = (seen.T @ by_mean.T).reshape(count, m, -1) @ drive
-        by_noise[:] = (seen.T @ by_cov @ seen).reshape(blocks)[wave, :, wave]
+        by_transition[1:] = (to_cells.T @ by_states).reshape(blocks)[
+            wave[1:], :, wave[:-1]
+        ]
+        by_effects[:] = (to_cells.T @ by_mean.T).reshape(count, m, -1) @ drive
+        by_noise[:] = (to_cells.T @ by_cov @ to_cells).reshape(blocks)[wave, :, wave]
         by_table = np.zeros_like(self._steps.table)
         np.add.at(by_table, self._step_of, by_waves)
         gradient = self._steps.pull_back(by_table)
@@ -110,11 +120,12 @@ class Wide(NamedTuple):
 
     def moments(self, system: System) -> tuple[Waves, "Covariance", FloatArray]:
         """The waves' map, the covariance and the residuals under a system."""
-        waves, count = Waves(system, *self.grid.steps), len(self.grid)
-        signal = waves.times_noise(waves.seen) @ waves.seen.T
+        waves = Waves(system, *self.grid.steps)
+        count = len(self.grid)
+        signal = waves.times_noise(waves.to_cells) @ waves.to_cells.T
         if not np.isfinite(signal).all():
             raise InadmissibleError("an observation has an infinite variance")
-        mean = waves.pushes(self.drive) @ waves.seen.T
+        mean = waves.input_terms(self.drive) @ waves.to_cells.T
         if system.offsets.any():
             mean += np.outer(self.drive[0, :, 0], np.tile(system.offsets, count))
         cov = Covariance(signal, np.tile(system.error_var, count), system.rho)
