@@ -19,7 +19,13 @@ from sm_spatial.cointegration import (
     PooledMeanGroupResults,
 )
 from sm_spatial.continuous import CTStateSpace, CTStateSpaceResults, DiscreteModel
-from sm_spatial.gmm import DynamicSpatialGMM, DynamicSpatialGMMResults, SimulatedPaths
+from sm_spatial.gmm import (
+    DynamicSpatialGMM,
+    DynamicSpatialGMMResults,
+    SimulatedPaths,
+    SpatialPanelML,
+    SpatialPanelMLResults,
+)
 from sm_spatial.tools.exceptions import (
     ApproximationWarning,
     BoundaryWarning,
@@ -70,6 +76,8 @@ __all__ = [
     "SimulatedPaths",
     "SpatialFilterBMA",
     "SpatialFilterBMAResults",
+    "SpatialPanelML",
+    "SpatialPanelMLResults",
     "SpatialWarning",
     "SpatialWeights",
     "SpecificationWarning",

@@ -14,6 +14,7 @@ __all__ = [
     "eigenvector_filter",
     "pooled_mean_group",
     "spatial_filter_bma",
+    "spatial_panel_ml",
 ]
 
 # Aliases and not wrappers, so that a formula finds the caller's own names.
@@ -24,3 +25,4 @@ dynamic_spatial_gmm = _gmm.DynamicSpatialGMM.from_formula
 eigenvector_filter = _bma.EigenvectorFilter.from_formula
 pooled_mean_group = _cointegration.PooledMeanGroup.from_formula
 spatial_filter_bma = _bma.SpatialFilterBMA.from_formula
+spatial_panel_ml = _gmm.SpatialPanelML.from_formula

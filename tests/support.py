@@ -39,6 +39,14 @@ def extra_data(relative):
     return Path(folder) / relative
 
 
+def europe():
+    """Eurostat's NUTS 2 panel with each region's ``country``, and row-standardised weights."""
+    folder = "weights/do-not-copy"
+    data = pd.read_csv(extra_data(f"{folder}/eurostat_panel.csv"))
+    links = sms.SpatialWeights.read(extra_data(f"{folder}/eurostat_queen.csv"))
+    return data.assign(country=data.geo.str[:2]), links.normalize("row")
+
+
 @contextmanager
 def quiet(category=sms.SpatialWarning):
     """Ignore the package's warnings, which are otherwise errors in tests."""

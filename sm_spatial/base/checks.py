@@ -18,6 +18,7 @@ class Verdict(NamedTuple):
     passed : bool or None
         None if the data cannot tell.
     statistic, pvalue : float
+        A costly statistic may be a function, which only ``checks()`` calls.
     advice : str
         One sentence: what goes wrong, and the call that helps. A pass drops it.
     figure : str
@@ -25,10 +26,15 @@ class Verdict(NamedTuple):
     """
 
     passed: bool | None
-    statistic: float = np.nan
+    statistic: float | Callable[[], float] = np.nan
     pvalue: float = np.nan
     advice: str = ""
     figure: str = ""
+
+    @property
+    def value(self) -> float:
+        """The statistic."""
+        return self.statistic() if callable(self.statistic) else self.statistic
 
     @property
     def evidence(self) -> str:
@@ -36,7 +42,7 @@ class Verdict(NamedTuple):
         if self.figure:
             return self.figure
         if np.isnan(self.pvalue):
-            return f"statistic {self.statistic:.3g}"
+            return f"statistic {self.value:.3g}"
         return f"p = {self.pvalue:.2g}"
 
 
@@ -81,16 +87,23 @@ def untested(
 
 
 def group_shocks(
-    applies: Callable[[Any], bool], option: str = 'time_effects="country"'
+    applies: Callable[[Any], bool],
+    option: str | Callable[[Any], str] = 'time_effects="country"',
 ) -> Check:
-    """The row of a fit with weights and without effects by group."""
-    return untested(
-        "group_shocks",
-        "no group of units shares a shock",
-        "A shock to a whole country passes for spatial dependence; fit again with "
-        f"{option}, or your own column of groups, and compare.",
-        applies,
-    )
+    """The row of a fit with weights and without effects by group.
+
+    ``option`` is the way to add those, or gives it from the results.
+    """
+
+    def rule(results: Any) -> Verdict:
+        call = option if isinstance(option, str) else option(results)
+        advice = (
+            "A shock to a whole country passes for spatial dependence; fit again with "
+            f"{call}, or your own column of groups, and compare."
+        )
+        return Verdict(None, advice=advice)
+
+    return Check("group_shocks", "no group of units shares a shock", rule, applies)
 
 
 class Checked:
@@ -131,7 +144,7 @@ class Checked:
             were too few to. The advice says what goes wrong and which call helps.
         """
         rows = [
-            (check.name, check.assumption, v.statistic, v.pvalue, v.passed, v.advice)
+            (check.name, check.assumption, v.value, v.pvalue, v.passed, v.advice)
             for check, v in self._verdicts().items()
         ]
         columns = ["check", "assumption", "statistic", "pvalue", "passed", "advice"]

@@ -42,16 +42,19 @@ class SpatialModel(Versioned, Model, Generic[SpecT]):
     nobs = FromSpec()
 
     def _read(
-        self, read: Callable[..., tuple[Sample, SpecT]], arguments: dict[str, Any]
+        self, read: Callable[..., tuple[Any, ...]], arguments: dict[str, Any]
     ) -> None:
         """Build the model from the ``locals()`` of its constructor.
 
-        ``read`` takes the ``Source`` and the options. The summary repeats its warnings.
+        ``read`` takes the ``Source`` and the options. It returns the ``Sample``, the ``Spec``
+        and, if it had to build it, the ``_problem``. The summary repeats its warnings.
         """
         options = {name: value for name, value in arguments.items() if name != "self"}
         source = Source.from_arrays(options.pop("endog"), options.pop("exog"))
         with recording() as remarks:
-            sample, spec = read(source, **options)
+            sample, spec, *problem = read(source, **options)
+        if problem:
+            self._problem = problem[0]
         self._stored_sample: Sample | None = sample
         self._spec: SpecT = replace(
             spec, notes=tuple(remarks.notes), warnings=tuple(remarks.warnings)

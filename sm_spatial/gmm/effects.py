@@ -17,12 +17,11 @@ from sm_spatial.gmm.core.draws import (
     usable_draws,
 )
 from sm_spatial.gmm.core.effects import Effects, effect_draws
-from sm_spatial.gmm.core.fit import Fit
-from sm_spatial.gmm.report import stability_doubt
-from sm_spatial.gmm.spec import Spec
+from sm_spatial.gmm.panel import PanelFitT, PanelSpecT
+from sm_spatial.gmm.stability import stability_doubt
 from sm_spatial.tools.exceptions import StabilityWarning, warn
 from sm_spatial.tools.memory import require_memory
-from sm_spatial.tools.parallel import map_chunks
+from sm_spatial.tools.parallel import Work
 from sm_spatial.tools.typing import FloatArray, Seed
 from sm_spatial.tools.validation import (
     as_tuple,
@@ -38,8 +37,8 @@ KINDS = ("direct", "indirect", "total")
 _UNITS_FOR_CHUNKS = 2500
 
 
-class Impacts(SpatialResults[Spec, Fit]):
-    """Effects of :class:`DynamicSpatialGMMResults`."""
+class Impacts(SpatialResults[PanelSpecT, PanelFitT]):
+    """Effects in a spatial panel."""
 
     @cached_property
     def _effects(self) -> Effects:
@@ -59,16 +58,12 @@ class Impacts(SpatialResults[Spec, Fit]):
     def _periods_ahead(self, horizon: Horizon) -> float:
         """Read a horizon, and warn if the effects at it are mere arithmetic."""
         if isinstance(horizon, str):
-            periods = (
-                np.inf
-                if check_choice(horizon, "horizon", ("short", "long")) == "long"
-                else 0
-            )
+            check_choice(horizon, "horizon", ("short", "long"))
+            periods = np.inf if horizon == "long" else 0
         else:
             periods = check_int(horizon, "horizon")
-        if doubt := stability_doubt(
-            self._spec.dynamics(self.params), long_run=periods > 0
-        ):
+        dynamics = self._spec.dynamics(self.params)
+        if doubt := stability_doubt(dynamics, long_run=periods > 0):
             warn(StabilityWarning, f"{doubt}; these effects are arithmetic only")
         return periods
 
@@ -121,7 +116,7 @@ class Impacts(SpatialResults[Spec, Fit]):
         >>> data, w, m = sms.datasets.simulate_dynamic_panel(rng=0)
         >>> res = sms.DynamicSpatialGMM.from_formula(
         ...     "y ~ x1 + x2", data, w, entity="unit", time="period",
-        ...     error_weights=m, moments="quadratic",
+        ...     error_weights=m, moments="quadratic", time_effects=False,
         ... ).fit()
         >>> effects = res.effects("long", draws=200, unbounded=True, rng=0)
         >>> effects.loc["x1", "estimate"].round(1).to_dict()
@@ -139,9 +134,9 @@ class Impacts(SpatialResults[Spec, Fit]):
                     "rng, n_jobs and progress are for simulated errors; pass draws too"
                 )
         elif check_int(draws, "draws", 2) and len(index):
-            work = {"rng": rng, "n_jobs": n_jobs, "progress": progress}
+            work = Work(rng, n_jobs, progress)
             columns = self._simulated_effects(
-                periods, alpha, int(draws), unbounded, **work
+                periods, alpha, int(draws), unbounded, work
             )
             return pd.DataFrame(columns, index)
         if periods not in self._delta_cache:
@@ -151,7 +146,7 @@ class Impacts(SpatialResults[Spec, Fit]):
         return wald_frame(*self._delta_cache[periods], alpha, index)
 
     def _simulated_effects(
-        self, periods: float, alpha: float, draws: int, unbounded: bool, **work: Any
+        self, periods: float, alpha: float, draws: int, unbounded: bool, work: Work
     ) -> dict[str, FloatArray]:
         effects, spectrum = self._effects, self._spec.spectrum
         require_memory(
@@ -162,19 +157,17 @@ class Impacts(SpatialResults[Spec, Fit]):
         multipliers = effects.multipliers(periods, draws)
         estimate = effects.values(self.params, periods, multipliers)
         sampler = ParameterSampler(self.params, self._fit.cov)
-        chunks = map_chunks(
+        chunks = work.chunks(
             effect_draws,
             draws,
             100 if spectrum is None or spectrum.size <= _UNITS_FOR_CHUNKS else 1,
             (effects, multipliers, sampler, periods, unbounded),
             label="effects",
-            **work,
         )
-        advice = "; unbounded=True counts them as infinite" * (periods == np.inf)
+        advice = "; unbounded=True counts them as infinite" if periods == np.inf else ""
         values = usable_draws(np.concatenate(list(chunks)), "effects", advice)
-        std_err, lower, upper = (unbounded_spread if unbounded else spread)(
-            values, alpha
-        )
+        summarise = unbounded_spread if unbounded else spread
+        std_err, lower, upper = summarise(values, alpha)
         tail = np.minimum((values <= 0).sum(axis=0), (values >= 0).sum(axis=0))
         pvalue = np.where(
             std_err > 0, np.minimum(2 * (tail + 1) / (len(values) + 1), 1), np.nan
@@ -239,10 +232,14 @@ class Impacts(SpatialResults[Spec, Fit]):
             raise ValueError(
                 "there is nothing to draw without a regressor and a horizon"
             )
-        frames = {
-            f"{h} run" if isinstance(h, str) else f"after {h} period(s)": self.effects(
-                h, alpha=alpha
+        frames = {}
+        for horizon in as_tuple(horizons):
+            label = (
+                f"{horizon} run"
+                if isinstance(horizon, str)
+                else f"after {horizon} period(s)"
             )
-            for h in as_tuple(horizons)
-        }
+            frames["at once" if self._spec.is_static else label] = self.effects(
+                horizon, alpha=alpha
+            )
         return plots.plot_effects(frames, self._spec.design.endog_names[0], alpha, ax)

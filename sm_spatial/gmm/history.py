@@ -4,15 +4,15 @@ import numpy as np
 
 from sm_spatial.gmm.core.filling import filled, holes_of
 from sm_spatial.gmm.holes import Neighbours, operate
-from sm_spatial.gmm.selection import describe_columns
-from sm_spatial.gmm.spec import Spec
+from sm_spatial.gmm.panel import PanelSpec
+from sm_spatial.gmm.regressors import describe_columns
 from sm_spatial.inputs.source import Sample
 from sm_spatial.tools.typing import BoolArray, FloatArray
 
 
-def origin_of(spec: Spec, complete: BoolArray) -> int:
+def origin_of(spec: PanelSpec, complete: BoolArray) -> int:
     """The tick that paths start from. Linked units that are not filled must all have it."""
-    need_all = spec.links_units and spec.holes == "drop"
+    need_all = spec.links_units and not spec.fills_holes
     usable = complete.all(axis=1) if need_all else complete.any(axis=1)
     if not usable.any():
         raise ValueError(
@@ -22,7 +22,7 @@ def origin_of(spec: Spec, complete: BoolArray) -> int:
     return int(np.flatnonzero(usable)[-1])
 
 
-def filled_at_end(spec: Spec, sample: Sample, origin: int) -> BoolArray:
+def filled_at_end(spec: PanelSpec, sample: Sample, origin: int) -> BoolArray:
     """The units with a hole among the past values that a path reads."""
     to_grid, variables = sample.panel.to_grid, describe_columns(sample)[1]
     series = [(sample.endog[:, 0], spec.lag_terms.depth)]
@@ -35,7 +35,7 @@ def filled_at_end(spec: Spec, sample: Sample, origin: int) -> BoolArray:
 
 
 def filled_regressors(
-    sample: Sample, spec: Spec, origin: int, neighbours: Neighbours, held: bool
+    sample: Sample, spec: PanelSpec, origin: int, neighbours: Neighbours, held: bool
 ) -> FloatArray:
     """The regressors of past and future, with the holes up to ``origin`` filled.
 

@@ -10,8 +10,9 @@ from sm_spatial.base.wrapper import SpatialResultsWrapper
 from sm_spatial.gmm.core import estimator, quadratic
 from sm_spatial.gmm.core.errors import ErrorKind
 from sm_spatial.gmm.options import refuse_linear_options
+from sm_spatial.gmm.reading import read_spec
 from sm_spatial.gmm.results import DynamicSpatialGMMResults
-from sm_spatial.gmm.spec import Spec, problem_of, read_spec
+from sm_spatial.gmm.spec import Spec
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import EvalEnv, Missing
 from sm_spatial.tools.validation import check_bool, check_choice, check_disp, check_int
@@ -43,7 +44,8 @@ class DynamicSpatialGMM(SpatialModel[Spec]):
     lags : int
         Time lags of the response: ``L1.y``, ``L2.y`` and so on.
     spatial_lag, spacetime_lag : bool
-        With weights, whether to include ``W.y`` and ``W.L1.y``.
+        With weights, whether to include ``W.y`` and ``W.L1.y``; by default both. For a
+        static model pass ``lags=0`` and ``spacetime_lag=False``.
     errors : {"sma", "sar", "iid"}, optional
         By default "sma" with weights and "iid" without. Under "sma" a *negative*
         :math:`\rho_e` is positive dependence.
@@ -53,8 +55,10 @@ class DynamicSpatialGMM(SpatialModel[Spec]):
         Regressors are predetermined unless listed. A variable's name covers all its
         terms (``x``, ``L1.x``, ``W.x``, ``I(x**2)``); a term's name covers that term. An
         interaction is endogenous if one part is, and exogenous if all are.
-    time_effects : bool
-        Add period dummies, as regressors and instruments.
+    time_effects : bool or str, optional
+        True adds period dummies, as regressors and instruments. With quadratic moments, a
+        column such as "country" gives each group an effect in each period; those are not
+        among the parameters. Left unset it is False, but a model with a spatial lag warns.
     instrument_lags : int or None
         How many lags of each variable are instruments; None takes all.
     collapse : bool
@@ -100,7 +104,7 @@ class DynamicSpatialGMM(SpatialModel[Spec]):
 
     References
     ----------
-    Fingleton, B. (2019). Italexit, is it another Brexit?
+    Fingleton (2019); Arellano and Bond (1991); Kuersteiner and Prucha (2020).
 
     Examples
     --------
@@ -108,7 +112,7 @@ class DynamicSpatialGMM(SpatialModel[Spec]):
     >>> data, w, m = sms.datasets.simulate_dynamic_panel(rng=0)
     >>> model = sms.DynamicSpatialGMM.from_formula(
     ...     "y ~ x1 + x2", data, w, entity="unit", time="period",
-    ...     error_weights=m, moments="quadratic",
+    ...     error_weights=m, moments="quadratic", time_effects=False,
     ... )
     >>> model.fit().params.round(1).tolist()
     [0.4, 0.3, -0.1, 1.0, 0.5]
@@ -137,12 +141,12 @@ class DynamicSpatialGMM(SpatialModel[Spec]):
         time: Any = None,
         lags: int = 1,
         spatial_lag: bool = True,
-        spacetime_lag: bool = True,
+        spacetime_lag: bool | None = None,
         errors: ErrorKind | None = None,
         error_weights: Any = None,
         exogenous: Sequence[str] = (),
         endogenous: Sequence[str] = (),
-        time_effects: bool = False,
+        time_effects: Any = None,
         instrument_lags: int | None = 3,
         collapse: bool = True,
         transform: Literal["difference", "fod"] = "difference",
@@ -170,12 +174,12 @@ class DynamicSpatialGMM(SpatialModel[Spec]):
         time: Any = None,
         lags: int = 1,
         spatial_lag: bool = True,
-        spacetime_lag: bool = True,
+        spacetime_lag: bool | None = None,
         errors: ErrorKind | None = None,
         error_weights: Any = None,
         exogenous: Sequence[str] = (),
         endogenous: Sequence[str] = (),
-        time_effects: bool = False,
+        time_effects: Any = None,
         instrument_lags: int | None = 3,
         collapse: bool = True,
         transform: Literal["difference", "fod"] = "difference",
@@ -254,10 +258,8 @@ class DynamicSpatialGMM(SpatialModel[Spec]):
             raise ValueError(
                 "progress is for moments='quadratic'; this fit has no search"
             )
-        problem, errors = (
-            problem_of(self._sample, spec),
-            (spec.errors, spec.error_spectrum),
-        )
+        problem = self._problem
+        errors = spec.errors, spec.error_spectrum
         try:
             if spec.is_quadratic and spec.spectrum is not None:
                 refuse_linear_options(

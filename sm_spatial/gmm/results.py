@@ -12,30 +12,34 @@ from sm_spatial.base.hypothesis import (
     normal_test,
     table_of_tests,
 )
-from sm_spatial.gmm import report
-from sm_spatial.gmm.core.equations import residuals
+from sm_spatial.gmm import checks
+from sm_spatial.gmm.core.equations import residuals, shift
 from sm_spatial.gmm.core.estimator import Step
-from sm_spatial.gmm.effects import Impacts
-from sm_spatial.gmm.predict import Forecasting
+from sm_spatial.gmm.core.fit import Fit
+from sm_spatial.gmm.panel_results import PanelResults
+from sm_spatial.gmm.spec import Spec
+from sm_spatial.inputs.panel import PanelIndex
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.tables import Table
+from sm_spatial.tools.typing import FloatArray
 from sm_spatial.tools.validation import (
-    check_bool,
     check_int,
     check_names,
     list_some,
 )
 
 _VALID = "instruments are valid"
+_TRANSFORMS = {"difference": "first differences", "fod": "orthogonal deviations"}
 
 
 @saveable("DynamicSpatialGMMResults")
-class DynamicSpatialGMMResults(Impacts, Forecasting):
+class DynamicSpatialGMMResults(PanelResults[Spec, Fit]):
     """What :meth:`DynamicSpatialGMM.fit` returns.
 
     ``resid`` holds the residuals of the differenced equations, and ``fittedvalues`` the
     response less those: last period's level plus the fitted change. Under system GMM both
     belong to the level equations, and under common factors to the deviations from those.
+    With effects by group, the residuals are net of their group's mean.
 
     Attributes
     ----------
@@ -48,13 +52,14 @@ class DynamicSpatialGMMResults(Impacts, Forecasting):
     >>> data, w, m = sms.datasets.simulate_dynamic_panel(rng=0)
     >>> res = sms.DynamicSpatialGMM.from_formula(
     ...     "y ~ x1 + x2", data, w, entity="unit", time="period",
-    ...     error_weights=m, moments="quadratic",
+    ...     error_weights=m, moments="quadratic", time_effects=False,
     ... ).fit()
     >>> res.hansen.df, res.n_instruments
     (10, 12)
     """
 
     _title = "Dynamic spatial panel GMM"
+    _checks = checks.CHECKS
 
     @property
     def steps(self) -> int:
@@ -86,64 +91,9 @@ class DynamicSpatialGMMResults(Impacts, Forecasting):
         return self._fit.strength
 
     @property
-    def constant(self) -> float:
-        """The mean residual in levels, plus any intercept; NaN under common factors."""
-        return self._fit.constant
-
-    @property
     def filled_share(self) -> float:
         """Under ``holes="fill"``, the share of the spatial weight on filled values."""
         return self._spec.filled_share
-
-    def unit_effects(self, *, rescale: bool = False) -> pd.DataFrame:
-        r"""The units' lasting departures from :attr:`constant`.
-
-        Parameters
-        ----------
-        rescale : bool
-            Scale :math:`\mu` to the variance ``sigma2_mu``, as Fingleton (2019) does.
-
-        Returns
-        -------
-        DataFrame
-            By unit: ``effect``, the mean level residual about the constant, which estimates
-            :math:`G \mu`, and ``mu``, the same without the spatial filter.
-        """
-        errors = self._levels.errors()
-        _, effects = self._levels.split(
-            self.params, errors, check_bool(rescale, "rescale")
-        )
-        return pd.DataFrame(
-            {"effect": effects, "mu": errors.undo(effects)}, self._spec.keys.entities
-        )
-
-    @property
-    def resid_level(self) -> pd.Series:
-        """Residuals in levels, net of the constant and the unit effects."""
-        self._refuse_common_factors()
-        panel = self._sample.panel
-        resid = self._problem.within_residuals(self.params)[panel.tick, panel.unit]
-        return panel.label_rows(resid[~np.isnan(resid)], ~np.isnan(resid))
-
-    @property
-    def error_params(self) -> pd.Series:
-        """``rho``, ``sigma2_v`` and ``sigma2_mu`` of the errors; see :attr:`error_bse`."""
-        fit = self._fit
-        return pd.Series(
-            {"rho": fit.error_rho, "sigma2_v": fit.sigma2_v, "sigma2_mu": fit.sigma2_mu}
-        )
-
-    @property
-    def error_bse(self) -> pd.Series:
-        """Standard errors of :attr:`error_params`: NaN but for a quadratic fit's ``rho``."""
-        return pd.Series({"rho": self._fit.error_rho_bse}).reindex(
-            self.error_params.index
-        )
-
-    @cached_property
-    def max_root(self) -> float:
-        """The largest modulus among the roots of the dynamics; stable below 1."""
-        return self._spec.dynamics(self.params).max_root()
 
     @property
     def instruments(self) -> pd.DataFrame:
@@ -269,7 +219,9 @@ class DynamicSpatialGMMResults(Impacts, Forecasting):
             )
         table = self.instruments
         added = (table["equation"] == "level") & (table["group"] != "deterministic")
-        known = [*["levels"][: int(added.any())], *table["group"], *table["series"]]
+        known = [*table["group"], *table["series"]]
+        if added.any():
+            known.insert(0, "levels")
         names = check_names(instruments, "instruments", dict.fromkeys(known))
         if not names:
             raise ValueError("name at least one instrument to test")
@@ -278,16 +230,13 @@ class DynamicSpatialGMMResults(Impacts, Forecasting):
             | table["series"].isin(names)
             | (added & ("levels" in names))
         )
-        stat, note, fit = np.nan, self._untestable(), self._fit
+        fit = self._fit
+        stat, note = np.nan, self._untestable()
         if not note and fit.moment_cov is not None:
             rest = np.flatnonzero(~tested)
             try:
-                stat = (
-                    self.hansen.stat
-                    - Step(
-                        fit.moments[rest], fit.moment_cov[np.ix_(rest, rest)]
-                    ).criterion
-                )
+                without = Step(fit.moments[rest], fit.moment_cov[np.ix_(rest, rest)])
+                stat = self.hansen.stat - without.criterion
             except np.linalg.LinAlgError:
                 note = f"Without {list_some(names)} the model is not identified."
         return chi2_test(
@@ -308,30 +257,104 @@ class DynamicSpatialGMMResults(Impacts, Forecasting):
         second = self.difference_in_hansen("levels") if levels else self.sargan
         return [self.hansen, second, self.ar_test(1), self.ar_test(2)]
 
+    def _fitted_grid(self, data: FloatArray, panel: PanelIndex) -> FloatArray:
+        spec, own = self._spec, data.shape[2] - 1
+        fitted = data[..., 1:] @ self.params[:own]
+        fitted += (spec.deterministic(panel) @ self.params[own:])[:, None]
+        if spec.time_effects:
+            fitted[self._level_places(panel) < 0] = np.nan
+        if not spec.system:
+            fitted += shift(data[..., 0] - fitted, 1)
+        return fitted + self._group_effects(panel)
+
     def _warn_of_doubts(self) -> None:
-        report.warn_of_doubts(self._spec, self._fit, lambda: self.hansen)
+        checks.warn_of_doubts(self._spec, self._fit)
+
+    def _shares(self) -> dict[str, float]:
+        """What the holes cost."""
+        spec = self._spec
+        shares = {"Filled share": spec.filled_share} if spec.fills_holes else {}
+        return shares | ({"Equations lost": spec.lost_share} if spec.lost_share else {})
 
     def _facts(self) -> dict[str, Any]:
-        return report.facts(self._spec, self._fit, self.max_root)
+        spec, fit = self._spec, self._fit
+        steps, robust = ("two", "Windmeijer") if fit.steps == 2 else ("one", "robust")
+        facts = {
+            "No. units": spec.n_groups,
+            "No. periods": spec.n_periods,
+            "No. instruments": f"{self.n_instruments}{' (collapsed)' if spec.collapse else ''}",
+            "Largest root": self.max_root,
+            "Estimator": f"{steps}-step {'system' if spec.system else 'difference'} GMM",
+            "Transform": _TRANSFORMS[spec.transform],
+            "Covariance": robust if fit.cov_type == "robust" else "uncorrected",
+            **self._weights_facts(),
+        }
+        if spec.is_quadratic:
+            facts["No. instruments"] = f"{self.n_instruments} and {fit.n_forms} forms"
+            facts |= {"Estimator": "quadratic GMM", "Covariance": "robust"}
+        elif spec.lag_terms.spatial:
+            facts["Spatial lag F"] = f"{fit.strength:.1f}"
+        if spec.common_factors:
+            facts["Transform"] = "common factors removed"
+        return facts | self._shares()
 
     def _statistics(self) -> dict[str, float]:
         return {
             "No. units": self._spec.n_groups,
             "No. periods": self._spec.n_periods,
             "No. instruments": self.n_instruments,
-            **report.shares(self._spec),
+            **self._shares(),
             **{f"{test.name} p-value": test.pval for test in self._tests},
         }
 
     def _tables(self, alpha: float) -> list[Table]:
-        spec, fit = self._spec, self._fit
-        effects = {h: self.effects(h, alpha=alpha) for h in report.horizons(spec, fit)}
         return [
             *super()._tables(alpha),
-            report.error_table(spec, self.error_params, self.error_bse, fit.constant),
+            self._error_table(),
             table_of_tests(self._tests),
-            *report.effect_tables(spec, effects, alpha),
+            *self._effect_tables(alpha),
         ]
 
+    def _net_dependence(self) -> str:
+        """The spatial lag less the errors' rho, which is all that the data fix if M is W."""
+        spec, fit = self._spec, self._fit
+        assert spec.spectrum is not None and spec.error_spectrum is not None
+        scale = spec.error_spectrum.radius_bound / spec.spectrum.radius_bound
+        lag = spec.lag_terms.lags
+        first, second = self.bse[lag], scale * fit.error_rho_bse
+        variance = first**2 + second**2 - 2 * fit.rho_correlation * first * second
+        return (
+            "The spatial lag less the errors' rho, the net dependence between neighbours, is "
+            f"{self.params[lag] - scale * fit.error_rho:.3f} (std err {np.sqrt(variance):.3f})."
+        )
+
     def _notes(self) -> list[str]:
-        return report.notes(self._spec, self._fit, self._tests)
+        spec, fit = self._spec, self._fit
+        notes = [
+            f"{status.capitalize()}: {', '.join(names)}."
+            for status, names in spec.statuses.items()
+            if names
+        ]
+        if spec.system and not spec.has_intercept:
+            notes.append(
+                "The level equations have no intercept; system_constant=True adds one."
+            )
+        notes += super()._notes()
+        if spec.is_quadratic and spec.errors == "sma" and spec.errors_share_weights:
+            notes.append(self._net_dependence())
+        if fit.cov_type == "uncorrected" and fit.steps == 2:
+            notes.append(
+                "Uncorrected two-step standard errors are too small in finite samples."
+            )
+        # The checks say why Hansen's test or that of AR(2) is missing.
+        said = {"", self.hansen.note, self.ar_test(2).note}
+        notes += dict.fromkeys(t.note for t in self._tests if t.note not in said)
+        if spec.filled_share:
+            notes.append(
+                "Spatial lags use filled values, so the estimates are approximate."
+            )
+        if spec.lag_terms.spatial and not spec.is_quadratic:
+            notes.append(
+                "Linear moments often bias the spatial lag; moments='quadratic' is more reliable."
+            )
+        return notes

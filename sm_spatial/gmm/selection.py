@@ -1,53 +1,29 @@
-"""What each regressor is a term of, and which instruments its status allows."""
+"""Each regressor's status, and the instruments that it allows."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sm_spatial.gmm.core.dynamics import LagTerms
-from sm_spatial.gmm.core.equations import Equation, transformed
-from sm_spatial.gmm.core.instruments import InstrumentSeries, centred
+from sm_spatial.gmm.core.equations import Equation
+from sm_spatial.gmm.core.instruments import (
+    InstrumentSeries,
+    centred,
+    transformed_grid,
+    within_groups,
+)
 from sm_spatial.gmm.holes import Neighbours, operate
+from sm_spatial.gmm.regressors import Regressor, describe_columns
 from sm_spatial.inputs.design import Factor
 from sm_spatial.inputs.evaluate import Operators
 from sm_spatial.inputs.formula import parse_formula
 from sm_spatial.inputs.source import Sample, Source
-from sm_spatial.tools.records import saveable
-from sm_spatial.tools.typing import FloatArray, Missing
+from sm_spatial.tools.typing import FloatArray, IntArray, Missing
 from sm_spatial.tools.validation import as_tuple, check_int, check_names, list_some
-
-
-@saveable("gmm.regressor")
-@dataclass(frozen=True)
-class Regressor:
-    """A column, as operators on a variable. An interaction or a dummy is its own variable."""
-
-    name: str
-    term: str
-    variable: str
-    operators: Operators
-
-
-def describe_columns(sample: Sample) -> tuple[list[Regressor], dict[str, FloatArray]]:
-    """The design's columns, and each variable's values on the sorted rows."""
-    design, values = sample.design, {}
-    regressors: list[Regressor] = []
-    for term in design.terms:
-        factor = design.factors[term.factors[0]]
-        plain = len(term.factors) == 1 and factor.levels is None
-        for j, name in enumerate(term.columns):
-            if plain:
-                variable = factor.variable + name.removeprefix(factor.name)
-                values[variable] = sample.variables[factor.variable][:, j]
-            else:
-                variable = name
-                values[variable] = sample.exog[:, len(regressors)]
-            operators = factor.operators if plain else Operators()
-            regressors.append(Regressor(name, term.name, variable, operators))
-    return regressors, values
 
 
 def _spellings(regressor: Regressor) -> list[str]:
@@ -154,7 +130,7 @@ class SourceList:
     order : int
         The highest power of W that is applied to each series.
     depth : int or None
-        How many lags a series lends; None for all.
+        How many lags a series supplies; None for all.
     ranges : dict
         Lag ranges by variable, which override the rest.
     """
@@ -250,14 +226,12 @@ def statuses_of(
         "endogenous": [],
     }
     for regressor, first in zip(regressors, lags, strict=True):
-        status = (
-            "exogenous"
-            if first is None
-            else "endogenous"
-            if first[1]
-            else "predetermined"
-        )
-        statuses[status].append(regressor.name)
+        if first is None:
+            statuses["exogenous"].append(regressor.name)
+        else:
+            _, is_declared = first
+            status = "endogenous" if is_declared else "predetermined"
+            statuses[status].append(regressor.name)
     return statuses
 
 
@@ -265,13 +239,12 @@ def list_own(
     listed: SourceList,
     sample: Sample,
     terms: LagTerms,
-    regressors: list[Regressor],
-    variables: dict[str, FloatArray],
     lags: list[tuple[int, bool] | None],
     all_periods: bool,
 ) -> None:
     """List the response and the regressors, given their :func:`first_lags`."""
     to_grid = sample.panel.to_grid
+    regressors, variables = describe_columns(sample)
     (response,) = sample.design.endog_names
     if listed.ranges.get(response, (2,))[0] < 2:
         raise ValueError(f"lags of {response!r} are valid instruments only from lag 2")
@@ -302,29 +275,26 @@ def list_current(
     listed: SourceList,
     sample: Sample,
     terms: LagTerms,
-    regressors: list[Regressor],
-    variables: dict[str, FloatArray],
     statuses: dict[str, list[str]],
     equations: list[Equation],
     common_factors: bool,
+    groups: IntArray | None,
 ) -> list[InstrumentSeries]:
     """The instruments that go with quadratic moments; ``listed`` holds the external ones.
 
     A forward deviation holds only present and later shocks, so a predetermined column
     is its own instrument. Centring makes it free of the column's origin.
     """
-    to_grid, (response,) = sample.panel.to_grid, sample.design.endog_names
     neighbours, sources = listed.neighbours, []
     assert neighbours is not None
+    centrings = {
+        "less period mean": partial(centred, over="units"),
+        "less past mean": partial(centred, over="past"),
+        "transformed": partial(transformed_grid, equations),
+    }
 
-    def lend(variable: str, operators: Operators, grid: FloatArray, how: str) -> None:
-        if how == "transformed":
-            blocks, grid = transformed(equations, grid[..., None]), np.zeros_like(grid)
-            grid[[equation.date - 1 for equation in equations]] = np.array(blocks)[
-                ..., 0
-            ]
-        else:
-            grid = centred(grid, "units" if how == "less period mean" else "past")
+    def add(variable: str, operators: Operators, grid: FloatArray, how: str) -> None:
+        grid = centrings[how](within_groups(grid, groups))
         own = f"{operators.name(variable)}, {how}"
         for power in range(listed.order + 1):
             grid = neighbours.lag(grid) if power else grid
@@ -334,25 +304,27 @@ def list_current(
                 label = f"{'W.' * power}({own})" if power else own
                 sources.append(InstrumentSeries(variable, label, values, "current"))
 
-    y = to_grid(sample.endog[:, 0])
-    columns = [(response, Operators(lag=k + 1), y, False) for k in range(terms.depth)]
+    (response,) = sample.design.endog_names
+    regressors, variables = describe_columns(sample)
+    columns = [
+        (response, sample.endog[:, 0], Operators(lag=lag), False)
+        for lag in range(1, terms.depth + 1)
+    ]
     for regressor in regressors:
-        name, variable, operators = (
-            regressor.name,
-            regressor.variable,
-            regressor.operators,
-        )
-        operators = replace(
-            operators, lag=operators.lag + (name in statuses["endogenous"])
-        )
-        grid = to_grid(variables[variable])
-        columns.append((variable, operators, grid, name in statuses["exogenous"]))
-    for variable, operators, grid, exogenous in columns:
-        grid = operate(grid, operators, neighbours)
-        for how in ["less period mean", "less past mean"] + ["transformed"] * exogenous:
-            lend(variable, operators, grid, how)
+        operators = regressor.operators
+        if regressor.name in statuses["endogenous"]:
+            operators = replace(operators, lag=operators.lag + 1)
+        is_exogenous = regressor.name in statuses["exogenous"]
+        values = variables[regressor.variable]
+        columns.append((regressor.variable, values, operators, is_exogenous))
+    for variable, values, operators, is_exogenous in columns:
+        grid = operate(sample.panel.to_grid(values), operators, neighbours)
+        add(variable, operators, grid, "less period mean")
+        add(variable, operators, grid, "less past mean")
+        if is_exogenous:
+            add(variable, operators, grid, "transformed")
     for source in listed:
-        lend(source.group, Operators(), source.values, "transformed")
+        add(source.group, Operators(), source.values, "transformed")
     return sources
 
 
@@ -418,6 +390,13 @@ def _instrument_source(source: Source, given: Any) -> Source:
                 given.set_axis(source.frame.index)
                 if len(given) == len(source.frame)
                 else given
+            )
+        if len(given) != len(source.frame) or not given.index.equals(
+            source.frame.index
+        ):
+            raise ValueError(
+                f"instruments must have the data's {len(source.frame)} rows, under the same "
+                "index and in the same order; align them first"
             )
         return Source.from_arrays(pd.Series(0.0, source.frame.index, name=""), given)
     if source.formula is None:

@@ -120,7 +120,7 @@ class JoinedRows:
 
         The fitted data's own holes, and a first period without lags, are no news.
         """
-        blank = np.isnan(values).reshape(len(values), -1).any(axis=1)
+        blank = np.asarray(np.isnan(values).reshape(len(values), -1).any(axis=1))
         if matrix is not None and len(absent := self._absent_neighbours(blank, matrix)):
             warn(
                 MissingDataWarning,

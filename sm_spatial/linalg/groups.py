@@ -14,9 +14,9 @@ from sm_spatial.tools.typing import FloatArray, IntArray
 
 def dummies(codes: IntArray) -> Any:
     """D, sparse: a row for each code, with a one in that code's column."""
-    rows = np.arange(len(codes))
+    starts = np.arange(len(codes) + 1)
     shape = len(codes), codes.max(initial=-1) + 1
-    return sparse.csr_array((np.ones(len(codes)), (rows, codes)), shape)
+    return sparse.csr_array((np.ones(len(codes)), codes.copy(), starts), shape)
 
 
 def group_sums(values: FloatArray, codes: IntArray) -> FloatArray:

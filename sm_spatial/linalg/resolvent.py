@@ -181,10 +181,12 @@ class ComplexResolvent:
         def solve(rhs: AnyArray, transpose: bool = False) -> AnyArray:
             scale = np.ones(spectrum.size) if spectrum.scale is None else spectrum.scale
             scale = 1 / scale if transpose else scale
+            columns = rhs.reshape(len(rhs), -1) * scale[:, None]
             # The transposed real matrix stands for the conjugate transpose.
-            scaled = (np.conj(rhs) if transpose else rhs) * scale
-            x = factor.solve(scaled.astype(complex).view(float), transpose)
-            x = np.ascontiguousarray(x).view(complex) / scale
-            return np.conj(x) if transpose else x
+            sign = -1 if transpose else 1
+            stacked = np.stack([columns.real, sign * columns.imag], axis=1)
+            x = factor.solve(stacked.reshape(2 * len(rhs), -1), transpose)
+            solution = (x[::2] + sign * 1j * x[1::2]) / scale[:, None]
+            return solution.reshape(rhs.shape)
 
         return _diagonals(spectrum.working, blocks[::2] + 1j * blocks[1::2]), solve

@@ -33,7 +33,8 @@ def build(formula, data, weights=None, **options):
         if "id" in data
         else {"entity": "unit", "time": "period"}
     )
-    return sms.DynamicSpatialGMM.from_formula(formula, data, weights, **keys, **options)
+    options = {"time_effects": False, **keys, **options}
+    return sms.DynamicSpatialGMM.from_formula(formula, data, weights, **options)
 
 
 def fit(formula, data, weights=None, *, steps=2, cov_type="robust", **options):

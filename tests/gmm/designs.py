@@ -65,6 +65,9 @@ class Design:
     cycle: bool = False
     serial: float = 0.0
     holes: float = 0.0
+    feedback: float = 0.25
+    simultaneity: float = 0.0
+    cycle_size: float = 1.0
 
     def but(self, **changes):
         return replace(self, **changes)
@@ -83,7 +86,9 @@ class Design:
         factor = np.zeros(total)
         for t in range(total):
             factor[t] = 0.5 * factor[t - 1] + 0.75**0.5 * rng.standard_normal()
-        return np.outer(factor, loadings[:, 0]), np.outer(factor, loadings.mean(axis=1))
+        return self.cycle_size * np.outer(factor, loadings[:, 0]), np.outer(
+            factor, loadings.mean(axis=1)
+        )
 
     def draw(self, seed, weights=None):
         w, m = weights or maps(self.map)
@@ -99,11 +104,12 @@ class Design:
         for t in range(total):
             own = (
                 0.6 * own
-                + 0.25 * v[:, None]
+                + self.feedback * v[:, None]
                 + self.exog_sd * rng.standard_normal(own.shape)
             )
             v = self.serial * v + sd * self._shocks(rng, t, n)
-            x, e = own + np.outer(in_x[t], self.exog_sd), mu + v
+            x = own + np.outer(in_x[t], self.exog_sd) + self.simultaneity * v[:, None]
+            e = mu + v
             e = spread(e) if spread else e - self.error_rho * (error_lag @ e)
             y = solve(1 + gamma * y + theta * (lag @ y) + x @ beta + e + sd * in_y[t])
             if t >= BURN_IN:
@@ -123,6 +129,8 @@ def _solver(weights, rho):
 
 
 MILD = Design()
+# What the likelihood assumes, on 49 units.
+SMALL = Design(errors="iid", error_rho=0.0, map="small", feedback=0.0)
 PAPER = Design((0.65, 0.54, -0.40, 0.13, 0.03), "sma", -0.8, 0.075, 0.0003, (0.05, 0.1))
 STATES = PAPER.but(
     coefficients=(0.85, 0.3, -0.25, 0.13, 0.03),

@@ -1,6 +1,7 @@
 import sm_spatial as sms
 from tests.contract import ModelContract
 from tests.gmm.cases import firms, simulated
+from tests.gmm.designs import SMALL, maps
 
 
 class TestSpatial(ModelContract):
@@ -17,7 +18,8 @@ class TestSpatial(ModelContract):
 
     def options(self):
         weights = simulated((15, 17))[1]
-        return {"weights": sms.SpatialWeights(weights, [f"r{i}" for i in weights.ids])}
+        weights = sms.SpatialWeights(weights, [f"r{i}" for i in weights.ids])
+        return {"weights": weights, "time_effects": False}
 
 
 class TestUnbalancedSystem(ModelContract):
@@ -37,8 +39,6 @@ class TestUnbalancedSystem(ModelContract):
 class TestQuadraticWithLateEntrants(TestSpatial):
     loads_in_new_process = False
     rtol = 1e-5
-    # Neither depends on the estimator, and together they take most of a class's time.
-    test_frames_as_users_have_them = test_saved_results_load_in_a_new_process = None
 
     def data(self):
         data = super().data()
@@ -52,3 +52,26 @@ class TestQuadraticWithLateEntrants(TestSpatial):
             "moments": "quadratic",
             "holes": "fill",
         }
+
+
+class TestDynamicLikelihood(TestSpatial):
+    model_class = sms.SpatialPanelML
+
+    def data(self):
+        data = SMALL.draw(0)
+        return data.assign(
+            region="r" + data.pop("unit").astype(str), year=data.pop("period") + 2000
+        )
+
+    def options(self):
+        weights = maps(SMALL.map)[0]
+        return {"weights": sms.SpatialWeights(weights, [f"r{i}" for i in weights.ids])}
+
+
+class TestStaticLikelihood(TestDynamicLikelihood):
+    loads_in_new_process = False
+    has_likelihood = True
+    rtol = 1e-5
+
+    def options(self):
+        return super().options() | {"lags": 0, "errors": "sar", "spatial_lag": False}

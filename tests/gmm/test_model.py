@@ -285,7 +285,7 @@ def test_short_panels_have_no_tests():
         ),
         (
             sms.InstrumentWarning,
-            "248 instruments",
+            "instruments are many",
             lambda: build("y ~ x1 + x2", DATA, W, **FULL),
         ),
         (
@@ -424,9 +424,13 @@ def test_system_gmm_points_to_the_constant_that_it_needs():
         {"unit": unit, "period": period, "y": y[-8:].ravel(), "x": x[-8:].ravel()}
     )
     options = {"exogenous": "x", "system": True}
-    with pytest.warns(sms.InstrumentWarning, match="system_constant=True"):
+    with (
+        quiet(sms.SpecificationWarning),
+        pytest.warns(sms.InstrumentWarning, match="system_constant=True"),
+    ):
         build("y ~ x", data, **options).fit()
-    res = build("y ~ x", data, system_constant=True, **options).fit()
+    res = fit("y ~ x", data, system_constant=True, **options)
+    assert res.checks().loc["hansen", "passed"]
     assert abs(res.params["L1.y"] - 0.4) < 0.03
 
 

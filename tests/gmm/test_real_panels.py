@@ -13,7 +13,7 @@ import sm_spatial as sms
 from sm_spatial.gmm.core import forms
 from tests.gmm.cases import build, contiguity, fit, simulated, states, wide
 from tests.gmm.designs import MILD, maps
-from tests.support import REFERENCE, delaunay, quiet
+from tests.support import REFERENCE, delaunay
 
 ROBUST, HOLES = (
     json.loads((REFERENCE / "gmm" / f"{name}.json").read_text())
@@ -185,18 +185,12 @@ def test_common_factors_absorb_what_moves_with_one_series(term):
 
 def test_warnings_name_the_way_out():
     data, w = states(), contiguity()
-    with (
-        quiet(sms.InstrumentWarning),
-        pytest.warns(sms.StabilityWarning, match="'quadratic'"),
-    ):
-        build("e ~ q + k", data, w).fit()
-    with (
-        quiet(sms.StabilityWarning),
-        pytest.warns(sms.InstrumentWarning, match="'quadratic'"),
-    ):
-        build("e ~ q + k", data, w).fit()
-    with pytest.warns(sms.SpecificationWarning, match="rely on the errors"):
-        build("e ~ q + k", data, w, moments="quadratic", errors="iid").fit()
+    advice = fit("e ~ q + k", data, w).checks()["advice"]
+    assert (
+        advice[["stability", "instrument_strength"]].str.contains("'quadratic'").all()
+    )
+    table = fit("e ~ q + k", data, w, moments="quadratic", errors="iid").checks()
+    assert "rely on the errors" in table.loc["hansen", "advice"]
     for errors, words in (("sma", "correlate at 0.91"), ("sar", "change places")):
         res = fit(
             "e ~ q + k", data, w, moments="quadratic", errors=errors, time_effects=True

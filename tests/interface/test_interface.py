@@ -12,6 +12,14 @@ from tests.interface.record import FOLDER, interface, signature
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
+# None lets a model see that the option was left unset, and warn. It fits as these do.
+UNSET = {
+    "time_effects": "False",
+    "spacetime_lag": "True",
+    "dependence": "'eigenvectors'",
+}
+
+
 def breaks(old, new):
     """The ways in which a call of the old signature could fail or change."""
     by_name = {name: (i, kind, default) for i, (name, kind, default) in enumerate(new)}
@@ -24,6 +32,8 @@ def breaks(old, new):
             yield f"{name} has lost its position"
         if new_kind == "POSITIONAL_ONLY" != kind:
             yield f"{name} is no longer a keyword"
+        if new_default == "None" and UNSET.get(name) == default:
+            continue
         if default is not None and new_default != default:
             yield f"{name} has another default"
     for name, (_, kind, default) in by_name.items():

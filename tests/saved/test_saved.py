@@ -1,6 +1,7 @@
 """Files of every format version open whole, and the calls that made them still agree."""
 
 import json
+import subprocess
 import sys
 from pathlib import Path
 
@@ -49,6 +50,24 @@ def test_opens_and_shows_what_it_did_when_saved(path):
 @pytest.mark.parametrize("path", [p for p in FILES if p.stem in CASES], ids=name_of)
 def test_the_same_call_gives_the_same_results(path):
     check(build(path.stem), path, 1e-4)
+
+
+def test_the_files_open_in_a_new_process_that_has_imported_nothing():
+    script = (
+        "import pickle, sys\n"
+        "for path in sys.argv[1:]:\n"
+        "    with open(path, 'rb') as file: res = pickle.load(file)\n"
+        "    print(type(res).__name__, hasattr(res, 'summary') and len(str(res.summary())))"
+    )
+    paths = [str(path) for path in FOLDER.glob(f"v{FORMAT_VERSION}/*.pickle")]
+    done = subprocess.run(
+        [sys.executable, "-c", script, *paths],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    names = [line.split()[0] for line in done.stdout.splitlines()]
+    assert names == [type(sms.load(path)).__name__ for path in paths]
 
 
 def test_every_saved_class_has_a_file_in_the_present_format():

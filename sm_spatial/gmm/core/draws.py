@@ -1,4 +1,8 @@
-"""Parameter draws, and the intervals that are made of them."""
+"""Parameter draws, and the intervals that are made of them.
+
+Parameters are drawn from their estimates' normal distribution, and an interval is two
+quantiles of what they give (Krinsky and Robb 1986).
+"""
 
 import numpy as np
 

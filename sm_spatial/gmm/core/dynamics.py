@@ -1,6 +1,11 @@
 """The recursion, its roots and its paths.
 
-y_t = rho W y_t + sum gamma_l y_(t-l) + theta W y_(t-1) + drive_t
+    y_t = rho W y_t + sum_l gamma_l y_(t-l) + theta W y_(t-1) + drive_t
+
+With one lag, each eigenvalue w of W gives the root (gamma + theta w) / (1 - rho w), and the
+process is stable if all lie inside the unit circle (Yu, de Jong and Lee 2008). With more,
+the roots are those of a companion matrix. Under a constant drive it then settles at
+inv((1 - sum gamma) I - (rho + theta) W) drive.
 """
 
 from dataclasses import dataclass
@@ -36,11 +41,11 @@ class LagTerms:
     def names(self, response: str) -> list[str]:
         """The parameters' names."""
         names = [f"L{lag}.{response}" for lag in range(1, self.lags + 1)]
-        return (
-            names
-            + [f"W.{response}"] * self.spatial
-            + [f"W.L1.{response}"] * self.spacetime
-        )
+        if self.spatial:
+            names.append(f"W.{response}")
+        if self.spacetime:
+            names.append(f"W.L1.{response}")
+        return names
 
 
 class Dynamics:
@@ -107,11 +112,9 @@ class Dynamics:
             return float(
                 self._roots(np.array([spectrum.smallest, spectrum.largest])).max()
             )
-        perron = (
-            self._roots(np.array([spectrum.largest]))[0]
-            if spectrum.is_nonnegative
-            else 0
-        )
+        perron = 0.0
+        if spectrum.is_nonnegative:
+            perron = self._roots(np.array([spectrum.largest]))[0]
         if perron >= self._root_bound() * (1 - 1e-12):
             return float(perron)
         if self._by_eigenvalues:
@@ -119,7 +122,8 @@ class Dynamics:
         return float(max(perron, self._iterated_root(spectrum)))
 
     def _iterated_root(self, spectrum: Spectrum) -> float:
-        lags, resolvent = len(self.gamma), Resolvent(spectrum, self.rho)
+        lags = len(self.gamma)
+        resolvent = Resolvent(spectrum, self.rho)
 
         def advance(state: FloatArray) -> FloatArray:
             history = state.reshape(lags, -1)

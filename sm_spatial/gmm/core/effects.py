@@ -8,6 +8,10 @@ With the lag operator replaced by a number u, the response to variable x is
 where n_p collects the coefficients of the terms W^p x. R(0) is the short-run effect and
 R(1) the long-run one. The effect after h periods is the coefficient of u^h in
 R(u) / (1 - u), which a discrete Fourier transform on a small circle recovers.
+
+The direct effect is the mean diagonal of that matrix, the total effect its mean row sum,
+and the indirect effect the gap (LeSage and Pace 2009; over time, Debarsy, Ertur and LeSage
+2012). The route by the transform is our own, and the tests hold it to dense recursions.
 """
 
 from dataclasses import dataclass
@@ -29,14 +33,14 @@ Multipliers = EigenMultipliers | FactorMultipliers
 
 
 @dataclass(frozen=True)
-class Quadrature:
+class Contour:
     """Points u and weights, whose weighted sum of R(u) has the effect as its real part."""
 
     points: AnyArray
     weights: AnyArray
 
     @classmethod
-    def at(cls, horizon: float, root: float, memory: int) -> "Quadrature":
+    def at(cls, horizon: float, root: float, memory: int) -> "Contour":
         """For a horizon, the largest root, and the longest lag of a regressor."""
         faded = (
             root < 1
@@ -75,7 +79,9 @@ class Effects:
         operators: list[tuple[int, int, int]],
         spectrum: Spectrum | None,
     ) -> None:
-        self.terms, self.operators, self.spectrum = terms, operators, spectrum
+        self.terms = terms
+        self.operators = operators
+        self.spectrum = spectrum
         self.membership = np.eye(max(variables, default=-1) + 1)[variables].T
         self.power = np.array([power for power, _, _ in operators], dtype=int)
         self.n_powers = int(self.power.max(initial=0)) + 1
@@ -105,7 +111,7 @@ class Effects:
         dynamics = self.dynamics(params, multipliers)
         root = dynamics.max_root() if 0 < horizon < np.inf else 1.0
         memory = max((lag + d for _, lag, d in self.operators), default=0)
-        rule = Quadrature.at(horizon, root, memory)
+        rule = Contour.at(horizon, root, memory)
         u = rule.points
         own = 1 - (u[:, None] ** np.arange(1, len(dynamics.gamma) + 1)) @ dynamics.gamma
         timing = np.array([u**lag * (1 - u) ** d for _, lag, d in self.operators])
@@ -127,7 +133,10 @@ class Effects:
     ) -> FloatArray:
         """Direct, indirect and total effects of the first variable, then of the next."""
         _, _, z, weights = self._expand(params, horizon, multipliers)
-        return self._by_variable(self._collect(multipliers.values(z), weights), params)
+        values = self._by_variable(
+            self._collect(multipliers.values(z), weights), params
+        )
+        return np.where(self.always_zero(horizon), 0.0, values)
 
     def with_gradient(
         self, params: FloatArray, horizon: float
@@ -137,39 +146,55 @@ class Effects:
         u, own, z, weights = self._expand(params, horizon, multipliers)
         averages, slopes = multipliers.with_slopes(z)
         per_unit = self._collect(averages, weights)
+        # The derivatives of R(u) in a(u), less its sign, and in b(u).
         by_own = (averages + z[:, None, None] * slopes, weights / own[:, None])
         by_neighbours = (slopes, weights / own[:, None])
         parts = [(by_own, lag) for lag in range(1, self.terms.lags + 1)]
-        parts += [(by_neighbours, 0)] * self.terms.spatial + [
-            (by_neighbours, 1)
-        ] * self.terms.spacetime
+        if self.terms.spatial:
+            parts.append((by_neighbours, 0))
+        if self.terms.spacetime:
+            parts.append((by_neighbours, 1))
         gradient = np.zeros((3 * len(self.membership), len(params)))
         for j, ((values, scaled), lag) in enumerate(parts):
             change = self._collect(values, scaled * (u**lag)[:, None])
             gradient[:, j] = self._by_variable(change, params)
         spread = self.membership[:, None, :] * per_unit
         gradient[:, self.slopes] = spread.reshape(len(gradient), len(self.operators))
-        return self._by_variable(per_unit, params), gradient
+        values = self._by_variable(per_unit, params)
+        zero = self.always_zero(horizon)
+        values[zero] = gradient[zero] = 0
+        return values, gradient
 
     @property
     def _lasting(self) -> BoolArray:
         """The regressors that stay changed, which a difference does not."""
         return np.array([not differences for _, _, differences in self.operators], bool)
 
-    @property
-    def never_lasting(self) -> BoolArray:
-        """The long-run effects that are 0 whatever the parameters."""
-        spills = self.terms.spatial or self.terms.spacetime
-        reach = [spills | (self.power != 1), spills | (self.power > 0), self.power >= 0]
-        return (self.membership @ (np.array(reach) & self._lasting).T).ravel() == 0
+    def always_zero(self, horizon: float) -> BoolArray:
+        """The effects that are 0 whatever the parameters. Rounding must not pass for one."""
+        terms = self.terms
+        _, lag, difference = np.reshape(self.operators, (-1, 3)).T
+        age = horizon - lag
+        acts = age >= 0
+        if horizon == np.inf:
+            acts = self._lasting
+        elif not terms.depth:
+            # Nothing carries a difference's effect on.
+            acts &= (difference == 0) | (age < difference)
+        spills = terms.spatial | (terms.spacetime & (age > 0))
+        # Without feedback, x moves only its own unit, and W x only the others.
+        direct = spills | (self.power != 1)
+        indirect = spills | (self.power > 0)
+        reach = np.array([direct & acts, indirect & acts, acts])
+        return (self.membership @ reach.T).ravel() == 0
 
     def divergent(self, params: FloatArray) -> FloatArray:
-        """The long run of a recursion that never settles: infinite, as its first push."""
+        """The long run of an unstable recursion: infinite, with its coefficients' sign."""
         largest = 0.0 if self.spectrum is None else self.spectrum.largest
-        push = self.membership @ (
+        slopes = self.membership @ (
             self._lasting * largest**self.power * params[self.slopes]
         )
-        return np.copysign(np.inf, push).repeat(3)
+        return np.copysign(np.inf, slopes).repeat(3)
 
     def by_unit(
         self, params: FloatArray, horizon: float, spectrum: Spectrum
@@ -202,5 +227,5 @@ def effect_draws(
         elif unbounded:
             values[i] = effects.divergent(params)
     if unbounded:
-        values[:, effects.never_lasting] = 0
+        values[:, effects.always_zero(horizon)] = 0
     return values

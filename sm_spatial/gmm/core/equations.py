@@ -1,4 +1,16 @@
-"""The estimating equations: combinations of the level equations over time."""
+"""The estimating equations: combinations of the level equations over time.
+
+Each removes the unit effect from the level residual e_t. With T_t later periods:
+
+    first difference      e_t - e_(t-1)                                  Arellano and Bond (1991)
+    forward deviation     sqrt(T_t / (T_t + 1)) (e_t - later e's mean)   Arellano and Bover (1995)
+    factor deviation      (e_t - sum_(s>t) a_s e_s) / sqrt(1 + a'a)
+
+The last also removes any loadings on common factors. As in Pesaran (2006), the periods'
+means H_t stand for those, and a is the shortest vector with sum a_s H_s = H_t. That
+combination is our own; its evidence is in docs/studies/gmm.md. System GMM (Blundell and
+Bond 1998) adds the level equations themselves.
+"""
 
 from dataclasses import dataclass
 
@@ -50,14 +62,13 @@ class Equation:
         if self.forward:
             return other.overlap(self)
         total = sum((w * other.loading(t) for t, w in self.loadings.items()), 0.0)
-        return total if (total if isinstance(total, float) else total.any()) else None
+        return total if np.any(total) else None
 
     def of_common(self, series: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Transform (periods, columns) that all units share, as two thin factors."""
         weights = np.array([list(self.loadings.values())])
-        return self.present[:, None].astype(float), weights @ series[
-            list(self.loadings)
-        ]
+        combined = weights @ series[list(self.loadings)]
+        return self.present[:, None].astype(float), combined
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,8 +106,10 @@ def transformed(equations: list[Equation], grid: FloatArray) -> list[FloatArray]
     for equation in equations:
         if isinstance(equation, Deviation):
             if later is None:
-                known = np.where(equation.complete[..., None], grid, 0)
-                later = known[::-1].cumsum(axis=0)[::-1]
+                # The sums over each period and all after it, in place.
+                later = np.where(equation.complete[..., None], grid, 0)
+                for t in reversed(range(len(later) - 1)):
+                    later[t] += later[t + 1]
             block = equation.scale[:, None] * grid[equation.date - 1]
             block += equation.share[:, None] * later[equation.date]
         else:
@@ -111,8 +124,8 @@ def differences(complete: BoolArray) -> list[Equation]:
     """First differences; ``complete`` marks the (period, unit) cells with all data."""
     return [
         Equation(t, {t: 1.0, t - 1: -1.0}, present)
-        for t in range(1, len(complete))
-        if (present := complete[t] & complete[t - 1]).any()
+        for t, present in enumerate(complete[1:] & complete[:-1], start=1)
+        if present.any()
     ]
 
 
@@ -215,6 +228,14 @@ def residual_cells(
     else:
         cells[1:] = complete[1:] & complete[:-1]
     return cells
+
+
+def equal_rows(table: BoolArray | IntArray) -> list[list[int]]:
+    """For each distinct row, the places where it stands."""
+    places: dict[bytes, list[int]] = {}
+    for i, row in enumerate(table):
+        places.setdefault(row.tobytes(), []).append(i)
+    return list(places.values())
 
 
 def grand_mean(means: FloatArray, counts: IntArray) -> float:

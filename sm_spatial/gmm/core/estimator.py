@@ -1,21 +1,30 @@
 """One- and two-step GMM on linear moments.
 
-With spatial errors the moments Z' G v are regrouped as (G'Z)' v. Each unit then
-contributes a term in its own shocks alone, so the usual sums over units stay valid.
+With instruments Z and transformed data (y, R), let S = Z'R and s = Z'y. For a weight inv(O),
+
+    b = inv(S' inv(O) S) S' inv(O) s.
+
+The first step takes O from iid shocks, and the second takes O = sum_i q_i q_i' from unit i's
+moments q_i at the first (Arellano and Bond 1991). Its covariance has the correction of
+Windmeijer (2005), and its criterion is the test of Hansen (1982).
+
+With spatial errors G v, the fit has the three stages of Baltagi, Fingleton and Pirotte
+(2014): a first fit, the errors' parameters from its residuals, and the fit again. The
+moments Z' G v are regrouped as (G'Z)' v. Each unit then contributes a term in its own
+shocks alone, so the usual sums over units stay valid.
 """
 
 import numpy as np
 from scipy import linalg
 
-from sm_spatial.gmm.core.errors import (
-    Cuts,
+from sm_spatial.gmm.core.changes import Changes
+from sm_spatial.gmm.core.error_moments import (
     ErrorEstimates,
-    ErrorKind,
-    PanelFilter,
     estimate_errors,
     variance_of_effects,
 )
-from sm_spatial.gmm.core.fit import Changes, Fit, fitted_fields, refuse_exact_fit
+from sm_spatial.gmm.core.errors import Cuts, ErrorKind, PanelFilter
+from sm_spatial.gmm.core.fit import Fit, gmm_fields, refuse_exact_fit
 from sm_spatial.gmm.core.problem import Problem
 from sm_spatial.gmm.core.stack import Stack
 from sm_spatial.linalg.spectrum import Spectrum
@@ -43,14 +52,14 @@ class Step:
         self.params = inverse @ (q.T @ white[:, 0])
         self.bread = inverse @ inverse.T
         # The estimate is this K x L matrix times Z'y.
-        self.projection = self._colour(q @ inverse.T).T
+        self.projection = self._whiten_transposed(q @ inverse.T).T
         self._white_gap = white[:, :1] - white[:, 1:] @ self.params[:, None]
         self.criterion = float((self._white_gap**2).sum())
 
     def _whiten(self, values: FloatArray) -> FloatArray:
         return linalg.solve_triangular(self._root, values / self._scale, lower=True)
 
-    def _colour(self, values: FloatArray) -> FloatArray:
+    def _whiten_transposed(self, values: FloatArray) -> FloatArray:
         return (
             linalg.solve_triangular(self._root, values, lower=True, trans="T")
             / self._scale
@@ -58,7 +67,7 @@ class Step:
 
     def weighted_gap(self) -> FloatArray:
         """The weight times the moments at the estimate."""
-        return self._colour(self._white_gap)[:, 0]
+        return self._whiten_transposed(self._white_gap)[:, 0]
 
     def criterion_of(self, gap: FloatArray) -> float:
         """The quadratic form of any moments in this step's weight."""
@@ -73,64 +82,68 @@ def estimate(
     cov_type: str,
 ) -> Fit:
     """Fit the model; ``spectrum`` is that of the errors' weights, None if they are iid."""
-    instruments, robust = problem.instruments, cov_type == "robust"
-    moments = instruments.cross(problem.transformed)
+    instruments, data = problem.instruments, problem.transformed
+    moments = instruments.cross(data)
     first = Step(moments, problem.noise)
-    refuse_exact_fit(problem, first.params)
-    spatial, filtered = None, problem.transformed
+    refuse_exact_fit(data.residuals(first.params), data.first_column())
+    errors = None
     if spectrum is not None:
-        spatial = estimate_errors(problem.level_residuals(first.params), kind, spectrum)
-        errors = PanelFilter(kind, Cuts(spectrum, problem.present), spatial.rho)
-        instruments, filtered = errors.transposed(instruments), errors.undo(filtered)
+        errors = estimate_errors(problem.level_residuals(first.params), kind, spectrum)
+        filters = PanelFilter(kind, Cuts(spectrum, problem.present), errors.rho)
+        instruments = filters.transposed(instruments)
+        data = filters.undo(data)
         first = Step(moments, instruments.noise())
 
-    changes = Changes(problem, kind, spectrum, spatial.rho if spatial else 0.0)
-    scores = instruments.by_unit(filtered.residuals(first.params))
+    changes = Changes(problem, kind, spectrum, errors.rho if errors else 0.0)
+    variance = changes.variance(first.params)
+    scores = instruments.by_unit(data.residuals(first.params))
     influence = scores @ first.projection.T
-    variance, first_cov = changes.variance(first.params), influence.T @ influence
+    first_cov = influence.T @ influence
     moment_cov, padding = _moment_cov(problem, moments, scores, first_cov)
-    final, cov = first, first_cov if robust else variance * first.bread
+    final = first
+    cov = first_cov if cov_type == "robust" else variance * first.bread
     if steps == 2:
         if moment_cov is None:
-            n_dummies = problem.deterministic.shape[1]
-            raise ValueError(
-                f"the two-step weight is singular: there are {len(moments) - n_dummies} "
-                f"instruments{' besides the dummies' * bool(n_dummies)} for "
-                f"{problem.present.any(axis=0).sum()} units, or too few units in some "
-                "periods; use collapse=True, fewer instrument_lags, or steps=1"
-            )
+            raise _singular_weight(problem)
         final = Step(moments, moment_cov)
         cov = final.bread - np.diag(padding)
-        if robust:
-            slope = _windmeijer_slope(final, instruments, filtered, scores)
+        if cov_type == "robust":
+            slope = _windmeijer_slope(final, instruments, data, scores)
             cov = cov + slope @ cov + cov @ slope.T + slope @ first_cov @ slope.T
-        scores = instruments.by_unit(filtered.residuals(final.params))
+        scores = instruments.by_unit(data.residuals(final.params))
         influence = scores @ final.projection.T
 
-    if spatial is None:
-        sigma2_v, levels = (
-            changes.variance(final.params),
-            problem.level_residuals(final.params),
-        )
-        spatial = ErrorEstimates(
-            0.0, sigma2_v, variance_of_effects(levels, kind, None, 0.0, sigma2_v)
-        )
+    if errors is None:
+        sigma2_v = changes.variance(final.params)
+        levels = problem.level_residuals(final.params)
+        sigma2_mu = variance_of_effects(levels, kind, None, 0.0, sigma2_v)
+        errors = ErrorEstimates(0.0, sigma2_v, sigma2_mu)
     terms = problem.terms
     return Fit(
-        **fitted_fields(problem, final.params),
+        **gmm_fields(problem, final.params),
         cov=(cov + cov.T) / 2,
         steps=steps,
         cov_type=cov_type,
-        error_rho=spatial.rho,
-        sigma2_v=spatial.sigma2_v,
-        sigma2_mu=spatial.sigma2_mu,
-        error_rho_at_bound=spatial.at_bound,
+        error_rho=errors.rho,
+        sigma2_v=errors.sigma2_v,
+        sigma2_mu=errors.sigma2_mu,
+        error_rho_at_bound=errors.at_bound,
         moments=moments,
         moment_cov=moment_cov,
         padded=bool(padding.any()),
         sargan=first.criterion / variance,
         ar_stats=changes.serial_correlation(final.params, influence, cov),
         strength=_strength(problem, moments, terms.lags) if terms.spatial else np.nan,
+    )
+
+
+def _singular_weight(problem: Problem) -> ValueError:
+    n_dummies = problem.deterministic.shape[1]
+    besides = " besides the dummies" if n_dummies else ""
+    return ValueError(
+        f"the two-step weight is singular: there are {len(problem.labels) - n_dummies} "
+        f"instruments{besides} for {problem.present.any(axis=0).sum()} units, or too few "
+        "units in some periods; use collapse=True, fewer instrument_lags, or steps=1"
     )
 
 
@@ -169,7 +182,11 @@ def _windmeijer_slope(
 
 
 def _strength(problem: Problem, moments: FloatArray, regressor: int) -> float:
-    """A first-stage F for one regressor, given the others."""
+    """A first-stage F for one regressor, given the others.
+
+    With P the projection on the instruments, u is R times that column of inv(R'P R), and
+    F = (u'P u / (L - K + 1)) / (u'(I - P) u / (rows - L)) for L instruments and K regressors.
+    """
     count, rows = len(moments), int(problem.present.sum())
     gram = problem.instruments.cross(problem.instruments)
     direction = Step(moments, gram).bread[:, regressor]

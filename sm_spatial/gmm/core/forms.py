@@ -1,4 +1,15 @@
-"""Squares of a weights matrix, and the quadratic forms that are made of them."""
+"""Squares of a weights matrix, and the quadratic forms that are made of them.
+
+A form A is the symmetric part of W, W W, M or M M, with its diagonal zeroed. If the shocks
+f_t are uncorrelated across units, whatever their variances, E f_t'A f_t = 0 (Lin and Lee
+2010; for dynamic panels, Kuersteiner and Prucha 2020). The sums over t of two forms have
+
+    covariance = 2 sum_ij A_ij B_ij w_ij,        w_ij = (sum_t f_it f_jt)^2.
+
+Under iid unit shocks, w_ij counts the equations that hold both i and j. Residuals that
+have lost the mean of their n_t units correlate by -1 / (n_t - 1). So A then gains the
+offset c_t I, where c_t is the sum of A over the units present, over n_t (n_t - 1).
+"""
 
 from dataclasses import dataclass
 from itertools import product
@@ -34,9 +45,9 @@ class Split:
     def square(cls, matrix: sparse.csr_array) -> "Split":
         """A matrix times itself. The paths through hubs, which would fill it, stay apart."""
         n = matrix.shape[0]
-        paths = np.diff(matrix.indptr) * np.bincount(
-            matrix.indices, minlength=n
-        ).astype(float)
+        # The paths of two steps through a unit: its links in, times its links out.
+        links_in = np.bincount(matrix.indices, minlength=n).astype(float)
+        paths = links_in * np.diff(matrix.indptr)
         hubs = np.flatnonzero(paths > _HUB_CELLS * n)
         hubs = hubs if len(hubs) <= _MOST_HUBS else hubs[:0]
         paths[hubs] = 0
@@ -61,6 +72,16 @@ class Split:
             result + self.left @ (self.right.T @ values) if self.left.size else result
         )
 
+    @property
+    def is_full(self) -> bool:
+        """Whether most cells are filled."""
+        return isinstance(self.core, np.ndarray) or self.left.size > 0
+
+    def to_sparse(self) -> sparse.csr_array:
+        """As one matrix."""
+        thin = sparse.csr_array(self.left) @ sparse.csr_array(self.right.T)
+        return sparse.csr_array(self.core + thin)
+
     def trace(self) -> float:
         """The sum of the diagonal."""
         return float(self.core.diagonal().sum() + np.vdot(self.left, self.right))
@@ -80,7 +101,8 @@ class Split:
 
     def form(self, dense: bool) -> "Split":
         """The symmetric part, with its diagonal zeroed."""
-        core, left, right = (self.core + self.core.T) / 2, self.left, self.right
+        core = (self.core + self.core.T) / 2
+        left, right = self.left, self.right
         diagonal = core.diagonal() + (left * right).sum(axis=1)
         if not dense:
             core = sparse.csr_array(core - sparse.diags_array(diagonal))
@@ -90,6 +112,17 @@ class Split:
             core += (left @ right.T + right @ left.T) / 2
         np.fill_diagonal(core, 0)
         return Split.plain(core)
+
+
+def independent_forms(noise: FloatArray) -> list[int]:
+    """The forms that the earlier ones do not explain."""
+    kept = independent_columns(noise)
+    if not kept:
+        raise ValueError(
+            "no two linked units share a period, or the time effects absorb all their "
+            "links, so there are no quadratic moments"
+        )
+    return kept
 
 
 class Forms:
@@ -102,8 +135,7 @@ class Forms:
     present : ndarray of bool
         (equations, units): the rows that exist.
     demeaned : bool
-        Whether the residuals have lost their period's mean. That correlates them by
-        -1 / (n - 1), which a multiple of f'f offsets.
+        Whether the residuals have lost their period's mean.
 
     Attributes
     ----------
@@ -131,12 +163,8 @@ class Forms:
             ]
         self._kept = list(range(len(parts)))
         rows = present.astype(float)
-        noise = self.covariance(rows, 1)
-        self._kept = independent_columns(noise)
-        if not self._kept:
-            raise ValueError(
-                "no two linked units share a period, so there are no quadratic moments"
-            )
+        noise = self.covariance(rows, power=1)
+        self._kept = independent_forms(noise)
         self.noise = noise[np.ix_(self._kept, self._kept)]
         self._offsets = np.zeros((len(self._kept), 1, len(rows)))
         if demeaned:
@@ -148,9 +176,12 @@ class Forms:
         """(forms, units, equations): each form, with its offset, times each row."""
         columns = np.ascontiguousarray(rows.T)
         result = np.array([self._forms[k] @ columns for k in self._kept])
-        return result + self._offsets * columns if self._offsets.any() else result
+        if self._offsets.any():
+            for formed, offset in zip(result, self._offsets, strict=True):
+                formed += offset * columns
+        return result
 
-    def covariance(self, rows: FloatArray, power: int) -> FloatArray:
+    def covariance(self, rows: FloatArray, power: int = 2) -> FloatArray:
         """Twice the sum of A_ij B_ij w_ij, where w = (rows' rows) ** power, for all pairs."""
         forms = [self._forms[k] for k in self._kept]
         if self._dense:
@@ -158,6 +189,7 @@ class Forms:
             weighted = (form.core * weights for form in forms)
             return 2 * np.array([[np.vdot(a, b.core) for b in forms] for a in weighted])
         i, j = self._cells
+        # Only the upper triangle is held, so a cell off the diagonal counts twice.
         weights = sum(row[i] * row[j] for row in rows) ** power * np.where(i == j, 1, 2)
         thin = np.array([(form.left[i] * form.right[j]).sum(axis=1) for form in forms])
         whole = thin + [self._values[k] for k in self._kept]

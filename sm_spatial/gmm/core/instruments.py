@@ -1,4 +1,9 @@
-"""Lay instruments out over the equations."""
+"""Lay instruments out over the equations.
+
+A series whose value at lag l is uncorrelated with an equation's shocks supplies that value
+as an instrument (Arellano and Bond 1991). There is a column for each lag and equation,
+or, collapsed, for each lag (Roodman 2009). An entry that is unavailable is 0.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -6,10 +11,11 @@ from typing import Literal
 import numpy as np
 
 from sm_spatial.gmm.core.equations import Equation, transformed
+from sm_spatial.gmm.core.levels import means_by_group
 from sm_spatial.gmm.core.stack import Block, Stack
 from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.records import saveable
-from sm_spatial.tools.typing import FloatArray
+from sm_spatial.tools.typing import FloatArray, IntArray
 
 
 @saveable("gmm.instrument_series")
@@ -48,7 +54,7 @@ class Instrument:
 
 
 def _lags(source: InstrumentSeries, equation: Equation) -> list[int | None]:
-    """The lags that a source lends to an equation; None is its one column."""
+    """The lags that a source supplies to an equation; None is its one column."""
     if source.style in ("own", "current") or (
         source.style == "all" and equation.in_levels
     ):
@@ -135,5 +141,26 @@ def centred(grid: FloatArray, over: Literal["units", "past"]) -> FloatArray:
     else:
         total, count = known.cumsum(axis=0) - known, seen.cumsum(axis=0) - seen
     gaps = np.where(seen & (count > 0), known - total / np.maximum(count, 1), 0)
-    # What all units share centres to rounding noise, which would pass for an instrument.
-    return gaps * (np.abs(gaps).max() > 1e-12 * np.abs(known).max())
+    return _unless_rounding(gaps, known)
+
+
+def within_groups(grid: FloatArray, groups: IntArray | None) -> FloatArray:
+    """A series less the mean of its group and period, if there are groups."""
+    if groups is None:
+        return grid
+    return _unless_rounding(grid - means_by_group(grid, groups)[:, groups], grid)
+
+
+def _unless_rounding(gaps: FloatArray, grid: FloatArray) -> FloatArray:
+    """What all units share centres to rounding noise, which would pass for an instrument."""
+    spread, size = (np.fmax.reduce(np.abs(v), axis=None) for v in (gaps, grid))
+    return gaps if spread > 1e-12 * size else 0 * gaps
+
+
+def transformed_grid(equations: list[Equation], grid: FloatArray) -> FloatArray:
+    """A series' forward deviations, each in the period that it starts from."""
+    blocks = transformed(equations, grid[..., None])
+    result = np.zeros_like(grid)
+    for equation, block in zip(equations, blocks, strict=True):
+        result[equation.date - 1] = block[:, 0]
+    return result

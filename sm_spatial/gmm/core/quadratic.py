@@ -1,8 +1,19 @@
 """GMM on linear and quadratic moments of the filtered forward deviations.
 
-The shocks f are uncorrelated across units, so E f'A f = 0 for any A with a zero diagonal.
-That identifies the spatial parameters even where the regressors barely move the response.
-The idea is that of Kuersteiner and Prucha (2020).
+Let f_t be inv(G) times the forward deviation of the residuals, less its cells' means if
+there are groups. With instruments Z, and forms A_k that have a zero diagonal, the moments
+
+    g = (sum_t Z_t'f_t,  sum_t f_t'A_k f_t)
+
+have mean zero. The second kind identifies the spatial parameters even where the regressors
+barely move the response. The estimate minimises g' inv(O_0) g, where O_0 is the covariance
+of g under iid shocks of the variance s2 = mean(f^2); the two are updated in turn. With J
+the Jacobian of g, O its covariance under any variances, and C the null space of J':
+
+    F = inv(J' inv(O_0) J) J' inv(O_0),     cov = F O F',     Hansen = g'C inv(C'O C) C'g.
+
+This is our own derivation, after Kuersteiner and Prucha (2020); its evidence is in
+docs/studies/gmm.md.
 """
 
 from dataclasses import dataclass
@@ -10,14 +21,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, optimize
 
-from sm_spatial.gmm.core.errors import (
-    Cuts,
-    ErrorKind,
-    PanelFilter,
-    search_range,
-    variance_of_effects,
-)
-from sm_spatial.gmm.core.fit import Changes, Fit, fitted_fields, refuse_exact_fit
+from sm_spatial.gmm.core.cells import CellForms
+from sm_spatial.gmm.core.changes import Changes
+from sm_spatial.gmm.core.error_moments import search_range, variance_of_effects
+from sm_spatial.gmm.core.errors import Cuts, ErrorKind, PanelFilter
+from sm_spatial.gmm.core.fit import Fit, gmm_fields, refuse_exact_fit
 from sm_spatial.gmm.core.forms import Forms
 from sm_spatial.gmm.core.problem import Problem
 from sm_spatial.gmm.core.stack import Stack
@@ -49,7 +57,15 @@ class Trial:
 
 
 class Moments:
-    """The moments as functions of the coefficients, followed by the errors' rho if any."""
+    """The moments as functions of the coefficients, followed by the errors' rho if any.
+
+    Attributes
+    ----------
+    linear, quadratic : ndarray
+        What whitens each kind of moments under iid shocks of variance 1.
+    nobs : int
+        The equations, less one for each cell.
+    """
 
     def __init__(
         self,
@@ -58,19 +74,21 @@ class Moments:
         kind: ErrorKind,
         spectrum: Spectrum | None,
     ) -> None:
-        self.problem, self.kind, self.spatial = problem, kind, spectrum is not None
-        spectra = (
-            [weights]
-            if spectrum is None or spectrum is weights
-            else [weights, spectrum]
-        )
-        demeaned = problem.common_factors or problem.deterministic.size > 0
-        self.forms = Forms([s.matrix for s in spectra], problem.present, demeaned)
-        self.linear, self.quadratic = (
-            _whitener(problem.noise),
-            _whitener(self.forms.noise),
-        )
-        self.nobs = int(problem.present.sum())
+        self.problem = problem
+        self.kind = kind
+        self.has_error_rho = spectrum is not None
+        matrices = [weights.matrix]
+        if spectrum is not None and spectrum is not weights:
+            matrices.append(spectrum.matrix)
+        self.forms: Forms | CellForms
+        if problem.cells is None:
+            self.forms = Forms(matrices, problem.present, problem.has_period_effects)
+            self.nobs = int(problem.present.sum())
+        else:
+            self.forms = CellForms(matrices, problem.cells)
+            self.nobs = problem.cells.n_contrasts
+        self.linear = _whitener(problem.noise)
+        self.quadratic = _whitener(self.forms.noise)
         self._cuts = Cuts(spectrum, problem.present)
         self._filtered: dict[float, tuple[PanelFilter, Stack, FloatArray]] = {}
         self._last: Trial | None = None
@@ -79,16 +97,13 @@ class Moments:
         """G, the filtered data, and their whitened products with the instruments."""
         if rho not in self._filtered:
             self._filtered.clear()
-            errors, data = (
-                PanelFilter(self.kind, self._cuts, rho),
-                self.problem.transformed,
-            )
-            data = errors.undo(data) if rho else data
-            self._filtered[rho] = (
-                errors,
-                data,
-                self.linear @ self.problem.instruments.cross(data),
-            )
+            problem = self.problem
+            errors = PanelFilter(self.kind, self._cuts, rho)
+            data = errors.undo(problem.transformed) if rho else problem.transformed
+            if problem.cells is not None:
+                data = problem.cells.project(data)
+            products = self.linear @ problem.instruments.cross(data)
+            self._filtered[rho] = errors, data, products
         return self._filtered[rho]
 
     def scales(self, variance: float) -> FloatArray:
@@ -101,20 +116,16 @@ class Moments:
         """Evaluate; the last answer is kept, as a search asks for its parts in turn."""
         if self._last is not None and np.array_equal(params, self._last.params):
             return self._last
-        slopes = params[: len(params) - self.spatial]
-        errors, data, linear = self.filtered(float(params[-1]) if self.spatial else 0.0)
+        slopes, rho = (params[:-1], params[-1]) if self.has_error_rho else (params, 0.0)
+        errors, data, linear = self.filtered(float(rho))
         shocks = data.residuals(slopes)
         formed = self.forms.apply(shocks)
-        products = self.quadratic @ data.products(formed.T).T
-        table = np.vstack([linear, products])
-        moments = table @ np.r_[1, -slopes]
-        jacobian = -np.vstack([linear, 2 * products])[:, 1:]
-        if self.spatial:
-            change = errors.slope(
-                shocks
-                if self.kind == "sma"
-                else self.problem.transformed.residuals(slopes)
-            )
+        # Each moment is its row of this table times (1, -slopes).
+        quadratic = self.quadratic @ data.products(formed.T).T
+        moments = np.vstack([linear, quadratic]) @ np.r_[1, -slopes]
+        jacobian = -np.vstack([linear, 2 * quadratic])[:, 1:]
+        if self.has_error_rho:
+            change = self._change_by_rho(errors, slopes, shocks)
             by_rho = np.r_[
                 self.linear @ self.problem.instruments.products(change),
                 2 * self.quadratic @ np.tensordot(formed, change.T, 2),
@@ -122,6 +133,17 @@ class Moments:
             jacobian = np.column_stack([jacobian, by_rho])
         self._last = Trial(params.copy(), shocks, moments, jacobian)
         return self._last
+
+    def _change_by_rho(
+        self, errors: PanelFilter, slopes: FloatArray, shocks: FloatArray
+    ) -> FloatArray:
+        """The derivative of the shocks in the errors' rho."""
+        cells = self.problem.cells
+        if self.kind == "sma" and cells is None:
+            return errors.slope(shocks)
+        resid = self.problem.transformed.residuals(slopes)
+        change = errors.slope(errors.undo_rows(resid) if self.kind == "sma" else resid)
+        return change if cells is None else cells.project_rows(change)
 
     def best_on_line(self, rho: float, lags: FloatArray) -> tuple[float, FloatArray]:
         """The least criterion over these spatial lags, with the rest by 2SLS."""
@@ -131,13 +153,14 @@ class Moments:
         lengths = np.linalg.norm(linear[:, others], axis=0)
         if not lengths.all():
             raise linalg.LinAlgError(_RANK_DEFICIENT)
-        fits = np.linalg.lstsq(
-            linear[:, others] / lengths, linear[:, [0, lag]], rcond=None
-        )[0]
-        # The shocks are the first combination of the data less the lag times the second.
-        ends = np.zeros((data.width, 2))
-        ends[[0, lag], [0, 1]], ends[others] = 1, -fits / lengths[:, None]
-        pair = np.array([data.dot(end) for end in ends.T])
+        scaled = linear[:, others] / lengths
+        fits = np.linalg.lstsq(scaled, linear[:, [0, lag]], rcond=None)[0]
+
+        # The shocks are the 2SLS residual of y, less the lag times that of W y.
+        combinations = np.zeros((data.width, 2))
+        combinations[[0, lag], [0, 1]] = 1
+        combinations[others] = -fits / lengths[:, None]
+        pair = np.array([data.dot(weights) for weights in combinations.T])
         line = np.array([np.ones(len(lags)), -lags])
         columns = pair.transpose(0, 2, 1).reshape(2, -1)
         formed = [
@@ -147,12 +170,14 @@ class Moments:
         sums = self.quadratic @ np.einsum("akb,ag,bg->kg", formed, line, line)
         variance = np.einsum("ab,ag,bg->g", columns @ columns.T, line, line) / self.nobs
         variance = np.maximum(variance, 1e-16 * variance.max())
-        criterion = ((linear @ ends @ line) ** 2).sum(axis=0) / variance
+        criterion = ((linear @ combinations @ line) ** 2).sum(axis=0) / variance
         criterion += ((sums / variance) ** 2).sum(axis=0)
+
         best = int(criterion.argmin())
-        return float(criterion[best]), np.r_[
-            -(ends @ line[:, best])[1:], [rho] * self.spatial
-        ]
+        params = -(combinations @ line[:, best])[1:]
+        if self.has_error_rho:
+            params = np.append(params, rho)
+        return float(criterion[best]), params
 
 
 def _grid(spectrum: Spectrum, count: int) -> FloatArray:
@@ -186,7 +211,8 @@ def _minimise(
                 max_nfev=_MOST_TRIALS,
                 args=(scales,),
             )
-            trial, before = moments.at(found.x * unit), variance
+            trial = moments.at(found.x * unit)
+            before = variance
             variance = float((trial.shocks**2).sum() / moments.nobs)
             bar.update()
             change = abs(variance / before - 1)
@@ -201,25 +227,56 @@ def _inference(
     moments: Moments, trial: Trial, variance: float
 ) -> tuple[FloatArray, FloatArray, float]:
     """The covariance of all parameters, each unit's influence on them, and Hansen's J."""
-    instruments, scales = moments.problem.instruments, moments.scales(variance)
-    whiten = linalg.block_diag(moments.linear, moments.quadratic) / scales[:, None]
-    spread = linalg.block_diag(
-        instruments.cross(instruments, trial.shocks**2),
-        moments.forms.covariance(trial.shocks, 2),
+    instruments, cells = moments.problem.instruments, moments.problem.cells
+    squares = trial.shocks**2
+    if cells is not None:
+        # A residual that has lost its cell's mean has only P_ii of its shock's variance.
+        squares /= np.where(cells.diagonal > 0, cells.diagonal, 1)
+    moment_cov = linalg.block_diag(
+        instruments.cross(instruments, squares), moments.forms.covariance(trial.shocks)
     )
-    spread, jacobian = whiten @ spread @ whiten.T, trial.jacobian / scales[:, None]
+    # After whitening, O_0 is the identity.
+    scales = moments.scales(variance)
+    whiten = linalg.block_diag(moments.linear, moments.quadratic) / scales[:, None]
+    moment_cov = whiten @ moment_cov @ whiten.T
+    jacobian = trial.jacobian / scales[:, None]
+
     count = len(trial.params)
     q, r = linalg.qr(jacobian)
     if (np.abs(r.diagonal()) <= 1e-10 * np.linalg.norm(jacobian, axis=0)).any():
         raise linalg.LinAlgError(_RANK_DEFICIENT)
-    projection, null = linalg.solve_triangular(r[:count], q[:, :count].T), q[:, count:]
+    projection = linalg.solve_triangular(r[:count], q[:, :count].T)
+    cov = projection @ moment_cov @ projection.T
     linear = (projection @ whiten)[:, : instruments.width]
     influence = -instruments.by_unit(trial.shocks) @ linear.T
-    left, left_cov = null.T @ (trial.moments / scales), null.T @ spread @ null
+
+    null = q[:, count:]
+    left = null.T @ (trial.moments / scales)
+    left_cov = null.T @ moment_cov @ null
     testable = 0 < len(left) == len(independent_columns(left_cov, 1e-13))
     hansen = left @ np.linalg.solve(left_cov, left) if testable else np.nan
-    cov = projection @ spread @ projection.T
     return (cov + cov.T) / 2, influence, float(hansen)
+
+
+def _start(
+    moments: Moments, weights: Spectrum, spectrum: Spectrum | None
+) -> tuple[FloatArray, FloatArray]:
+    """The best point of a grid in the spatial parameters, and all parameters' limits."""
+    data = moments.filtered(0.0)[1]
+    gram = data.cross(data)
+    whiten = _whitener(gram[1:, 1:])
+    least_squares = whiten.T @ (whiten @ gram[1:, 0])
+    refuse_exact_fit(data.residuals(least_squares), data.first_column())
+
+    lags = _grid(weights, 20)
+    rhos = np.zeros(1) if spectrum is None else _grid(spectrum, 4)
+    starts = [moments.best_on_line(float(rho), lags) for rho in rhos]
+    start = min(starts, key=lambda pair: pair[0])[1]
+    limits = np.tile([[-np.inf], [np.inf]], len(start))
+    limits[:, moments.problem.terms.lags] = search_range(weights)
+    if spectrum is not None:
+        limits[:, -1] = search_range(spectrum)
+    return start, limits
 
 
 def estimate(
@@ -231,25 +288,22 @@ def estimate(
 ) -> Fit:
     """Fit the model; ``spectrum`` is that of the errors' weights, None if they are iid."""
     moments = Moments(problem, weights, kind, spectrum)
-    lag, count = problem.terms.lags, problem.transformed.width - 1
-    gram = problem.transformed.cross(problem.transformed)
-    whiten = _whitener(gram[1:, 1:])
-    refuse_exact_fit(problem, whiten.T @ (whiten @ gram[1:, 0]))
-
-    limits = np.tile([[-np.inf], [np.inf]], count + moments.spatial)
-    limits[:, lag] = search_range(weights)
-    rhos: FloatArray = np.zeros(1)
-    if spectrum is not None:
-        limits[:, -1], rhos = search_range(spectrum), _grid(spectrum, 4)
-    lags = _grid(weights, 20)
-    starts = [moments.best_on_line(float(rho), lags) for rho in rhos]
-    start = min(starts, key=lambda pair: pair[0])[1]
+    start, limits = _start(moments, weights, spectrum)
     trial, variance, converged = _minimise(moments, start, limits, progress)
-
     cov, influence, hansen = _inference(moments, trial, variance)
-    params, bse = trial.params[:count], np.sqrt(cov.diagonal())
-    rho = float(trial.params[-1]) if moments.spatial else 0.0
-    at_bound = np.isclose(trial.params, limits, rtol=1e-6, atol=0).any(axis=0)
+    n_forms = len(moments.quadratic)
+    # The filtered data and the forms are as large as the panel, and no longer needed.
+    del moments
+
+    lag = problem.terms.lags
+    count = problem.transformed.width - 1
+    params = trial.params[:count]
+    at_bound = np.isclose(trial.params, limits, rtol=1e-6, atol=0)
+    rho, rho_bse, correlation = 0.0, np.nan, np.nan
+    if spectrum is not None:
+        rho = float(trial.params[-1])
+        rho_bse = float(np.sqrt(cov[-1, -1]))
+        correlation = float(cov[lag, -1] / np.sqrt(cov[lag, lag]) / rho_bse)
     sigma2_mu = np.nan
     ar_stats: FloatArray = np.empty(0)
     if not problem.common_factors:
@@ -259,25 +313,23 @@ def estimate(
             params, influence[:, :count], cov[:count, :count]
         )
     return Fit(
-        **fitted_fields(problem, params),
+        **gmm_fields(problem, params),
         cov=cov[:count, :count],
         steps=2,
         cov_type="robust",
         error_rho=rho,
         sigma2_v=variance,
         sigma2_mu=sigma2_mu,
-        error_rho_at_bound=moments.spatial and bool(at_bound[-1]),
+        error_rho_at_bound=spectrum is not None and bool(at_bound[:, -1].any()),
         moments=problem.instruments.cross(problem.transformed),
         moment_cov=None,
         sargan=np.nan,
         ar_stats=ar_stats,
         strength=np.nan,
-        n_forms=len(moments.quadratic),
+        n_forms=n_forms,
         hansen=hansen,
-        error_rho_bse=float(bse[-1]) if moments.spatial else np.nan,
-        rho_correlation=float(cov[lag, -1] / bse[lag] / bse[-1])
-        if moments.spatial
-        else np.nan,
-        rho_at_bound=bool(at_bound[lag]),
+        error_rho_bse=rho_bse,
+        rho_correlation=correlation,
+        rho_at_bound=bool(at_bound[:, lag].any()),
         converged=converged,
     )

@@ -1,4 +1,13 @@
-"""Forecasts and counterfactuals, at the estimates or at drawn parameters."""
+"""Forecasts and counterfactuals, at the estimates or at drawn parameters.
+
+From the last observed period, a path follows the recursion of dynamics.py under
+
+    drive_t = X_t beta + constant + unit effect + the last period's time effect.
+
+That is the predictor of Baltagi, Fingleton and Pirotte (2014). A counterfactual is the path
+under other weights less the path under the fitted ones, with all else held (Fingleton
+2019). A group's time effect is G times its mean of inv(G) (residual less unit effect).
+"""
 
 from dataclasses import dataclass
 
@@ -8,6 +17,7 @@ from sm_spatial.gmm.core.draws import ParameterSampler
 from sm_spatial.gmm.core.dynamics import Dynamics, LagTerms
 from sm_spatial.gmm.core.equations import grand_mean, residuals
 from sm_spatial.gmm.core.errors import ErrorFilter, ErrorKind
+from sm_spatial.gmm.core.levels import means_by_group
 from sm_spatial.linalg.resolvent import NearbyResolvents
 from sm_spatial.linalg.spectrum import DENSE_UNITS, Spectrum
 from sm_spatial.tools.typing import FloatArray, IntArray
@@ -28,6 +38,8 @@ class Levels:
         The periods behind each mean.
     last : ndarray
         The intercept and period dummies of the last period, which stay in force.
+    groups, last_deviations : ndarray or None
+        Each unit's group, and its last data about its means, if groups have time effects.
     """
 
     unit_means: FloatArray
@@ -38,6 +50,8 @@ class Levels:
     error_rho: float
     sigma2_v: float
     sigma2_mu: float
+    groups: IntArray | None = None
+    last_deviations: FloatArray | None = None
 
     def errors(self) -> ErrorFilter:
         """The errors' spatial filter."""
@@ -59,7 +73,17 @@ class Levels:
     ) -> FloatArray:
         """Each unit's intercept after the sample."""
         constant, effects = self.split(params, errors, rescale)
-        return constant + effects + self.last @ params[len(params) - len(self.last) :]
+        common = self.last @ params[len(params) - len(self.last) :]
+        return constant + effects + common + self._group_effects(params, errors)
+
+    def _group_effects(
+        self, params: FloatArray, errors: ErrorFilter
+    ) -> FloatArray | float:
+        if self.groups is None or self.last_deviations is None:
+            return 0.0
+        gaps = residuals(self.last_deviations, params)
+        shocks = np.where(np.isnan(gaps), np.nan, errors.undo(np.nan_to_num(gaps)))
+        return errors.apply(means_by_group(shocks[None], self.groups)[0, self.groups])
 
 
 @dataclass(frozen=True)
@@ -202,7 +226,8 @@ def path_draws(
 
     The unit effects are computed anew for each draw, since they move with the slopes.
     """
-    errors, worlds, drives = scenario.levels.errors(), {}, []
+    errors = scenario.levels.errors()
+    worlds, drives = {}, []
     for i, params in enumerate(sampler.draw(size, rng)):
         dynamics = scenario.dynamics(params, many=True)
         if all(world.is_admissible for world in dynamics):
@@ -215,7 +240,7 @@ def path_draws(
         quick = shortcut.run([first for first, *_ in worlds.values()], np.array(drives))
     for k, (i, dynamics) in enumerate(worlds.items()):
         stable = all(world.is_stable for world in dynamics)
-        wanted = slice(scenario.steps + stable)
+        wanted = slice(scenario.steps + 1 if stable else scenario.steps)
         if quick is not None and not np.isnan(quick[k, wanted]).any():
             paths[i, wanted] = quick[k, wanted][:, units]
         else:

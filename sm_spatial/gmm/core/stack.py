@@ -34,9 +34,11 @@ class Block:
         if not common.size:
             return cls(equation, columns, values, np.eye(len(columns)))
         vectors, rows = equation.of_common(common)
-        used, own = np.flatnonzero(rows.any(axis=0)), len(columns)
+        used = np.flatnonzero(rows.any(axis=0))
+        own = len(columns)
         loadings = np.zeros((own + len(rows), own + len(used)))
-        loadings[:own, :own], loadings[own:, own:] = np.eye(own), rows[:, used]
+        loadings[:own, :own] = np.eye(own)
+        loadings[own:, own:] = rows[:, used]
         places = np.concatenate([columns, offset + used])
         return cls(equation, places, np.hstack([values, vectors]), loadings)
 
@@ -88,15 +90,13 @@ class Stack:
             return self
         place = np.full(self.width, -1)
         place[kept] = np.arange(len(kept))
-        blocks = [
-            replace(
-                block,
-                columns=place[block.columns][use],
-                loadings=block.loadings[:, use],
+        blocks = []
+        for block in self.blocks:
+            columns = place[block.columns]
+            loadings = block.loadings[:, columns >= 0]
+            blocks.append(
+                replace(block, columns=columns[columns >= 0], loadings=loadings)
             )
-            for block in self.blocks
-            for use in [place[block.columns] >= 0]
-        ]
         return Stack(blocks, len(kept))
 
     def dot(self, weights: FloatArray) -> FloatArray:
@@ -104,6 +104,10 @@ class Stack:
         return np.array(
             [b.values @ (b.loadings @ weights[b.columns]) for b in self.blocks]
         )
+
+    def first_column(self) -> FloatArray:
+        """The response, as (equations, units)."""
+        return self.residuals(np.zeros(self.width - 1))
 
     def residuals(self, params: FloatArray) -> FloatArray:
         """The first column minus the fit by the others."""
@@ -136,7 +140,8 @@ class Stack:
         total = np.zeros((self.width, self.width))
         for i, left in enumerate(self.blocks):
             for right in self.blocks[: i + 1]:
-                if (weight := left.equation.overlap(right.equation)) is not None:
+                weight = left.equation.overlap(right.equation)
+                if weight is not None:
                     part = left.cross(right, weight)
                     total[left.columns[:, None], right.columns] += part
                     if left is not right:

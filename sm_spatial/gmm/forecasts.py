@@ -1,4 +1,4 @@
-"""The results' methods for other data, and for periods past the sample."""
+"""The results' methods for periods past the sample."""
 
 from dataclasses import replace
 from functools import cached_property, partial
@@ -9,26 +9,19 @@ import pandas as pd
 
 from sm_spatial.base.results import SpatialResults
 from sm_spatial.gmm.core.draws import ParameterSampler, spread, usable_draws
-from sm_spatial.gmm.core.equations import shift
 from sm_spatial.gmm.core.filling import filled
-from sm_spatial.gmm.core.fit import Fit
-from sm_spatial.gmm.core.problem import Problem
 from sm_spatial.gmm.core.scenario import Levels, Scenario, Shortcut, World, path_draws
 from sm_spatial.gmm.history import (
     filled_at_end,
     filled_regressors,
     origin_of,
 )
-from sm_spatial.gmm.holes import MUCH_FILLED, filled_share
+from sm_spatial.gmm.panel import PanelFitT, PanelSpecT, neighbours_of
 from sm_spatial.gmm.paths import SimulatedPaths
-from sm_spatial.gmm.report import stability_doubt
-from sm_spatial.gmm.spec import Spec, level_grid, neighbours_of, problem_of
-from sm_spatial.inputs.frames import find_column
-from sm_spatial.inputs.history import warn_of_new_periods
+from sm_spatial.gmm.stability import stability_doubt
 from sm_spatial.inputs.newdata import (
     Future,
     NewRows,
-    read_frame,
 )
 from sm_spatial.tools.exceptions import (
     MissingDataWarning,
@@ -38,7 +31,7 @@ from sm_spatial.tools.exceptions import (
 )
 from sm_spatial.tools.labels import match_ids, plain_labels
 from sm_spatial.tools.memory import require_memory
-from sm_spatial.tools.parallel import map_chunks
+from sm_spatial.tools.parallel import Work
 from sm_spatial.tools.typing import BoolArray, FloatArray, Seed
 from sm_spatial.tools.validation import (
     as_tuple,
@@ -52,15 +45,11 @@ from sm_spatial.weights.align import order_weights
 from sm_spatial.weights.core import SpatialWeights
 
 
-class Forecasting(SpatialResults[Spec, Fit]):
-    """Predictions and counterfactuals of :class:`DynamicSpatialGMMResults`."""
+class Forecasting(SpatialResults[PanelSpecT, PanelFitT]):
+    """Forecasts and counterfactuals of a spatial panel."""
 
-    @property
-    def _problem(self) -> Problem:
-        return problem_of(self._sample, self._spec)
-
-    def _refuse_common_factors(self) -> None:
-        if self._spec.common_factors:
+    def _require_levels(self) -> None:
+        if not self._spec.has_levels:
             raise ValueError(
                 "common_factors=True removes the unit effects and the factors without "
                 "estimating them, so such a fit has no levels: no unit effects, predictions "
@@ -69,11 +58,11 @@ class Forecasting(SpatialResults[Spec, Fit]):
 
     @cached_property
     def _levels(self) -> Levels:
-        self._refuse_common_factors()
+        self._require_levels()
         spec, fit, problem = self._spec, self._fit, self._problem
         unknown = spec.keys.entities[problem.counts == 0]
         if len(unknown) and (spec.links_units or spec.errors != "iid"):
-            cure = "; fit with holes='fill'" * (spec.holes == "drop")
+            cure = "" if spec.fills_holes else "; fit with holes='fill'"
             raise units_error(
                 f"unit {list_some(unknown)} has no period with the response, its lags and "
                 "all regressors, so its unit effect is unknown, and with it the paths of "
@@ -89,6 +78,7 @@ class Forecasting(SpatialResults[Spec, Fit]):
             fit.error_rho,
             fit.sigma2_v,
             fit.sigma2_mu,
+            problem.groups,
         )
 
     @cached_property
@@ -105,11 +95,12 @@ class Forecasting(SpatialResults[Spec, Fit]):
     ) -> tuple[Scenario, pd.Index, FloatArray]:
         """Set up ``steps`` periods in each world; 0 takes all that ``exog`` has."""
         spec, problem, levels = self._spec, self._problem, self._levels
-        terms, origin, fill = spec.lag_terms, self._origin, spec.holes == "fill"
+        terms, origin, fill = spec.lag_terms, self._origin, spec.fills_holes
         levels = replace(
             levels,
             unit_means=levels.unit_means + problem.jumps[origin],
             last=problem.deterministic[origin],
+            last_deviations=problem.last_deviations(origin),
         )
         observed = problem.data[: origin + 1, :, 0]
         observed = filled(observed) if fill else observed
@@ -133,19 +124,7 @@ class Forecasting(SpatialResults[Spec, Fit]):
         worlds: list[World] = []
         for matrix in weights:
             if not worlds or spec.design.uses_weights:
-                neighbours = neighbours_of(
-                    matrix, origin + 1 + len(future.periods), fill
-                )
-                mend = None
-                if neighbours is not None and fill:
-                    mend = partial(
-                        filled_regressors,
-                        spec=spec,
-                        origin=origin,
-                        neighbours=replace(neighbours, fill=False),
-                        held=rows is None,
-                    )
-                endog, columns = future.evaluate(neighbours, mend)
+                endog, columns = self._future_columns(future, matrix, held=rows is None)
             worlds.append(World(None if matrix is None else matrix._spectrum, columns))
         self._report_start(active & ~np.isnan(columns).any(axis=(0, 2)))
         length = given if response else steps
@@ -162,6 +141,21 @@ class Forecasting(SpatialResults[Spec, Fit]):
                     f"{where}{doubt}; its paths do not settle and mean little",
                 )
         return scenario, future.periods[:length], endog[:length]
+
+    def _future_columns(
+        self, future: Future, weights: SpatialWeights | None, held: bool
+    ) -> tuple[FloatArray, FloatArray]:
+        """The future response and regressors, with ``W()`` under these weights."""
+        spec, origin = self._spec, self._origin
+        n_periods = origin + 1 + len(future.periods)
+        neighbours = neighbours_of(weights, n_periods, spec.fills_holes)
+        if neighbours is None or not neighbours.fill:
+            return future.evaluate(neighbours)
+        unfilled = replace(neighbours, fill=False)
+        mend = partial(
+            filled_regressors, spec=spec, origin=origin, neighbours=unfilled, held=held
+        )
+        return future.evaluate(neighbours, mend)
 
     def _report_start(self, active: BoolArray) -> None:
         """Say what the start of the paths leaves out, or stands in for."""
@@ -182,7 +176,7 @@ class Forecasting(SpatialResults[Spec, Fit]):
             )
         if not active.all():
             warn(MissingDataWarning, f"{lacking}, so their forecasts are NaN")
-        if spec.holes == "fill":
+        if spec.fills_holes:
             guessed = entities[filled_at_end(spec, self._sample, origin)]
             if len(guessed):
                 warn(
@@ -214,73 +208,6 @@ class Forecasting(SpatialResults[Spec, Fit]):
             ),
         ]
 
-    def predict(self, exog: Any = None) -> pd.Series:
-        """Fitted values on other data, given their lags and neighbours.
-
-        Lags and neighbours that the new rows lack come from the fitted data, unless those
-        were removed.
-
-        Parameters
-        ----------
-        exog : DataFrame, optional
-            The keys, the regressors and the response. To look past the last observed
-            response, use :meth:`forecast`.
-
-        Returns
-        -------
-        Series
-            Under the rows' labels; NaN where a lag or a neighbour is absent and, under
-            ``time_effects``, in periods outside the fit.
-        """
-        if exog is None:
-            return self.fittedvalues
-        self._refuse_common_factors()
-        spec = self._spec
-        frame = read_frame(exog, spec.design)
-        response = spec.design.responses[0]
-        if response.code.isidentifier() and find_column(frame, response.code) is None:
-            raise ValueError(
-                f"predict needs the response {show(response.name)} for its lags; to look past "
-                "the sample, use forecast(steps, exog)"
-            )
-        units = None if spec.weights is None else spec.keys.entities
-        own = (
-            spec.neighbours(len(self._sample.panel.periods))
-            if self._sample_if_kept
-            else None
-        )
-        rows = self._join_new(frame, units, own, lags=True, later=spec.holes == "fill")
-        panel = rows.panel
-        neighbours = spec.neighbours(len(panel.periods))
-        sample = rows.evaluate(spec.design, neighbours, response=True)
-        data = level_grid(sample, spec.lag_terms, neighbours)
-        if neighbours is not None and neighbours.fill:
-            asked = panel.to_grid(1.0 * rows.is_new) == 1
-            share = filled_share(neighbours, panel, spec.lag_terms, data[..., 0], asked)
-            if share > MUCH_FILLED:
-                warn(
-                    MissingDataWarning,
-                    f"{share:.0%} of the new rows' spatial weight falls on filled values, "
-                    "so the predictions are rough; pass their neighbours' rows too",
-                )
-        width = data.shape[2] - 1
-        fitted = data[..., 1:] @ self.params[:width]
-        fitted += (spec.deterministic(panel) @ self.params[width:])[:, None]
-        periods = panel.labels_at(np.arange(panel.n_ticks))
-        unknown = ~periods.isin(spec.level_periods) & bool(spec.time_effects)
-        late = unknown & (periods > spec.level_periods[-1])
-        late = periods[late & np.isin(np.arange(len(periods)), panel.tick[rows.is_new])]
-        fitted[unknown] = np.nan
-        if not spec.system:
-            fitted += shift(data[..., 0] - fitted, 1)
-        values = fitted[panel.tick, panel.unit][rows.is_new]
-        if len(late):
-            warn_of_new_periods(late, "time_effects", "; use forecast(steps, exog)")
-        else:
-            linked = spec.weights is not None and spec.links_units
-            rows.warn_of_blanks(values, spec.weights._matrix if linked else None)
-        return rows.new.label_rows(values)
-
     def forecast(
         self, steps: int, exog: Any = None, *, rescale: bool = False
     ) -> pd.DataFrame:
@@ -308,7 +235,7 @@ class Forecasting(SpatialResults[Spec, Fit]):
         >>> data, w, _ = sms.datasets.simulate_dynamic_panel(errors="iid", rng=0)
         >>> res = sms.DynamicSpatialGMM.from_formula(
         ...     "y ~ x1 + x2", data, w, entity="unit", time="period",
-        ...     errors="iid", moments="quadratic",
+        ...     errors="iid", moments="quadratic", time_effects=False,
         ... ).fit()
         >>> res.forecast(2).index.tolist()
         [11, 12]
@@ -414,7 +341,7 @@ class Forecasting(SpatialResults[Spec, Fit]):
         >>> data, w, _ = sms.datasets.simulate_dynamic_panel(errors="iid", rng=0)
         >>> res = sms.DynamicSpatialGMM.from_formula(
         ...     "y ~ x1 + x2", data, w, entity="unit", time="period",
-        ...     errors="iid", moments="quadratic",
+        ...     errors="iid", moments="quadratic", time_effects=False,
         ... ).fit()
         >>> weaker = w.scale_links(range(17), 0.9)
         >>> print(res.counterfactual(weaker, "long").min().round(1))
@@ -467,7 +394,7 @@ class Forecasting(SpatialResults[Spec, Fit]):
             check_int(steps, "steps", 1), exog, rescale, [self._spec.weights]
         )
         return self._simulate(
-            scenario, periods, units, alpha, draws, rng, n_jobs, progress
+            scenario, periods, units, alpha, draws, Work(rng, n_jobs, progress)
         )
 
     def get_counterfactual(
@@ -503,7 +430,7 @@ class Forecasting(SpatialResults[Spec, Fit]):
             check_int(steps, "steps", 1), exog, rescale, worlds
         )
         return self._simulate(
-            scenario, periods, units, alpha, draws, rng, n_jobs, progress
+            scenario, periods, units, alpha, draws, Work(rng, n_jobs, progress)
         )
 
     def _simulate(
@@ -513,11 +440,10 @@ class Forecasting(SpatialResults[Spec, Fit]):
         units: Any,
         alpha: float,
         draws: int,
-        rng: Seed,
-        n_jobs: int | None,
-        progress: bool | None,
+        work: Work,
     ) -> SimulatedPaths:
-        alpha, draws = check_alpha(alpha), check_int(draws, "draws", 2)
+        alpha = check_alpha(alpha)
+        draws = check_int(draws, "draws", 2)
         spec, entities = self._spec, self._spec.keys.entities
         wanted = entities if units is None else plain_labels(as_tuple(units))
         kept = match_ids(wanted, entities, "units", "the model")
@@ -526,7 +452,7 @@ class Forecasting(SpatialResults[Spec, Fit]):
             f"keeping {draws:,} paths of {scenario.steps} periods for {len(kept):,} units",
             "ask for fewer draws, or name some units",
         )
-        chunks = map_chunks(
+        chunks = work.chunks(
             path_draws,
             draws,
             int(np.clip(1e6 // (len(entities) * (scenario.steps + 20)), 1, 100)),
@@ -536,9 +462,6 @@ class Forecasting(SpatialResults[Spec, Fit]):
                 kept,
                 Shortcut.if_it_pays(scenario, self.params, draws),
             ),
-            rng=rng,
-            n_jobs=n_jobs,
-            progress=progress,
             label="paths",
         )
         simulated = np.concatenate(list(chunks))
@@ -550,7 +473,8 @@ class Forecasting(SpatialResults[Spec, Fit]):
         limits = (
             usable_draws(simulated[:, -1], "long run") if settles else simulated[:0, -1]
         )
-        labels, (response,) = entities[kept], spec.design.endog_names
+        labels = entities[kept]
+        (response,) = spec.design.endog_names
         frames = [
             pd.DataFrame(v, periods, labels)
             for v in (point[:-1], *spread(paths, alpha))

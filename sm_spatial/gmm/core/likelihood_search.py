@@ -1,0 +1,121 @@
+"""From a start to a root of the scores, in the notation of likelihood.py.
+
+The start maximises L without F: given rho and r, the rest is least squares (Anselin 1988;
+Elhorst 2003), and S[log(1 - rho l)] = log|I - rho W| - log|I - rho Q'W Q|. With F, L has no
+global maximum, so the estimate is the root that Newton's steps reach from that start.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import optimize
+
+from sm_spatial.gmm.core.likelihood import Evaluation, Panel, Scores, cross
+from sm_spatial.gmm.core.traces import TimeEffects, rho_bounds
+from sm_spatial.linalg.resolvent import Resolvent
+from sm_spatial.linalg.spectrum import Spectrum
+from sm_spatial.tools.typing import FloatArray
+
+_MOST_STEPS = 60
+_LONGEST_STEP = 0.1
+_SETTLED = 1e-9
+_GRID_POINTS = 9
+
+
+def search_limits(spectrum: Spectrum) -> FloatArray:
+    """Where a spatial parameter is sought: just inside its bounds."""
+    return 0.999 * np.array(rho_bounds(spectrum))
+
+
+def log_jacobian(spectrum: Spectrum, effects: TimeEffects) -> Callable[[float], float]:
+    """S[log(1 - rho l)], as a function of rho."""
+    between = effects.eigenvalues_between(spectrum.matrix)
+
+    def at(rho: float) -> float:
+        return Resolvent(spectrum, rho).logdet - np.log(np.abs(1 - rho * between)).sum()
+
+    return at
+
+
+def _maximum(function: Callable[[float], float], limits: FloatArray) -> float:
+    """The best point between two limits, or the limit itself if it is that near."""
+    found = optimize.minimize_scalar(
+        lambda x: -function(x), bounds=limits, options={"xatol": 1e-9 * np.ptp(limits)}
+    )
+    near = limits[np.abs(limits - found.x) < 1e-6 * np.ptp(limits)]
+    return float(near[0] if len(near) else found.x)
+
+
+class Concentrated:
+    """L without F, over T - 1, as a function of the spatial parameters alone."""
+
+    def __init__(self, panel: Panel, effects: TimeEffects) -> None:
+        self._panel = panel
+        self._effects = effects
+        self._of_lag = log_jacobian(panel.spectrum, effects)
+
+    def given_errors(self, r: float) -> tuple[float, FloatArray]:
+        """The maximum over b, without the errors' log-determinant, and that b."""
+        panel, terms = self._panel, self._panel.terms
+        data = panel.treated(r)
+        columns = data.reshape(-1, data.shape[2])
+        # Regress y and W y on the rest; v is then the first residual less rho times the second.
+        ends = [0, 1 + terms.lags] if terms.spatial else [0]
+        others = np.delete(columns, ends, axis=1)
+        lengths = np.linalg.norm(others, axis=0)
+        slopes = np.linalg.lstsq(others / lengths, columns[:, ends], rcond=None)[0]
+        slopes /= lengths[:, None]
+        resid = (columns[:, ends] - others @ slopes).reshape(*data.shape[:2], -1)
+        squares = cross(resid, resid)
+        half_rank = self._effects.rank / 2
+        if not terms.spatial:
+            return -half_rank * np.log(squares[0, 0]), slopes[:, 0]
+
+        def profile(rho: float) -> float:
+            total = squares[0, 0] - 2 * rho * squares[0, 1] + rho**2 * squares[1, 1]
+            return -half_rank * np.log(
+                max(total, 1e-30 * squares[0, 0])
+            ) + self._of_lag(rho)
+
+        rho = _maximum(profile, search_limits(panel.spectrum))
+        return profile(rho), np.insert(slopes @ [1, -rho], terms.lags, rho)
+
+    def maximise(self) -> tuple[float, FloatArray, float]:
+        """The maximum, b and r."""
+        spectrum = self._panel.error_spectrum
+        if spectrum is None:
+            return *self.given_errors(0.0), 0.0
+        of_errors = log_jacobian(spectrum, self._effects)
+
+        def profile(r: float) -> float:
+            return self.given_errors(r)[0] + of_errors(r)
+
+        # rho and r can trade places, so the profile may have two peaks.
+        low, high = search_limits(spectrum)
+        grid = np.linspace(low, high, _GRID_POINTS + 2)
+        best = int(np.argmax([profile(r) for r in grid[1:-1]]))
+        r = _maximum(profile, grid[[best, best + 2]])
+        value, params = self.given_errors(r)
+        return value + of_errors(r), params, r
+
+
+def find_root(
+    scores: Scores, start: FloatArray, adjusted: bool, robust: bool
+) -> Evaluation | None:
+    """The scores at their root; None if the steps leave the region where one is stable."""
+    terms, params = scores.panel.terms, start
+    low, high = rho_bounds(scores.panel.spectrum) if terms.spatial else (0, 0)
+    for _ in range(_MOST_STEPS):
+        if terms.spatial and not low < params[terms.lags] < high:
+            return None
+        point = scores.at(params, adjusted, robust)
+        scale = np.sqrt(np.abs(point.jacobian.diagonal()))
+        scaled = point.jacobian / np.outer(scale, scale)
+        if not np.isfinite(scaled).all() or np.linalg.eigvals(scaled).real.min() <= 0:
+            return None
+        step = np.linalg.solve(scaled, point.score / scale) / scale
+        move = np.abs(step[: terms.count]).max(initial=0)
+        if move < _SETTLED:
+            return point
+        params = params + step * min(1, _LONGEST_STEP / move)
+    return None
