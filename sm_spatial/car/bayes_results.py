@@ -17,11 +17,13 @@ from sm_spatial.car.core.posterior import (
 from sm_spatial.car.core.propagation import Marginals
 from sm_spatial.car.core.quadrature import (
     QuadratureFit,
+    leave_one_out,
     marginals_of,
     pointwise_loglike,
 )
 from sm_spatial.car.risk import RiskResults
 from sm_spatial.car.spec import Spec
+from sm_spatial.tools.exceptions import IdentificationWarning, warn
 from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.parallel import as_generator
 from sm_spatial.tools.records import saveable
@@ -32,6 +34,7 @@ from sm_spatial.tools.validation import (
     check_bool,
     check_names,
     import_optional,
+    list_some,
 )
 
 # The pointwise log-likelihood is thinned to this many numbers, or to this many draws.
@@ -40,6 +43,17 @@ _NO_POINTWISE = (
     "with Gaussian CAR errors the rows are not independent given the parameters, so "
     "there is no pointwise log-likelihood; compare models by dic"
 )
+
+
+def _arviz_names(names: list[str]) -> list[str]:
+    """Names that ArviZ keeps. A DataTree reads a slash as a path."""
+    result = []
+    for name in names:
+        if name in ("chain", "draw"):
+            while name in names:
+                name += "_"
+        result.append(name.replace("/", "\N{DIVISION SLASH}"))
+    return result
 
 
 @saveable("CARBayesResults")
@@ -57,8 +71,9 @@ class CARBayesResults(RiskResults[PosteriorFit], PosteriorResults[Spec, Posterio
         effects integrated out. The plug-in is the posterior mean of the slopes, of
         atanh(rho), and of the logs of the other parameters. Under quadrature it is for the
         likelihood given the effects, at the mean of the linear predictor.
-    waic : float
-        Under quadrature, Watanabe's criterion on the scale of the deviance.
+    looic, waic : float
+        Under quadrature, the leave-one-out criterion and Watanabe's, on the scale of the
+        deviance. Compare models by ``looic``.
     sampler : {"bais", "metropolis", "quadrature"}
     priors : dict
         Each prior in words.
@@ -74,7 +89,7 @@ class CARBayesResults(RiskResults[PosteriorFit], PosteriorResults[Spec, Posterio
     @property
     def priors(self) -> dict[str, str]:
         """Each prior in words."""
-        return self._fit.priors
+        return dict(self._fit.priors)
 
     @property
     def acceptance_rate(self) -> float:
@@ -94,12 +109,62 @@ class CARBayesResults(RiskResults[PosteriorFit], PosteriorResults[Spec, Posterio
     @property
     def waic(self) -> float:
         """Watanabe's information criterion, on the scale of the deviance."""
+        return self._quadrature("waic", AttributeError).waic
+
+    @property
+    def looic(self) -> float:
+        """Minus twice the sum of ``log_density`` in :meth:`loo`; lower is better."""
+        looic = self._quadrature("looic", AttributeError).looic
+        if looic is None:
+            return float(-2 * self.loo()["log_density"].sum(skipna=False))
+        return looic
+
+    def _quadrature(self, wanted: str, error: type[Exception]) -> QuadratureFit:
+        """The fit, or an error for what chains do not give."""
         if isinstance(self._fit, QuadratureFit):
-            return self._fit.waic
-        advice = "pass sampler='quadrature', or call arviz.waic on to_arviz()"
-        raise AttributeError(
-            f"chains give no waic; {advice}" if self._spec.latent else _NO_POINTWISE
+            return self._fit
+        advice = "pass sampler='quadrature', or call arviz.loo on to_arviz()"
+        raise error(
+            f"chains give no {wanted}; {advice}" if self._spec.latent else _NO_POINTWISE
         )
+
+    def loo(self) -> pd.DataFrame:
+        """How well the other rows predict each row. It needs quadrature, and no new fit.
+
+        It leaves out one row, so in a panel the region's other rows still help.
+
+        Returns
+        -------
+        DataFrame
+            Under the labels of the fitted rows: ``log_density``, the log of the response's
+            predictive density, and ``pit``, the predictive probability of a lower one, with
+            half that of an equal count. A ``pit`` near 0 or 1 marks an outlier. Both are NaN,
+            with a warning, for a row that alone determines a slope.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import sm_spatial as sms
+        >>> res = sms.CARRandomEffects.from_formula(
+        ...     "deaths ~ nonwhite", sms.datasets.load_sids().set_index("id"),
+        ...     sms.datasets.load_sids_weights(),
+        ...     family=sm.families.Poisson(), exposure="expected", car_type="intrinsic",
+        ... ).fit_bayes(rng=0)
+        >>> int(res.loo()["pit"].idxmax())
+        37007
+        """
+        fit = self._quadrature("loo()", ValueError)
+        values = leave_one_out(self._field_model, fit)
+        label = self._sample.panel.label_rows
+        frame = label(values, self._spec.rows, ["log_density", "pit"])
+        alone = frame.index[frame["log_density"].isna()]
+        if len(alone):
+            warn(
+                IdentificationWarning,
+                f"row(s) {list_some(alone)} alone determine a slope, so the other rows "
+                "cannot predict them, and their scores and looic are NaN",
+            )
+        return frame
 
     def _marginals(self, design: FloatArray, cells: IntArray) -> Marginals | None:
         """The rows' whole distributions, which only quadrature has."""
@@ -111,9 +176,10 @@ class CARBayesResults(RiskResults[PosteriorFit], PosteriorResults[Spec, Posterio
     def _moments(
         self, design: FloatArray, cells: IntArray, own: bool
     ) -> tuple[FloatArray, FloatArray]:
-        if found := self._marginals(design, cells):
+        found = self._marginals(design, cells)
+        if found:
             return found.mean, found.sd**2
-        likelihood, flat = self._likelihood, self._fit.flat_draws
+        likelihood, flat = self._problem.likelihood, self._fit.flat_draws
         return posterior_moments(likelihood, flat, self.params, design, cells, own)
 
     @cached_property
@@ -125,7 +191,8 @@ class CARBayesResults(RiskResults[PosteriorFit], PosteriorResults[Spec, Posterio
     def _expected(
         self, design: FloatArray, cells: IntArray, sizes: FloatArray
     ) -> FloatArray:
-        if not self._spec.gaussian and (found := self._marginals(design, cells)):
+        found = None if self._spec.gaussian else self._marginals(design, cells)
+        if found:
             report.warn_of_far_tails(self._spec, found)
             return sizes[1] * found.expectation(self._spec.distribution, sizes[0])
         return super()._expected(design, cells, sizes)
@@ -133,7 +200,8 @@ class CARBayesResults(RiskResults[PosteriorFit], PosteriorResults[Spec, Posterio
     def _risk(
         self, design: FloatArray, cells: IntArray, level: float, alpha: float
     ) -> FloatArray:
-        if not (found := self._marginals(design, cells)):
+        found = self._marginals(design, cells)
+        if found is None:
             return super()._risk(design, cells, level, alpha)
         report.warn_of_far_tails(self._spec, found)
         family, tails = self._spec.distribution, (alpha / 2, 1 - alpha / 2)
@@ -183,7 +251,7 @@ class CARBayesResults(RiskResults[PosteriorFit], PosteriorResults[Spec, Posterio
             values = pointwise_loglike(self._field_model, fit, kept, as_generator(rng))
         else:
             flat = chains[:, kept].reshape(count, -1)
-            values = latent_loglike(self._likelihood, flat, as_generator(rng))
+            values = latent_loglike(self._problem.likelihood, flat, as_generator(rng))
         values = values[:, np.argsort(order[spec.rows])]
         return values.reshape(len(chains), len(kept), -1), kept
 
@@ -192,13 +260,14 @@ class CARBayesResults(RiskResults[PosteriorFit], PosteriorResults[Spec, Posterio
 
         The chains of all ensembles lie along ``chain``. ArviZ takes them to be
         independent, so for BAIS read the effective sample size from ``diagnostics``.
+        A name that ArviZ keeps for a dimension, ``chain`` or ``draw``, gains an underscore.
 
         Parameters
         ----------
         log_likelihood : bool, optional
             Add each row's log-likelihood given its effect, for ``arviz.loo``, in the order
-            of ``resid``. By default it is added where it exists: with the data, for counts
-            and latent effects. Beyond 20 million numbers its draws are thinned.
+            of ``resid``. By default it is added where it exists: with the data, for counts,
+            known variances and latent effects. Beyond 20 million numbers its draws are thinned.
         rng : int or Generator
             For the effects, which are drawn row by row. So the values serve pointwise
             criteria, but their sum over rows is no draw of the whole log-likelihood.
@@ -208,17 +277,14 @@ class CARBayesResults(RiskResults[PosteriorFit], PosteriorResults[Spec, Posterio
         InferenceData or DataTree
         """
         arviz, spec = import_optional("arviz", "bayes"), self._spec
-        exists = spec.latent or not spec.gaussian
+        exists = spec.independent_rows
         if log_likelihood is None:
             log_likelihood = exists and self._fit.resid is not None
         if check_bool(log_likelihood, "log_likelihood") and not exists:
             raise ValueError(_NO_POINTWISE)
         draws = self._fit.draws.reshape(-1, *self._fit.draws.shape[2:])
-        # A DataTree reads a slash as a path.
-        response, *names = (
-            name.replace("/", "\N{DIVISION SLASH}")
-            for name in [*spec.design.endog_names, *spec.param_names]
-        )
+        (response,) = _arviz_names(spec.design.endog_names)
+        names = _arviz_names(spec.param_names)
         groups = {
             "posterior": {name: draws[..., i].copy() for i, name in enumerate(names)}
         }
@@ -236,7 +302,8 @@ class CARBayesResults(RiskResults[PosteriorFit], PosteriorResults[Spec, Posterio
     def _chosen(self, names: Any) -> dict[str, FloatArray]:
         known = self._spec.param_names
         names = known[self._slopes.size :] if names is None else names
-        if not (names := check_names(names, "names", known)):
+        names = check_names(names, "names", known)
+        if not names:
             raise ValueError("names is empty; name at least one parameter")
         return {name: self._fit.draws[..., known.index(name)] for name in names}
 
@@ -282,8 +349,8 @@ class CARBayesResults(RiskResults[PosteriorFit], PosteriorResults[Spec, Posterio
         return plots.posteriors(self._chosen(names), check_alpha(alpha), ax)
 
     def _warn_of_doubts(self) -> None:
-        report.warn_of_posterior(self._spec, self._fit, self.diagnostics)
-        report.warn_of_serial_correlation(self._spec, self._sample, self._fit)
+        report.warn_of_posterior(self._fit)
+        report.warn_of_few_events(self._spec, self._sample)
 
     def _facts(self) -> Mapping[str, Any]:
         return report.posterior_facts(self._spec, self._fit)
@@ -293,7 +360,8 @@ class CARBayesResults(RiskResults[PosteriorFit], PosteriorResults[Spec, Posterio
 
     def _tables(self, alpha: float) -> list[Table]:
         frame = self.summary_frame(alpha)
-        return [report.posterior_table(self._fit, frame, self.diagnostics, alpha)]
+        mixing = self.diagnostics
+        return [report.posterior_table(self._spec, self._fit, frame, mixing, alpha)]
 
     def _notes(self) -> list[str]:
         return report.posterior_notes(self._spec, self._fit, bool(self.k_constant))

@@ -4,7 +4,6 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from statsmodels.genmod import families
 
 from sm_spatial.car.core.separation import separating_direction
@@ -42,7 +41,8 @@ def read_family(family: Any) -> str:
             "family must be None, or statsmodels' sm.families.Poisson(), Binomial() or "
             f"NegativeBinomial(); got {type(family).__name__ if known else repr(family)}"
         )
-    if (link := type(family.link).__name__).lower() != _LINKS[name]:
+    link = type(family.link).__name__
+    if link.lower() != _LINKS[name]:
         raise ValueError(
             f"the {link} link is not supported; use the {name} family's default link, "
             f"the {_LINKS[name]}"
@@ -67,12 +67,9 @@ def given_sizes(family: str, **options: Any) -> dict[str, Any]:
     return given
 
 
-def column_names(given: Mapping[str, Any]) -> dict[str, Any]:
-    """For each role, the column that new data must have; None where an array was given."""
-    return {
-        role: key if isinstance(key, Hashable) and not isinstance(key, range) else None
-        for role, key in given.items()
-    }
+def column_name(key: Any) -> Any:
+    """The column that new data must have; None where an array was given."""
+    return key if isinstance(key, Hashable) and not isinstance(key, range) else None
 
 
 def refuse_rows(
@@ -91,6 +88,21 @@ def refuse_rows(
     )
 
 
+def read_numbers(
+    source: Source, panel: PanelIndex, key: Any, role: str, missing: str
+) -> FloatArray:
+    """The values that an option gives to the sorted rows."""
+    column = plain_column(source.key(key, role, strict=True))
+    refuse_numbers_as_text(column, str(column.name))
+    if column.dtype.kind not in "iuf":
+        raise TypeError(f"{role} must hold numbers; got dtype {column.dtype}")
+    values = column.to_numpy(float)[panel.order]
+    if missing != "drop":
+        rule = "pass missing='drop' to go on without it"
+        refuse_rows(panel, np.isnan(values), role, values, rule)
+    return values
+
+
 def read_sizes(
     source: Source,
     panel: PanelIndex,
@@ -100,37 +112,45 @@ def read_sizes(
 ) -> FloatArray:
     """Each sorted row's whole offset over its trials; NaN where one is missing.
 
-    Only the ``used`` rows are checked.
+    An exposure of 0 is held as 0 trials, which make the mean 0 at a finite offset. Only
+    the ``used`` rows are checked.
     """
     sizes = np.array([np.zeros(len(panel)), np.ones(len(panel))])
     for role, key in given.items():
-        column = plain_column(source.key(key, role, strict=True))
-        refuse_numbers_as_text(column, str(column.name))
-        if column.dtype.kind not in "iuf":
-            raise TypeError(f"{role} must hold numbers; got dtype {column.dtype}")
-        values = column.to_numpy(float)[panel.order]
+        values = read_numbers(source, panel, key, role, missing)
         if role == "trials":
-            bad = ~_is_count(values) | (values < 1)
-            rule = "trials must be whole numbers of 1 or more"
+            bad = ~_is_count(values)
+            rule = "trials must be whole numbers of 0 or more"
         elif role == "exposure":
-            bad = (values <= 0) | (values > np.exp(LARGEST_OFFSET))
-            rule = "an exposure must be positive and finite, so leave such rows out"
+            bad = (values < 0) | (values > np.exp(LARGEST_OFFSET))
+            rule = "an exposure must be finite and not negative"
         else:
             bad = np.abs(values) > LARGEST_OFFSET
             rule = (
                 "an offset is on the scale of the link; for a size itself use exposure="
             )
-        absent = np.isnan(values)
-        refuse_rows(panel, bad & ~absent & used, role, values, rule)
-        if missing != "drop":
-            rule = "pass missing='drop' to go on without it"
-            refuse_rows(panel, absent, role, values, rule)
+        refuse_rows(panel, bad & ~np.isnan(values) & used, role, values, rule)
         values = np.where(bad, np.nan, values)
         if role == "trials":
             sizes[1] = values.round()
+        elif role == "exposure":
+            sizes[0] += np.log(np.where(values == 0, 1, values))
+            sizes[1, values == 0] = 0
         else:
-            sizes[0] += np.log(values) if role == "exposure" else values
+            sizes[0] += values
     return sizes
+
+
+def rows_at_no_risk(
+    panel: PanelIndex, role: str, endog: FloatArray, trials: FloatArray, rows: BoolArray
+) -> BoolArray:
+    """The rows whose exposure or trials are 0. A count of 0 has a likelihood of 1 there."""
+    empty = rows & (trials == 0)
+    rule = "its count must then be 0 too, or missing"
+    refuse_rows(panel, empty & (endog != 0), role, trials, rule)
+    if empty.any():
+        note(f"{empty.sum()} row(s) with {role} of 0 carry no information.")
+    return empty
 
 
 def _is_count(values: FloatArray) -> BoolArray:
@@ -165,20 +185,20 @@ def check_counts(
 
 def refuse_separation(
     panel: PanelIndex,
-    design: pd.DataFrame,
+    design: Any,
+    names: list[str],
     endog: FloatArray,
     trials: FloatArray | None,
     rows: BoolArray,
 ) -> None:
-    """Refuse regressors whose slopes are infinite; ``trials`` if binomial."""
+    """Refuse regressors whose slopes are infinite; ``design`` has only the ``rows``."""
     full = endog == (np.inf if trials is None else trials)
-    if found := separating_direction(
-        design.to_numpy()[rows], endog[rows] == 0, full[rows]
-    ):
+    found = separating_direction(design, endog[rows] == 0, full[rows])
+    if found:
         columns, separated = found
         places = np.flatnonzero(rows)[separated]
         raise units_error(
-            f"perfect separation: {list_some(design.columns[columns])} can predict the "
+            f"perfect separation: {list_some(np.array(names)[columns])} can predict the "
             f"response of {len(places)} row(s) exactly, first for "
             f"{panel.describe(places[0])}, so the slopes are infinite; remove the term, or "
             "merge a category without events into another",

@@ -8,10 +8,11 @@ import pandas as pd
 
 from sm_spatial.base.plotting import plot_map
 from sm_spatial.base.results import SpatialResults
+from sm_spatial.car.checks import CHECKS
 from sm_spatial.car.core.effects import Fit
-from sm_spatial.car.core.likelihood import Likelihood
-from sm_spatial.car.core.system import FieldModel
-from sm_spatial.car.spec import Spec, with_lags
+from sm_spatial.car.core.field_model import FieldModel
+from sm_spatial.car.core.laplace import Laplace, Mode
+from sm_spatial.car.spec import Spec
 from sm_spatial.tools.typing import FloatArray, IntArray
 from sm_spatial.tools.validation import list_some, show
 
@@ -21,25 +22,27 @@ FitT = TypeVar("FitT", bound=Fit)
 class EffectResults(SpatialResults[Spec, FitT]):
     """Results that can predict CAR effects. A subclass supplies ``_moments``."""
 
+    _checks = CHECKS
+
     def _moments(
         self, design: FloatArray, cells: IntArray, own: bool
     ) -> tuple[FloatArray, FloatArray]:
         """The fit's ``Moments``."""
         raise NotImplementedError
 
-    @cached_property
-    def _likelihood(self) -> Likelihood:
-        return self._spec.likelihood(self._sample)
-
-    @cached_property
-    def _field_model(self) -> FieldModel:
-        return self._spec.field_model(self._sample)
-
     @property
-    def _fitted_rows(self) -> tuple[FloatArray, IntArray]:
-        """The design and the cells of the complete rows."""
-        sample, spec = self._sample, self._spec
-        return with_lags(sample, spec.lags)[spec.rows], spec.row_cells(sample)
+    def _field_model(self) -> FieldModel:
+        """The model whose effects are reported."""
+        return self._problem.field_model
+
+    @cached_property
+    def _joint_mode(self) -> Mode:
+        """The mode of the slopes and effects, with the other parameters at ``params``."""
+        model = self._field_model
+        laplace = Laplace(model)
+        linear = model.exog @ self._slopes + self._fit.signal(model.cells)
+        laplace.start_at(model.user_offset + linear)
+        return laplace.mode(model.hyper(self.params[model.n_slopes :]))
 
     def _response(self, linear: FloatArray, sizes: FloatArray) -> FloatArray:
         """The mean response at a linear predictor; ``sizes`` are offsets over trials."""
@@ -63,7 +66,8 @@ class EffectResults(SpatialResults[Spec, FitT]):
         if self._fit.resid is None:
             return None
         sample, spec = self._sample, self._spec
-        fitted = self._response(self._fitted_rows[0] @ self._slopes, spec.row_sizes())
+        linear = spec.row_design(sample) @ self._slopes
+        fitted = self._response(linear, spec.row_sizes())
         return self._label_rows(sample.endog[spec.rows, 0] - fitted)
 
     @cached_property

@@ -22,7 +22,8 @@ def align_layers(
     """
     if weights is None or (isinstance(weights, list | tuple) and not weights):
         raise ValueError(
-            "a CAR model needs weights: pass weights=W, or weights=[W_a, W_f] for layers"
+            "a CAR model needs weights: pass weights=W, or weights=[W_a, W_f] for layers; "
+            "only a model with variance= can do without"
         )
     several = isinstance(weights, list | tuple) and not _is_row(weights[0])
     given = list(weights) if several else [weights]
@@ -49,6 +50,11 @@ def align_layers(
     if len(layers) > 1:
         _check_distinct([layer._matrix for layer in layers])
     return layers, first
+
+
+def without_links(panel: PanelIndex) -> SpatialWeights:
+    """A map on which every region is an island, so that the effects are independent."""
+    return SpatialWeights(sparse.csr_array((panel.n_entities,) * 2), panel.entities)
 
 
 def _binary_links(layer: SpatialWeights, name: str) -> SpatialWeights | None:
@@ -127,14 +133,13 @@ def warn_of_islands(layers: list[SpatialWeights], proper: bool) -> None:
     islands = layers[0].islands
     if not islands:
         return
-    where, rule = (
-        (" in the first layer", "1 plus eta times its row sum in each other layer")
-        if len(layers) > 1
-        else ("", "1, which makes it independent with variance sigma2")
-    )
-    caveat = ", a convention that depends on the weights' scale" * (
-        proper or len(layers) > 1
-    )
+    where = caveat = ""
+    rule = "1, which makes it independent with variance sigma2"
+    if len(layers) > 1:
+        where = " in the first layer"
+        rule = "1 plus eta times its row sum in each other layer"
+    if proper or len(layers) > 1:
+        caveat = ", a convention that depends on the weights' scale"
     warn(
         IslandWarning,
         f"{len(islands)} region(s) have no neighbours{where}: {list_some(islands, 30)}; "

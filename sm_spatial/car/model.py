@@ -1,7 +1,6 @@
 """Regression with layered conditional autoregressive effects."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any, Literal, Self
 
 from sm_spatial.base.model import FromSpec, SpatialModel
@@ -9,16 +8,15 @@ from sm_spatial.base.wrapper import SpatialResultsWrapper
 from sm_spatial.car.bayes_results import CARBayesResults
 from sm_spatial.car.core.estimator import estimate
 from sm_spatial.car.core.laplace import Laplace
-from sm_spatial.car.core.likelihood import Likelihood
 from sm_spatial.car.core.posterior import PosteriorFit, sample_posterior
 from sm_spatial.car.core.priors import read_field_priors, read_priors
 from sm_spatial.car.core.quadrature import integrate_posterior
 from sm_spatial.car.core.sampler import Schedule
 from sm_spatial.car.core.search import completed, estimate_field
-from sm_spatial.car.core.system import FieldModel
+from sm_spatial.car.read import read_spec
 from sm_spatial.car.results import CARRandomEffectsResults
-from sm_spatial.car.spec import Spec, read_spec
-from sm_spatial.tools.parallel import progress_bar
+from sm_spatial.car.spec import Spec
+from sm_spatial.tools.parallel import Work, progress_bar
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import EvalEnv, Missing, Seed
 from sm_spatial.tools.validation import (
@@ -57,6 +55,7 @@ class CARRandomEffects(SpatialModel[Spec]):
         Symmetric and non-negative; row-standardised contiguity is read as its binary
         links. Each layer after the first is multiplied by its own eta. Ids without data
         are unobserved regions. ``W()`` in a formula uses the first layer as it is given.
+        With ``variance`` they may be left out, for independent effects.
     entity, time : label or array_like, optional
         Each row's region and period. A cross-section has no ``time``.
     lags : int
@@ -69,16 +68,22 @@ class CARRandomEffects(SpatialModel[Spec]):
         ``Poisson()``, ``Binomial()`` or ``NegativeBinomial()``, with the default link. The
         last one's ``alpha`` is always estimated. By default the response is Gaussian.
     exposure, offset, trials : label or array_like, optional
-        For counts: a positive size that multiplies the mean, a term added to the linear
+        For counts: a size that multiplies the mean, a term added to the linear
         predictor, and the binomial's number of trials, which is 1 by default.
+    variance : label or array_like, optional
+        The known sampling variance of each Gaussian row, which is the square of its
+        standard error. It gives the small-area model of Fay and Herriot (1979).
     car_type : {"proper", "leroux", "intrinsic", "bym2"}
         Leroux's precision is ``rho (D - W) + (1 - rho) I``. The intrinsic field sums to
         zero in each component, and is scaled to a typical variance of ``sigma2``. BYM2
         gives it the share ``phi`` of ``sigma2``, and the rest to independent effects.
-        These two take one layer, and need ``structure="latent"`` for a panel or a Gaussian
-        response.
+        These two take one layer, and need ``structure="latent"`` for a panel, or for a
+        Gaussian response without ``variance``.
     ar1 : bool
         Let the errors follow a stationary AR(1) in time, with coefficient ``rho_time``.
+    time_effects : bool or label
+        True gives each period a dummy. A column of groups, such as countries, gives one to
+        each group and period. They follow the regressors in ``params``.
     missing : {"drop", "raise"}
         Whether rows with missing values are marginalised out or refused.
 
@@ -92,6 +97,9 @@ class CARRandomEffects(SpatialModel[Spec]):
     References
     ----------
     Tani, M. and Manuguerra, M. (2013), IZA Discussion Paper 7292, section 4.
+
+    Fay, R. E. and Herriot, R. A. (1979), Journal of the American Statistical Association
+    74, 269-277.
 
     Examples
     --------
@@ -116,6 +124,7 @@ class CARRandomEffects(SpatialModel[Spec]):
     structure = FromSpec()
     car_type = FromSpec()
     ar1 = FromSpec()
+    time_effects = FromSpec()
 
     def __init__(
         self,
@@ -131,8 +140,10 @@ class CARRandomEffects(SpatialModel[Spec]):
         exposure: Any = None,
         offset: Any = None,
         trials: Any = None,
+        variance: Any = None,
         car_type: Literal["proper", "leroux", "intrinsic", "bym2"] = "proper",
         ar1: bool = False,
+        time_effects: bool | str = False,
         missing: Missing = "drop",
     ) -> None:
         self._read(read_spec, locals())
@@ -152,8 +163,10 @@ class CARRandomEffects(SpatialModel[Spec]):
         exposure: Any = None,
         offset: Any = None,
         trials: Any = None,
+        variance: Any = None,
         car_type: Literal["proper", "leroux", "intrinsic", "bym2"] = "proper",
         ar1: bool = False,
+        time_effects: bool | str = False,
         subset: Any = None,
         eval_env: EvalEnv = None,
         missing: Missing = "drop",
@@ -167,7 +180,7 @@ class CARRandomEffects(SpatialModel[Spec]):
         data : DataFrame or PanelData
         weights, entity, time, lags, structure, family, exposure, offset, trials
             See :class:`CARRandomEffects`.
-        car_type, ar1, missing
+        variance, car_type, ar1, time_effects, missing
             See :class:`CARRandomEffects`.
         subset : array_like, optional
             A mask or labels of the rows to use.
@@ -180,17 +193,9 @@ class CARRandomEffects(SpatialModel[Spec]):
         """
         return cls._from_formula(locals())
 
-    @cached_property
-    def _likelihood(self) -> Likelihood:
-        return self._spec.likelihood(self._sample)
-
-    @cached_property
-    def _field_model(self) -> FieldModel:
-        return self._spec.field_model(self._sample)
-
     def fit(
         self,
-        method: Literal["ml", "reml"] = "ml",
+        method: str = _Choice("ml"),
         *,
         cov_type: Literal["block", "observed", "expected"] = "block",
         progress: bool | None = None,
@@ -202,6 +207,7 @@ class CARRandomEffects(SpatialModel[Spec]):
         ----------
         method : {"ml", "reml"}
             The full or the restricted likelihood; for counts, by Laplace's approximation.
+            The default is "ml", or "reml" if ``time_effects`` names a column.
         cov_type : {"block", "observed", "expected"}
             "block" gives the slopes their GLS covariance, and the other parameters
             theirs from the observed information. "observed" inverts the whole Hessian.
@@ -219,32 +225,25 @@ class CARRandomEffects(SpatialModel[Spec]):
         CARRandomEffectsResults
         """
         check_disp(disp)
+        spec = self._spec
+        if isinstance(method, _Choice):
+            method = "reml" if spec.groups else "ml"
         check_choice(method, "method", ("ml", "reml"))
         check_choice(cov_type, "cov_type", ("block", "observed", "expected"))
-        spec = self._spec
-        complete = spec.nobs == len(spec.regions) * spec.n_periods
-        plain = complete and not (spec.latent or spec.on_field or spec.ar1)
-        if cov_type == "expected" and not (method == "ml" and plain):
-            raise ValueError(
-                "cov_type='expected' needs method='ml', a Gaussian response, "
-                "structure='errors' without ar1, and every region in every period; use "
-                "'block' or 'observed'"
-            )
-        if cov_type == "observed" and method == "reml" and spec.on_field:
-            raise ValueError(
-                "for counts and for intrinsic or BYM2 effects, cov_type='observed' needs "
-                "method='ml'; use 'block'"
-            )
+        _check_cov_type(spec, method, cov_type)
         with progress_bar(0, "Likelihoods", progress) as bar:
             if spec.on_field:
                 fit = estimate_field(
-                    self._field_model, method, cov_type, spec.latent, bar
+                    self._problem.field_model, method, cov_type, spec.latent, bar
                 )
             else:
-                fit = estimate(self._likelihood, method, cov_type, bar)
+                fit = estimate(self._problem.likelihood, method, cov_type, bar)
                 if spec.latent and 0 in fit.edges and fit.point[0] < 0:
                     fit = completed(
-                        Laplace(self._field_model), fit, latent=True, at_one=True
+                        Laplace(self._problem.field_model),
+                        fit,
+                        latent=True,
+                        at_one=True,
                     )
         return CARRandomEffectsResults(self, fit)._published()
 
@@ -265,9 +264,9 @@ class CARRandomEffects(SpatialModel[Spec]):
     ) -> SpatialResultsWrapper:
         """Draw from the posterior.
 
-        Counts, and intrinsic and BYM2 effects, use quadrature. Its draws are independent,
-        20,000 by default, and it takes no ``chains``, ``burn``, ``ensembles`` or
-        ``integrate``.
+        Counts, known variances, and intrinsic and BYM2 effects use quadrature. Its draws
+        are independent, 20,000 by default, and it takes no ``chains``, ``burn``,
+        ``ensembles`` or ``integrate``.
 
         Parameters
         ----------
@@ -279,7 +278,7 @@ class CARRandomEffects(SpatialModel[Spec]):
         sampler : {"bais", "metropolis", "quadrature"}
             The Bayesian adaptive independence sampler, random-walk Metropolis, or
             expectation propagation with quadrature. A Gaussian response takes the last
-            with ``structure="latent"`` only.
+            with ``structure="latent"`` or ``variance`` only.
         ensembles : int
             Independent sets of ``chains``, which R-hat compares. The results hold
             ``ensembles * chains * draws`` draws.
@@ -318,21 +317,22 @@ class CARRandomEffects(SpatialModel[Spec]):
         if isinstance(sampler, _Choice):
             sampler = "quadrature" if spec.on_field else "bais"
         check_choice(sampler, "sampler", ("bais", "metropolis", "quadrature"))
+        work = Work(rng, n_jobs, progress)
         fit: PosteriorFit
         if sampler == "quadrature":
             options = {"chains": chains, "burn": burn, "ensembles": ensembles}
             given = [name for name, v in options.items() if not isinstance(v, _Count)]
-            _check_quadrature(spec, given + ["integrate"] * (not integrate))
+            if not integrate:
+                given.append("integrate")
+            _check_quadrature(spec, given)
             count = QUADRATURE_DRAWS if isinstance(draws, _Count) else draws
-            count, model = check_int(count, "draws", 8), self._field_model
+            count, model = check_int(count, "draws", 8), self._problem.field_model
             chosen = read_field_priors(priors, spec.param_names, model)
-            fit = integrate_posterior(
-                model, chosen, count, spec.latent, rng, n_jobs, progress
-            )
+            fit = integrate_posterior(model, chosen, count, spec.latent, work)
         elif spec.on_field:
             raise ValueError(
-                f"sampler={sampler!r} needs a Gaussian response and car_type='proper' or "
-                "'leroux'; use sampler='quadrature'"
+                f"sampler={sampler!r} needs a Gaussian response without variance=, and "
+                "car_type='proper' or 'leroux'; use sampler='quadrature'"
             )
         else:
             schedule = Schedule(
@@ -346,9 +346,26 @@ class CARRandomEffects(SpatialModel[Spec]):
                 priors, spec.param_names, spec.n_slopes, spec.latent, spec.car_type
             )
             fit = sample_posterior(
-                self._likelihood, chosen, schedule, integrate, rng, n_jobs, progress
+                self._problem.likelihood, chosen, schedule, integrate, work
             )
         return CARBayesResults(self, fit)._published()
+
+
+def _check_cov_type(spec: Spec, method: str, cov_type: str) -> None:
+    complete = spec.nobs == len(spec.regions) * spec.n_periods
+    plain = complete and not (spec.latent or spec.on_field or spec.ar1)
+    if cov_type == "expected" and not (method == "ml" and plain):
+        raise ValueError(
+            "cov_type='expected' needs method='ml', a Gaussian response, "
+            "structure='errors' without ar1 or variance, and every region in every period; use "
+            "'block' or 'observed'"
+        )
+    if cov_type == "observed" and method == "reml" and spec.on_field:
+        raise ValueError(
+            "for counts, known variances and intrinsic or BYM2 effects, "
+            "cov_type='observed' needs "
+            "method='ml'; use 'block'"
+        )
 
 
 def _check_quadrature(spec: Spec, chain_options: list[str]) -> None:
@@ -357,7 +374,7 @@ def _check_quadrature(spec: Spec, chain_options: list[str]) -> None:
             f"sampler='quadrature' runs no chains, so leave out {list_some(chain_options)}; "
             "draws= is the number of its independent draws"
         )
-    if spec.gaussian and not spec.latent:
+    if not spec.independent_rows:
         raise ValueError(
             "sampler='quadrature' needs counts or structure='latent'; for Gaussian errors "
             "use 'bais', which is exact"

@@ -2,22 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from sm_spatial.base.results import wald_frame
+from sm_spatial.base.spec import require_data
 from sm_spatial.car import counts
 from sm_spatial.car.core.effects import code_cells
 from sm_spatial.car.core.families import predictive_counts
 from sm_spatial.car.core.fields import SCALED
 from sm_spatial.car.effects import EffectResults, FitT
+from sm_spatial.car.sampling import read_variances
 from sm_spatial.car.spec import with_lags
 from sm_spatial.inputs.frames import find_column
 from sm_spatial.inputs.newdata import Future, NewRows, index_rows, read_frame
 from sm_spatial.inputs.panel import PanelIndex
 from sm_spatial.inputs.source import Source
+from sm_spatial.linalg.dummies import as_dense
 from sm_spatial.tools.exceptions import MissingDataWarning, warn
 from sm_spatial.tools.typing import FloatArray, IntArray
 from sm_spatial.tools.validation import (
@@ -27,6 +30,22 @@ from sm_spatial.tools.validation import (
     list_some,
     show,
 )
+
+
+class Rows(NamedTuple):
+    """Sorted rows to predict: offsets over trials are ``sizes``, and ``label`` names them."""
+
+    panel: PanelIndex
+    design: Any
+    cells: IntArray
+    sizes: FloatArray
+    label: Callable[[FloatArray], pd.Series]
+
+
+def _require_column(frame: pd.DataFrame, role: str, name: Any) -> None:
+    if name is None or find_column(frame, name) is None:
+        column = "" if name is None else f", or give exog the column {show(name)}"
+        raise ValueError(f"the new rows need their {role}: pass {role}={column}")
 
 
 class PredictionResults(EffectResults[FitT]):
@@ -40,6 +59,7 @@ class PredictionResults(EffectResults[FitT]):
         """The sorted rows of new data, and their lags and regressors."""
         spec, design, count = self._spec, self._spec.design, self._spec.lags
         frame = read_frame(data, design)
+        keyed = keyed or spec.dummies is not None
         has_response = bool(count and design.responses[0].columns_among(frame.columns))
         new = self._evaluate_new(
             frame,
@@ -60,7 +80,8 @@ class PredictionResults(EffectResults[FitT]):
                 rows = known.get_indexer(wanted)
                 fill = np.isnan(column) & (rows >= 0)
                 column[fill] = sample.endog[rows[fill], 0]
-        return new.panel, np.hstack([lags, new.exog])
+        regressors = np.hstack([lags, new.exog])
+        return new.panel, spec.with_dummies(new.panel, regressors, frame)
 
     def _cells_at(self, unit: IntArray, ticks: IntArray) -> IntArray:
         """The cells of regions at ticks of the calendar, as ``code_cells`` numbers them."""
@@ -87,35 +108,51 @@ class PredictionResults(EffectResults[FitT]):
         spec, frame = self._spec, read_frame(data, self._spec.design)
         given = counts.given_sizes(spec.family, **given)
         for role, name in spec.size_columns.items():
-            if role not in given and (name is None or find_column(frame, name) is None):
-                column = (
-                    "" if name is None else f", or give exog the column {show(name)}"
-                )
-                raise ValueError(
-                    f"the new rows need their {role}: pass {role}={column}"
-                )
+            if role not in given:
+                _require_column(frame, role, name)
         return counts.read_sizes(
             Source(frame, [], []), panel, spec.size_columns | given
         )
 
-    def _rows(
-        self, exog: Any, keyed: bool, **sizes: Any
-    ) -> tuple[FloatArray, IntArray, FloatArray, Callable[[FloatArray], pd.Series]]:
-        """The design, cells and sizes of new or of the fitted rows, and what labels them."""
+    def _rows(self, exog: Any, keyed: bool, **sizes: Any) -> Rows:
+        """New rows, or by default the fitted ones."""
+        spec = self._spec
         if exog is None:
-            if given := [role for role, value in sizes.items() if value is not None]:
+            given = [role for role, value in sizes.items() if value is not None]
+            if given:
                 raise ValueError(
                     f"{list_some(given)} belongs to new rows; pass exog too"
                 )
-            return *self._fitted_rows, self._spec.row_sizes(), self._label_rows
+            sample = self._sample
+            cells = spec.row_cells(sample)
+            design = spec.row_design(sample)
+            return Rows(sample.panel, design, cells, spec.row_sizes(), self._label_rows)
         panel, design = self._new_design(exog, keyed)
         cells = self._new_cells(panel) if keyed else panel.unit
-        return design, cells, self._new_sizes(exog, panel, **sizes), panel.label_rows
+        sizes_of_rows = self._new_sizes(exog, panel, **sizes)
+        return Rows(panel, design, cells, sizes_of_rows, panel.label_rows)
+
+    def _noise(self, exog: Any, panel: PanelIndex, variance: Any) -> FloatArray | float:
+        """The variance of Gaussian rows around their regression plus effect."""
+        spec = self._spec
+        if not spec.known_variance:
+            return self.params[-1] if spec.latent else 0.0
+        if exog is None:
+            return self._problem.field_model.family.sampling_variances
+        frame = read_frame(exog, spec.design)
+        if variance is None:
+            _require_column(frame, "variance", spec.variance_column)
+            variance = spec.variance_column
+        return read_variances(Source(frame, [], []), panel, variance)
 
     def _signal(self, cells: IntArray) -> FloatArray:
         """The predicted effects; an AR(1) carries them beyond the fitted periods."""
+        if not self._spec.latent:
+            # An effect for each row goes with the data.
+            require_data(self._sample_if_kept)
         signal = self._fit.signal(cells)
-        if self._spec.ar1 and (outside := cells < 0).any():
+        outside = cells < 0
+        if self._spec.ar1 and outside.any():
             nothing = np.zeros((1, self._spec.n_slopes))
             signal[outside] = self._moments(nothing, cells[outside], False)[0]
         return signal
@@ -146,7 +183,9 @@ class PredictionResults(EffectResults[FitT]):
         kind : {"conditional", "marginal"}
             With the predicted effect, or the regression alone. A CAR error is predicted
             from the other regions in the fitted data of its period; in any other period
-            it is zero, or decays under ``ar1``. For counts both are expected counts.
+            it is zero, or decays under ``ar1``. Counts are predicted at the effects' mode
+            after ``fit``, which is a median for an unobserved region, and by their
+            posterior mean after ``fit_bayes``.
         exposure, offset, trials : label or array_like, optional
             For the counts of new rows; by default the columns that the model was given.
 
@@ -159,7 +198,7 @@ class PredictionResults(EffectResults[FitT]):
         given = {"exposure": exposure, "offset": offset, "trials": trials}
         if not marginal and all(value is None for value in (exog, *given.values())):
             return self.fittedvalues
-        design, cells, sizes, label = self._rows(exog, not marginal, **given)
+        _, design, cells, sizes, label = self._rows(exog, not marginal, **given)
         if marginal:
             return label(self._response(design @ self._slopes, sizes))
         return label(self._expected(design, cells, sizes))
@@ -172,6 +211,7 @@ class PredictionResults(EffectResults[FitT]):
         exposure: Any = None,
         offset: Any = None,
         trials: Any = None,
+        variance: Any = None,
     ) -> pd.DataFrame:
         """Conditional predictions of the response, with prediction intervals.
 
@@ -183,6 +223,9 @@ class PredictionResults(EffectResults[FitT]):
             The intervals cover ``1 - alpha``; for counts, at least that.
         exposure, offset, trials : label or array_like, optional
             For the counts of new rows; by default the columns that the model was given.
+        variance : label or array_like, optional
+            Likewise, the sampling variances of new direct estimates. For the interval of
+            a region's true mean, see :meth:`risk`.
 
         Returns
         -------
@@ -192,19 +235,25 @@ class PredictionResults(EffectResults[FitT]):
             for a linear predictor that is normal.
         """
         spec, alpha = self._spec, check_alpha(alpha)
-        design, cells, sizes, label = self._rows(
+        if variance is not None and (exog is None or not spec.known_variance):
+            raise ValueError(
+                "variance belongs to new rows of a model that was given variance="
+            )
+        panel, design, cells, sizes, label = self._rows(
             exog, True, exposure=exposure, offset=offset, trials=trials
         )
-        linear, variance = self._moments(design, cells, own=False)
+        design = as_dense(design)
+        linear, linear_variance = self._moments(design, cells, own=False)
         mean = label(self._expected(design, cells, sizes))
         if spec.gaussian:
-            std_err = label(np.sqrt(variance + (self.params[-1] if spec.latent else 0)))
+            noise = self._noise(exog, panel, variance)
+            std_err = label(np.sqrt(linear_variance + noise))
             return wald_frame(mean, std_err, alpha, mean.index).drop(columns="pvalue")
         spread = predictive_counts(
             spec.distribution,
             sizes[1],
             linear + sizes[0],
-            variance,
+            linear_variance,
             self.params[-1],
             alpha,
         )
@@ -271,6 +320,11 @@ class PredictionResults(EffectResults[FitT]):
             raise ValueError(
                 "a forecast needs a panel with one row for a region and period; use predict"
             )
+        if spec.dummies:
+            raise ValueError(
+                "time_effects has no coefficient for a future period, so there is no "
+                "forecast; fit a trend in its place"
+            )
         if spec.lags_in_formula:
             raise ValueError(
                 f"a forecast cannot update {list_some(spec.lags_in_formula)}; enter the "
@@ -309,7 +363,8 @@ class PredictionResults(EffectResults[FitT]):
         wanted = np.arange(len(regions)) < len(spec.keys.entities)
         if rows is not None:
             wanted[rows.unit] = True
-        if (unknown := wanted & np.isnan(ahead).any(axis=0)).any():
+        unknown = wanted & np.isnan(ahead).any(axis=0)
+        if unknown.any():
             warn(
                 MissingDataWarning,
                 "a regressor or a starting value is missing, so the forecast is NaN for "

@@ -1,5 +1,6 @@
 """The summaries' entries, and the warnings about a fit."""
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,7 @@ import pandas as pd
 
 from sm_spatial.base.hypothesis import HypothesisTest, table_of_tests
 from sm_spatial.base.results import wald_table
-from sm_spatial.car.core.effects import Fit
-from sm_spatial.car.core.estimator import LikelihoodFit
+from sm_spatial.car.core.maximum import LikelihoodFit
 from sm_spatial.car.core.posterior import PosteriorFit
 from sm_spatial.car.core.propagation import Marginals
 from sm_spatial.car.core.quadrature import QuadratureFit
@@ -19,33 +19,33 @@ from sm_spatial.tools.exceptions import (
     BoundaryWarning,
     ConvergenceWarning,
     IdentificationWarning,
-    MixingWarning,
     SpecificationWarning,
-    StabilityWarning,
     warn,
 )
 from sm_spatial.tools.tables import Table, format_fixed, interval_labels
-from sm_spatial.tools.typing import FloatArray
 from sm_spatial.tools.validation import list_some
 
-LEAST_ACCEPTANCE, LEAST_ESS, LARGEST_R_HAT = 0.1, 400, 1.01
 # Below this mean precision of a cell's rows, Laplace's approximation is poor.
 LEAST_INFORMATION = 0.5
 # A posterior mean that takes more than this share from the far tail is unreliable.
 LARGEST_TAIL = 0.05
-# Serial correlation is reported from this size, if it is this many standard errors.
-LEAST_CORRELATION, LEAST_SCORE = 0.1, 3.5
+# A dummy with fewer events than this has a skewed likelihood.
+FEW_EVENTS = 5
+# A WAIC this far below LOOIC is misleading.
+LARGEST_WAIC_GAP = 10
 _TYPES = {
     "proper": "proper",
     "leroux": "Leroux",
     "intrinsic": "intrinsic",
     "bym2": "BYM2",
+    "independent": "independent",
 }
 _COV_NOTES = {
     "block": "GLS for the slopes, and the observed information for the rest",
     "observed": "the observed information",
     "expected": "the expected information",
 }
+_BINARY_NOTE = "One binary row for each effect says little about sigma2."
 
 
 def counts(spec: Spec) -> dict[str, float]:
@@ -59,12 +59,21 @@ def counts(spec: Spec) -> dict[str, float]:
 
 
 def _facts(spec: Spec) -> dict[str, Any]:
-    facts: dict[str, Any] = {"Structure": spec.structure + ", AR(1)" * spec.ar1}
+    facts: dict[str, Any] = {"Structure": spec.structure}
+    if spec.ar1:
+        facts["Structure"] += ", AR(1)"
     if not spec.gaussian or spec.car_type != "proper":
         facts |= {"Family": spec.distribution.label, "CAR type": _TYPES[spec.car_type]}
     for role, column in spec.size_columns.items():
         facts[role.capitalize()] = "given" if column is None else str(column)
+    if spec.known_variance:
+        column = spec.variance_column
+        facts["Sampling variance"] = "given" if column is None else str(column)
     facts |= counts(spec)
+    if spec.dummies:
+        facts["Time effects"] = f"by {spec.groups.name}" if spec.groups else "yes"
+    if spec.car_type == "independent":
+        return facts
     for number, layer in enumerate(spec.weights, 1):
         name = f"Weights, layer {number}" if spec.eta_names else "Weights"
         facts[name] = layer.scaling
@@ -77,9 +86,11 @@ def _notes(spec: Spec) -> list[str]:
     if absent and not spec.latent:
         cells = "region(s)" if spec.keys.calendar is None else "region-period(s)"
         notes.append(f"{absent} {cells} without complete data are marginalised out.")
-    binary = spec.family == "binomial" and "trials" not in spec.size_columns
-    if binary and (spec.nobs == spec.n_observed_regions or not spec.latent):
-        notes.append("One binary row for each effect says little about sigma2.")
+    if spec.dummies:
+        notes.append(
+            f"The {spec.dummies.count} time effects are in params, and not shown. An "
+            "intercept is the level of the last one."
+        )
     if spec.eta_names:
         notes.append(
             "eta also lowers the variance of well-linked regions, so a large eta is by "
@@ -88,35 +99,28 @@ def _notes(spec: Spec) -> list[str]:
     return notes
 
 
-def _warn_of_roots(lags: FloatArray) -> None:
-    if lags.size and (root := np.abs(np.roots(np.r_[1, -lags])).max()) >= 1:
-        warn(
-            StabilityWarning,
-            f"the lags of the response have a root of modulus {root:.4g}, so the "
-            "process is not stable and long forecasts do not settle",
-        )
-
-
 def likelihood_facts(
     spec: Spec, fit: LikelihoodFit, aic: float, bic: float
 ) -> dict[str, Any]:
     """The top table at a maximum."""
+    label = "Log-likelihood (REML)" if fit.method == "reml" else "Log-likelihood"
     return _facts(spec) | {
         "Method": fit.method.upper(),
-        "Log-likelihood" + " (REML)" * (fit.method == "reml"): format_fixed(fit.llf),
+        label: format_fixed(fit.llf),
         "AIC": format_fixed(aic),
         "BIC": format_fixed(bic),
     }
 
 
 def likelihood_tables(
-    frame: pd.DataFrame, k: int, tests: list[HypothesisTest], alpha: float
+    spec: Spec, frame: pd.DataFrame, tests: list[HypothesisTest], alpha: float
 ) -> list[Table]:
-    """The first ``k`` rows of a summary frame, the rest, and the tests of the layers."""
+    """A summary frame's regressors, the rest, and the tests of the layers."""
     # A z test of a variance or an eta has the wrong distribution, so none is shown.
-    rest = frame.iloc[k:][["estimate", "std_err", "lower", "upper"]]
+    rest = frame.iloc[spec.n_slopes :][["estimate", "std_err", "lower", "upper"]]
     rest.columns = ["coef", "std err", *interval_labels(alpha)]
-    tables = [wald_table(frame.iloc[:k], alpha)] if k else []
+    slopes = frame.iloc[: spec.n_regressors]
+    tables = [wald_table(slopes, alpha)] if len(slopes) else []
     tables.append(Table.from_frame(rest, "Covariance parameters"))
     if tests:
         tables.append(table_of_tests(tests, "Tests of the layers"))
@@ -127,12 +131,20 @@ def likelihood_notes(spec: Spec, fit: LikelihoodFit) -> list[str]:
     """The sentences below the tables at a maximum."""
     notes = _notes(spec)
     dummies = any(factor.levels is not None for factor in spec.terms_of_time)
+    dummies = (dummies or spec.dummies is not None) and not spec.groups
+    if spec.one_binary_row:
+        notes.append(_BINARY_NOTE)
     if dummies and fit.method == "ml" and not spec.latent:
         notes.append("With period dummies ML understates rho; use fit('reml').")
     if not spec.gaussian:
         notes.append(
             "The likelihood is Laplace's approximation. risk() takes the covariance "
             "parameters as known; fit_bayes() allows for their uncertainty."
+        )
+    if spec.known_variance:
+        notes.append(
+            "risk() takes the covariance parameters as known; fit_bayes() allows for "
+            "their uncertainty."
         )
     return [
         f"Standard errors: {_COV_NOTES[fit.cov_type]}. Intervals are Wald's, and can "
@@ -142,10 +154,15 @@ def likelihood_notes(spec: Spec, fit: LikelihoodFit) -> list[str]:
 
 
 def warn_of_maximum(spec: Spec, fit: LikelihoodFit) -> None:
-    """Warn of unstable lags, of edges, and of a search that found no clear maximum."""
-    _warn_of_roots(fit.params[: spec.lags])
+    """Warn of edges, of a biased method, and of a search that found no clear maximum."""
     _warn_of_edges(spec, fit)
     first = spec.param_names[spec.n_slopes]
+    if spec.groups and fit.method == "ml":
+        warn(
+            SpecificationWarning,
+            f"with an effect for each group and period, ML understates {first}; use "
+            "fit('reml')",
+        )
     if not spec.gaussian and fit.information < LEAST_INFORMATION:
         warn(
             ApproximationWarning,
@@ -198,7 +215,8 @@ def _warn_of_edges(spec: Spec, fit: LikelihoodFit) -> None:
     if sigma in edges and values[sigma] == 0:
         text = "sigma2 is 0: the data show no region effects beyond what the regressors explain"
         if names[0] == "rho":
-            text += f", so rho{', rho_time' * spec.ar1} and any eta are not identified "
+            text += ", so rho, rho_time" if spec.ar1 else ", so rho"
+            text += " and any eta are not identified "
             text += "and are shown as 0"
         elif names[0] == "phi":
             text += ", so phi is not identified and is shown as 0"
@@ -206,7 +224,8 @@ def _warn_of_edges(spec: Spec, fit: LikelihoodFit) -> None:
         edges = [i for i in edges if i > sigma]
     for index in edges:
         # The Gaussian search's last coordinate is the ratio of sigma2 to the noise.
-        index += index == sigma
+        if index == sigma:
+            index += 1
         warn(
             BoundaryWarning,
             f"{_edge_text(names[index], values[index], fit.centred)}; it has no standard "
@@ -214,36 +233,28 @@ def _warn_of_edges(spec: Spec, fit: LikelihoodFit) -> None:
         )
 
 
-def warn_of_serial_correlation(spec: Spec, sample: Sample, fit: Fit) -> None:
-    """Warn if what the model takes as new in each period follows from the period before.
-
-    Each row's residual is set against the region's previous error. For CAR errors that
-    residual is the part that the other regions do not predict, so the products have a mean
-    of zero, and their sum of squares overstates the variance.
-    """
-    panel = sample.panel
-    if spec.ar1 or spec.n_periods < 3 or panel.has_repeats:
+def warn_of_few_events(spec: Spec, sample: Sample) -> None:
+    """Warn of dummies whose rows, or whose reference category's, hold very few events."""
+    if spec.gaussian:
         return
-    now = past = fit.resid
-    if not spec.gaussian:
-        now = past = fit.resid / np.sqrt(fit.fitted)
-    if not spec.latent:
-        past = fit.signal(spec.row_cells(sample)) + fit.resid * spec.gaussian
-    unit, period = panel.unit[spec.rows], panel.period[spec.rows]
-    later = 1 + np.flatnonzero((np.diff(unit) == 0) & (np.diff(period) == 1))
-    products, size = now[later] * past[later - 1], now[later] @ past[later]
-    total = products.sum()
-    if (
-        total
-        > max(LEAST_SCORE * np.sqrt(products @ products), LEAST_CORRELATION * size)
-        > 0
-    ):
+    events = [sample.endog[spec.rows, 0]]
+    if spec.family == "binomial":
+        events.append(spec.row_sizes()[1] - events[0])
+    rare = []
+    for term in spec.design.terms:
+        places = [spec.design.exog_names.index(name) for name in term.columns]
+        columns = sample.exog[:, places][spec.rows]
+        if not (term.factors and ((columns == 0) | (columns == 1)).all()):
+            continue
+        categories = np.column_stack([columns, ~columns.any(axis=1)])
+        few = (np.array(events) @ categories).min(axis=0) < FEW_EVENTS
+        few &= categories.any(axis=0)
+        rare += term.columns if few[-1] else list(compress(term.columns, few))
+    if rare:
         warn(
-            SpecificationWarning,
-            f"the residuals are serially correlated (about {min(total / size, 1):.2f} from "
-            "one period to the next), so the intervals may be too narrow; pass ar1=True"
-            + ", with structure='errors'"
-            * spec.latent,
+            ApproximationWarning,
+            f"the slope of {list_some(rare)} rests on fewer than {FEW_EVENTS} events, so "
+            "its interval should be skewed and is not; merge the rare category into another",
         )
 
 
@@ -251,7 +262,8 @@ def warn_of_far_tails(spec: Spec, rows: Marginals) -> None:
     """Warn of posterior means that depend on where the tail is cut, as under a log link."""
     if spec.gaussian or spec.family == "binomial":
         return
-    if count := int((rows.in_far_tail(spec.distribution) > LARGEST_TAIL).sum()):
+    count = int((rows.in_far_tail(spec.distribution) > LARGEST_TAIL).sum())
+    if count:
         warn(
             ApproximationWarning,
             f"the posterior mean of {count} row(s) rests on the far tail and may not exist, "
@@ -263,7 +275,8 @@ def warn_of_far_tails(spec: Spec, rows: Marginals) -> None:
 def posterior_figures(fit: PosteriorFit) -> dict[str, float]:
     """The criteria of a posterior."""
     if isinstance(fit, QuadratureFit):
-        return {"WAIC": fit.waic, "WAIC penalty": fit.waic_penalty}
+        looic = {} if fit.looic is None else {"LOOIC": fit.looic}
+        return looic | {"WAIC": fit.waic, "WAIC penalty": fit.waic_penalty}
     return {
         "Acceptance rate": fit.acceptance_rate,
         "DIC": fit.dic,
@@ -295,7 +308,11 @@ def posterior_facts(spec: Spec, fit: PosteriorFit) -> dict[str, Any]:
 
 
 def posterior_table(
-    fit: PosteriorFit, frame: pd.DataFrame, mixing: pd.DataFrame, alpha: float
+    spec: Spec,
+    fit: PosteriorFit,
+    frame: pd.DataFrame,
+    mixing: pd.DataFrame,
+    alpha: float,
 ) -> Table:
     """A summary frame, with the medians and the diagnostics."""
     low, high = interval_labels(alpha)
@@ -309,7 +326,8 @@ def posterior_table(
     if not isinstance(fit, QuadratureFit):
         shown["ESS"] = mixing["ess"].map("{:.0f}".format)
         shown["R-hat"] = mixing["r_hat"].map(format_fixed)
-    return Table.from_frame(pd.DataFrame(shown).rename_axis(None))
+    time_effects = frame.index[spec.n_regressors : spec.n_slopes]
+    return Table.from_frame(pd.DataFrame(shown).drop(time_effects).rename_axis(None))
 
 
 def posterior_notes(spec: Spec, fit: PosteriorFit, has_intercept: bool) -> list[str]:
@@ -326,33 +344,34 @@ def posterior_notes(spec: Spec, fit: PosteriorFit, has_intercept: bool) -> list[
             "If the posterior of rho reaches 1, the intercept may have no posterior "
             "variance; quote its interval."
         )
+    if isinstance(fit, QuadratureFit):
+        notes += _quadrature_notes(spec, fit)
     return notes + _notes(spec)
 
 
-def warn_of_posterior(spec: Spec, fit: PosteriorFit, table: pd.DataFrame) -> None:
-    """Warn of unstable lags, and of poor mixing by the ``table`` of diagnostics."""
-    _warn_of_roots(fit.params[: spec.lags])
-    if isinstance(fit, QuadratureFit):
-        if fit.unsettled > 0.01:
-            warn(
-                ConvergenceWarning,
-                f"expectation propagation did not settle on {fit.unsettled:.0%} of the "
-                "posterior; give sigma2 a tighter prior, or the slopes normal priors",
-            )
-        return
-    faults = []
-    if fit.acceptance_rate < LEAST_ACCEPTANCE:
-        faults.append(f"only {fit.acceptance_rate:.1%} of proposals were accepted")
-    if len(names := table.index[table["r_hat"] > LARGEST_R_HAT]):
-        faults.append(f"R-hat is above {LARGEST_R_HAT} for {list_some(names, 5)}")
-    if len(names := table.index[table["ess"] < LEAST_ESS]):
-        faults.append(
-            f"the effective sample size is below {LEAST_ESS} for {list_some(names, 5)}"
+def _quadrature_notes(spec: Spec, fit: QuadratureFit) -> list[str]:
+    notes = []
+    if spec.one_binary_row and "enough_events" not in (fit.figures or {}):
+        notes.append(_BINARY_NOTE)
+    if fit.looic is None:
+        return notes
+    if np.isnan(fit.looic):
+        notes.append("A row alone determines a slope, so there is no LOOIC; see loo().")
+    elif fit.waic < fit.looic - LARGEST_WAIC_GAP:
+        notes.append(
+            "WAIC is far below LOOIC, as when each row has its own effect; compare models "
+            "by looic."
         )
-    if faults:
-        advice = "" if fit.integrated else ", with ten chains for each parameter"
+    if spec.nobs > spec.n_observed_regions:
+        notes.append("LOOIC leaves out a row at a time, and not a region.")
+    return notes
+
+
+def warn_of_posterior(fit: PosteriorFit) -> None:
+    """Warn if expectation propagation did not converge."""
+    if isinstance(fit, QuadratureFit) and fit.unsettled > 0.01:
         warn(
-            MixingWarning,
-            f"the chains mix poorly: {'; '.join(faults)}; raise chains, draws and "
-            f"burn{advice}",
+            ConvergenceWarning,
+            f"expectation propagation did not settle on {fit.unsettled:.0%} of the "
+            "posterior; give sigma2 a tighter prior, or the slopes normal priors",
         )

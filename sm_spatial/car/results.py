@@ -11,9 +11,10 @@ from scipy import special
 from sm_spatial.base.hypothesis import HypothesisTest
 from sm_spatial.base.results import LikelihoodResults
 from sm_spatial.car import plots, report
-from sm_spatial.car.core.estimator import Estimator, LikelihoodFit, plug_in_moments
-from sm_spatial.car.core.laplace import Laplace, Prediction
-from sm_spatial.car.core.search import Search, at_limit
+from sm_spatial.car.core.estimator import GaussianSearch, plug_in_moments
+from sm_spatial.car.core.field_model import FieldModel
+from sm_spatial.car.core.maximum import LikelihoodFit, Search
+from sm_spatial.car.core.search import LaplaceSearch
 from sm_spatial.car.risk import RiskResults
 from sm_spatial.car.spec import Spec
 from sm_spatial.tools.profile import profile_cutoff, profile_frame
@@ -32,8 +33,8 @@ class CARRandomEffectsResults(
     Attributes
     ----------
     params : Series
-        The slopes, then those that apply of ``rho``, each eta, ``rho_time``, ``phi``,
-        ``sigma2``, ``alpha`` and ``sigma2_noise``.
+        The slopes and any time effects, then those that apply of ``rho``, each eta,
+        ``rho_time``, ``phi``, ``sigma2``, ``alpha`` and ``sigma2_noise``.
     method : {"ml", "reml"}
         Under REML, ``llf``, ``aic`` and ``bic`` compare only models that have the same
         regressors.
@@ -68,24 +69,27 @@ class CARRandomEffectsResults(
         return len(self.params)
 
     @property
-    def _estimator(self) -> Estimator | Search:
+    def _search(self) -> Search:
         if self._spec.on_field:
-            return Search(self._field_model, self.method == "reml")
-        return Estimator(self._likelihood, self.method == "reml")
+            return LaplaceSearch(self._problem.field_model, self.method == "reml")
+        return GaussianSearch(self._problem.likelihood, self.method == "reml")
 
     @cached_property
-    def _prediction(self) -> Prediction:
-        model = self._field_model
-        model = at_limit(model) if self._fit.centred else model
-        return Prediction(Laplace(model), self.params)
+    def _field_model(self) -> FieldModel:
+        model = self._problem.field_model
+        return model.at_limit() if self._fit.centred else model
 
     def _moments(
         self, design: FloatArray, cells: IntArray, own: bool
     ) -> tuple[FloatArray, FloatArray]:
         if self._spec.on_field or self._fit.centred:
-            return self._prediction.moments(design, cells)
+            # The effects are those at the reported slopes, and their variances the joint ones.
+            effect = self._fit.signal(np.arange(self._field_model.field.size))
+            return self._joint_mode.system.moments(self._slopes, effect, design, cells)
         cov = self._fit.cov
-        return plug_in_moments(self._likelihood, self.params, cov, design, cells, own)
+        return plug_in_moments(
+            self._problem.likelihood, self.params, cov, design, cells, own
+        )
 
     def _range(self, name: str) -> tuple[float, float]:
         if name == "rho":
@@ -104,7 +108,7 @@ class CARRandomEffectsResults(
         ----------
         name : str
             ``rho``, an eta, ``rho_time``, ``phi`` or ``alpha``; or the ``sigma2`` of
-            intrinsic effects.
+            intrinsic or independent effects.
 
         Returns
         -------
@@ -112,7 +116,8 @@ class CARRandomEffectsResults(
         """
         spec, etas = self._spec, self._spec.eta_names
         names = [n for n in self._profiled if not n.startswith("sigma2")]
-        names += ["sigma2"] * (spec.car_type == "intrinsic")
+        if spec.car_type in ("intrinsic", "independent"):
+            names.append("sigma2")
         if name == "eta" and not etas:
             raise ValueError(
                 "the model has one layer and no eta; pass weights=[W_a, W_f], or test "
@@ -125,7 +130,7 @@ class CARRandomEffectsResults(
         else:
             null = min(self.profile(name, 0).iloc[0], self.llf)
         stat, edge = float(2 * (self.llf - null)), self._range(name)[0] == 0
-        pval = float(special.chdtrc(1, stat) / (1 + edge)) if stat > 0 else 1.0
+        pval = float(special.chdtrc(1, stat) / (2 if edge else 1)) if stat > 0 else 1.0
         note = ""
         if name in etas and len(etas) > 1:
             note = "The distribution assumes that every other eta is above 0."
@@ -165,22 +170,20 @@ class CARRandomEffectsResults(
         Series
             By value; -inf where rho is too negative for the model to exist.
         """
-        index, estimator = self._place(name), self._estimator
+        index, search = self._place(name), self._search
         values, (low, high) = np.ravel(values).tolist(), self._range(name)
         for value in values:
             closed = name == "phi" or value == low == 0
             check_float(value, name, low, high, closed=closed)
         found = [
-            estimator.restricted(
-                self._fit.point, index, estimator.coordinate(index, v)
-            ).value
+            search.restricted(self._fit.point, index, search.coordinate(index, v)).value
             for v in values
         ]
         return pd.Series(found, pd.Index(values, float, name=name), float, "llf")
 
     def _profile_limits(self, index: int, alpha: float) -> tuple[float, float]:
         cutoff = profile_cutoff(self.llf, alpha)
-        return self._estimator.profile_interval(self._fit.point, index, cutoff)
+        return self._search.profile_interval(self._fit.point, index, cutoff)
 
     def profile_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Profile-likelihood intervals for rho, each eta, rho_time, phi and alpha.
@@ -230,14 +233,17 @@ class CARRandomEffectsResults(
                 unit = self._spec.precision.eta_units[index - 1]
             high = 10 * max(unit, interval[0], min(estimate, 10 * unit))
         if name.startswith("rho"):
-            low = low + 1e-8 * (low == -1) if np.isfinite(low) else -1
+            if low == -1:
+                low += 1e-8
+            elif np.isinf(low):
+                low = -1
             high = min(high, 1 - 1e-8)
         profile = self.profile(name, np.linspace(low, high, 61)) - self.llf
         return plots.profile(profile, estimate, interval, alpha, ax)
 
     def _warn_of_doubts(self) -> None:
         report.warn_of_maximum(self._spec, self._fit)
-        report.warn_of_serial_correlation(self._spec, self._sample, self._fit)
+        report.warn_of_few_events(self._spec, self._sample)
 
     def _facts(self) -> Mapping[str, Any]:
         return report.likelihood_facts(self._spec, self._fit, self.aic, self.bic)
@@ -253,7 +259,7 @@ class CARRandomEffectsResults(
     def _tables(self, alpha: float) -> list[Table]:
         frame, spec = self.summary_frame(alpha), self._spec
         tests = [self.lr_test(name) for name in spec.eta_names]
-        return report.likelihood_tables(frame, spec.n_slopes, tests, alpha)
+        return report.likelihood_tables(spec, frame, tests, alpha)
 
     def _notes(self) -> list[str]:
         return report.likelihood_notes(self._spec, self._fit)

@@ -10,10 +10,13 @@ from sm_spatial.car.effects import FitT
 from sm_spatial.car.predict import PredictionResults
 from sm_spatial.car.spec import with_lags
 from sm_spatial.inputs.panel import PanelIndex
+from sm_spatial.tools.exceptions import SpecificationWarning, warn
 from sm_spatial.tools.typing import FloatArray, IntArray
 from sm_spatial.tools.validation import check_alpha, check_choice, check_float
 
 COLUMNS = ["estimate", "lower", "upper", "exceedance"]
+# A threshold with less than this probability beyond it is far outside an interval.
+FAR = 1e-3
 _RANGES = {"gaussian": (-np.inf, np.inf), "binomial": (0, 1)}
 
 
@@ -36,9 +39,32 @@ class RiskResults(PredictionResults[FitT]):
         if threshold is not None:
             limits = _RANGES.get(spec.family, (0, np.inf))
             return check_float(threshold, "threshold", *limits)
-        if spec.family != "binomial":
-            return 1.0
-        return self._sample.endog[spec.rows].sum() / spec.row_sizes()[1].sum()
+        if spec.family == "binomial" or spec.known_variance:
+            return self._pooled()
+        return 1.0
+
+    def _pooled(self) -> float:
+        """The rate, the proportion or the mean of all fitted rows."""
+        offset, trials = self._spec.row_sizes()
+        sizes = trials if self._spec.family == "binomial" else np.exp(offset)
+        return float(self._sample.endog[self._spec.rows].sum() / sizes.sum())
+
+    def _warn_of_default_threshold(self, exceedance: FloatArray) -> None:
+        """Warn if the default lies beyond every fitted risk, and far from all intervals."""
+        known = exceedance[~np.isnan(exceedance)]
+        if not known.size or not (known.max() < FAR or known.min() > 1 - FAR):
+            return
+        offset, trials = self._spec.row_sizes()
+        fitted = self._fit.fitted / (np.exp(offset) * trials)
+        threshold = self._threshold(None)
+        if self._spec.family == "binomial" or fitted.min() <= threshold <= fitted.max():
+            return
+        what = "mean" if self._spec.gaussian else "rate"
+        warn(
+            SpecificationWarning,
+            f"the default threshold of {threshold:.4g} lies far outside every interval, so "
+            f"exceedance says nothing; the pooled {what} is threshold={self._pooled():.4g}",
+        )
 
     def _risk_rows(
         self, exog: Any, threshold: float | None, alpha: float
@@ -46,7 +72,9 @@ class RiskResults(PredictionResults[FitT]):
         """The rows, and their ``COLUMNS`` in sorted order; NaN without a regressor."""
         level = self._spec.distribution.link(np.array(self._threshold(threshold)))
         if exog is None:
-            panel, design = self._sample.panel, with_lags(self._sample, self._spec.lags)
+            panel = self._sample.panel
+            regressors = with_lags(self._sample, self._spec.lags)
+            design = self._spec.with_dummies(panel, regressors)
         else:
             panel, design = self._new_design(exog, keyed=True)
         known, values = ~np.isnan(design).any(axis=1), np.full((len(panel), 4), np.nan)
@@ -61,7 +89,8 @@ class RiskResults(PredictionResults[FitT]):
         """The inverse link of the regression plus the effect, without offset or exposure.
 
         With expected counts as the exposure, that is the relative risk; with a population,
-        the rate. For a binomial it is the probability, and for a Gaussian response the mean.
+        the rate. For a binomial it is the probability, and for a Gaussian response the mean:
+        under ``variance``, the small-area estimate.
 
         Parameters
         ----------
@@ -70,7 +99,8 @@ class RiskResults(PredictionResults[FitT]):
             default, each row of the data that has its regressors, with or without a
             response.
         threshold : float, optional
-            For ``exceedance``. By default 1, or a binomial's pooled proportion.
+            For ``exceedance``. By default 1; but the pooled proportion for a binomial, and
+            the mean of the direct estimates under ``variance``.
         alpha : float
             The intervals hold ``1 - alpha``.
 
@@ -95,7 +125,11 @@ class RiskResults(PredictionResults[FitT]):
         {'estimate': 2.3, 'lower': 1.4, 'upper': 3.8, 'exceedance': 1.0}
         """
         panel, values = self._risk_rows(exog, threshold, alpha)
-        rows = ~np.isnan(values[:, 0]) | (exog is not None)
+        if threshold is None:
+            self._warn_of_default_threshold(values[:, -1])
+        rows = np.ones(len(panel), dtype=bool)
+        if exog is None:
+            rows = ~np.isnan(with_lags(self._sample, self._spec.lags)).any(axis=1)
         return panel.label_rows(values[rows], rows, COLUMNS)
 
     def plot_risk(
@@ -144,6 +178,8 @@ class RiskResults(PredictionResults[FitT]):
         what = {"gaussian": "mean", "binomial": "probability"}.get(spec.family, "risk")
         label = what if place == 0 else f"{what}, {column} {100 * (1 - alpha):g}% limit"
         if column == "exceedance":
+            if threshold is None:
+                self._warn_of_default_threshold(values[:, -1])
             label = f"P({what} > {self._threshold(threshold):.3g})"
             vmin, vmax = vmin or 0, 1 if vmax is None else vmax
         return self._map(

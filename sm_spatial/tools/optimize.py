@@ -105,6 +105,20 @@ def hessian(function: Objective, at: Point) -> FloatArray:
     return (rows + rows.T) / 2
 
 
+def differences(function: Objective, x: FloatArray, steps: FloatArray) -> FloatArray:
+    """The Hessian, by central differences of the exact gradient with given steps."""
+    rows = np.zeros((len(x), len(x)))
+    for i, move in enumerate(np.diag(steps)):
+        rows[i] = (function(x + move)[1] - function(x - move)[1]) / (2 * steps[i])
+    return (rows + rows.T) / 2
+
+
+def positive_inverse(hessian: FloatArray, floor: float) -> FloatArray:
+    """The inverse, with each curvature made positive and at least ``floor``."""
+    sizes, axes = np.linalg.eigh(np.nan_to_num(hessian))
+    return (axes / np.maximum(np.abs(sizes), floor)) @ axes.T
+
+
 class Curvature:
     """A Hessian's eigendecomposition, after scaling its diagonal to one."""
 

@@ -7,16 +7,12 @@ from types import ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import lapack
 
 from sm_spatial.tools.typing import FloatArray
 
 T = TypeVar("T")
 # Beyond this size, or below its reciprocal, sums of squares cannot be computed.
 LARGEST = 1e150
-# From this many columns, a design's cross-products save much of the work of its QR.
-WIDE = 100
 
 
 def list_some(items: Iterable[Any], limit: int = 10) -> str:
@@ -134,47 +130,8 @@ def independent_columns(gram: FloatArray, tolerance: float = 1e-11) -> list[int]
     return kept
 
 
-def conditioned_root(columns: Any) -> FloatArray | None:
-    """The Cholesky factor of columns of length 1, if forming it costs few digits."""
-    gram = columns.T @ columns
-    gram = gram.toarray() if sparse.issparse(gram) else gram
-    root, failed = lapack.dpotrf(gram)
-    if failed or not lapack.dpocon(root, np.abs(gram).sum(axis=0).max())[0] > 1e-8:
-        return None
-    return root
-
-
-def sparse_columns(exog: FloatArray) -> tuple[Any, Any] | None:
-    """A wide design that is mostly dummies: as a triangle and sparse columns.
-
-    The sparse columns have length 1, and the full ones are orthonormal among themselves, so
-    that their levels do no harm. The columns times the triangle are the design.
-    """
-    if exog.shape[1] < WIDE:
-        return None
-    filled = exog != 0
-    counts = filled.sum(axis=0)
-    if counts.sum() > 0.1 * exog.size or not counts.all():
-        return None
-    full = np.flatnonzero(counts > len(exog) / 2)
-    basis, block = np.linalg.qr(exog[:, full])
-    if (np.abs(block.diagonal()) < 1e-8 * np.linalg.norm(block, axis=0)).any():
-        return None
-    filled[:, full] = True
-    rows, cols = np.divmod(np.flatnonzero(filled), exog.shape[1])
-    values = exog[rows, cols]
-    lengths = np.sqrt(np.bincount(cols, values**2))
-    values /= lengths[cols]
-    values[np.isin(cols, full)] = basis.ravel()
-    triangle = np.diag(lengths)
-    triangle[np.ix_(full, full)] = block
-    return triangle, sparse.csr_array((values, (rows, cols)), exog.shape)
-
-
 def check_full_rank(exog: FloatArray, names: Sequence[str], where: str = "") -> None:
     """Refuse a design in which a column is zero or a combination of earlier ones."""
-    if (found := sparse_columns(exog)) and conditioned_root(found[1]) is not None:
-        return
     scale = np.linalg.norm(exog, axis=0)
     left = np.zeros(len(names))
     if len(names):

@@ -135,12 +135,12 @@ def region_dummies(size=1200):
     def fit():
         return build(data, layers, "y ~ x1 + C(unit)").fit().bse
 
-    ours, validation = cpu_time(fit, 2), sms.tools.validation
-    wide, validation.WIDE = validation.WIDE, np.inf
+    ours, dummies = cpu_time(fit, 2), sms.linalg.dummies
+    wide, dummies.MANY_COLUMNS = dummies.MANY_COLUMNS, np.inf
     try:
         dense = cpu_time(fit, 1)
     finally:
-        validation.WIDE = wide
+        dummies.MANY_COLUMNS = wide
     report_speedup(f"{size:,} region dummies against a dense design", ours, dense, 3)
 
 

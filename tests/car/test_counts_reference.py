@@ -53,7 +53,7 @@ def test_likelihood(name):
     wanted = pd.Series(expected["bse"])
     assert_allclose(res.bse[wanted.index], wanted, TOLERANCE["bse_rel"])
     if "scaling" in expected:
-        scaling = model._field_model.field.scaled.scaling
+        scaling = model._problem.field_model.field.scaled.scaling
         assert_allclose(scaling, expected["scaling"], TOLERANCE["scaling_rel"])
     if linear := expected.get("linear"):
         risk = res.risk(data).iloc[linear["rows"], :3].to_numpy()

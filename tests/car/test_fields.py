@@ -12,8 +12,8 @@ from sm_spatial.car.core import precision
 from sm_spatial.car.core.families import NegativeBinomial
 from sm_spatial.car.core.laplace import Laplace
 from sm_spatial.car.core.priors import read_field_priors
-from sm_spatial.car.core.search import Search
-from sm_spatial.tools import validation
+from sm_spatial.car.core.search import LaplaceSearch
+from sm_spatial.linalg import dummies
 from tests.car.cases import FAMILIES, Dense, build, dense_precision
 from tests.support import quiet
 
@@ -126,7 +126,7 @@ def test_counts_under_ar1_against_a_dense_laplace_step():
 def test_the_gradient_is_exact(family, options, reml):
     layers = LAYERS[: 2 - (options.get("car_type") == "bym2")]
     model = build(DATA, layers, "count ~ x1", family=FAMILIES[family], **options)
-    search = Search(model._field_model, reml)
+    search = LaplaceSearch(model._problem.field_model, reml)
     point = search.start + 0.05
     slopes = [
         (search._loss(point + move)[0] - search._loss(point - move)[0]) / 2e-5
@@ -186,7 +186,7 @@ def test_counts_at_rho_one_are_the_intrinsic_fit():
 @pytest.mark.parametrize("share", [0.1, 2 / 3, 0.95])
 def test_the_penalised_complexity_priors_have_their_tails(share):
     model = sids(family=FAMILIES["poisson"], car_type="bym2")
-    field = model._field_model
+    field = model._problem.field_model
     assert_allclose(
         [field.field.scaled.distance(p) for p in (0.5, 1)], [5.4628, 9.7086], 1e-4
     )
@@ -231,7 +231,7 @@ def test_tests_and_profiles():
 
 def test_observed_covariances_come_from_the_whole_hessian():
     model = sids(family=FAMILIES["poisson"], exposure="expected", car_type="intrinsic")
-    res, field = model.fit(cov_type="observed"), model._field_model
+    res, field = model.fit(cov_type="observed"), model._problem.field_model
 
     def llf(params):
         shift = np.linalg.solve(field.to_slopes, params[:2] - field.base)
@@ -245,7 +245,7 @@ def test_observed_covariances_come_from_the_whole_hessian():
 def test_the_interpolated_determinant_leaves_the_draws_alone(car_type, monkeypatch):
     data, layers = sms.datasets.simulate_car(300, 2, rho=0.95, eta=None, rng=0)
     model = build(data, layers, car_type=car_type)
-    assert model._likelihood.interpolated(0.1, 0.9).structure.series is not None
+    assert model._problem.likelihood.interpolated(0.1, 0.9).structure.series is not None
     with quiet():
         fast = model.fit_bayes(10, 10, 5, rng=0)
         monkeypatch.setattr(precision, "LEAST_REGIONS", np.inf)
@@ -258,12 +258,12 @@ def test_the_interpolated_determinant_leaves_the_draws_alone(car_type, monkeypat
 def test_many_dummies_stay_sparse_and_change_nothing(gaps, monkeypatch):
     data, layers = sms.datasets.simulate_car(110, 3, eta=None, rng=0)
     data, formula = data.drop(index=gaps), "y ~ I(x1 + 1e4) + C(unit)"
-    assert validation.sparse_columns(build(data, layers, formula).exog)
+    assert dummies.sparse_columns(build(data, layers, formula).exog)
     for term in ("I(1.0 * (unit < 9))", "I(1.0 * (unit > 9))", "I(2 * x1)"):
         with pytest.raises(ValueError, match="collinear"):
             build(data, layers, f"{formula} + {term}")
     fast = build(data, layers, formula).fit("reml")
-    monkeypatch.setattr(validation, "WIDE", np.inf)
+    monkeypatch.setattr(dummies, "MANY_COLUMNS", np.inf)
     dense = build(data, layers, formula).fit("reml")
     assert_allclose(fast.llf, dense.llf, rtol=1e-11)
     assert_allclose(fast.params, dense.params, rtol=1e-8, atol=1e-9)

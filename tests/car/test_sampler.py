@@ -13,6 +13,7 @@ import sm_spatial as sms
 from sm_spatial.car.core import sampler
 from sm_spatial.car.core._sweep import accept
 from sm_spatial.car.core.sampler import diagnose, effective_size
+from sm_spatial.tools.parallel import Work
 from tests.car.cases import Dense, build, dense_precision
 from tests.support import quiet
 
@@ -55,7 +56,7 @@ class Skewed:
 
 def run(target, name="bais", chains=10, draws=1500):
     schedule = sampler.Schedule(name, 2, chains, draws, 100)
-    return sampler.run_ensembles(target, schedule, 0, None, False).records
+    return sampler.run_ensembles(target, schedule, Work(0)).records
 
 
 def near(values, expected):
@@ -106,7 +107,7 @@ def test_the_printed_ratio_misses_the_known_target(monkeypatch):
 
     def passes():
         schedule = sampler.Schedule("bais", 2, 50, 20, 10)
-        draws = sampler.run_ensembles(Normal(), schedule, 0, None, False).records
+        draws = sampler.run_ensembles(Normal(), schedule, Work(0)).records
         return np.abs(draws.var(axis=(0, 1, 2)) - 1).max() < 0.2
 
     assert passes()

@@ -1,41 +1,33 @@
 """Maximum likelihood and REML: the search, its edges, covariances and profiles."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from sm_spatial.car.core.effects import Fit, cell_moments, predicted_fields
+from sm_spatial.car.core.effects import cell_moments, predicted_fields
 from sm_spatial.car.core.likelihood import Likelihood
+from sm_spatial.car.core.maximum import (
+    LARGEST_RATIO,
+    RESTART_GAP,
+    RHO_GAP,
+    LikelihoodFit,
+    Maximum,
+    Search,
+    without_errors,
+)
 from sm_spatial.car.core.structures import PeriodErrors
 from sm_spatial.tools.optimize import Optimum, derivatives, maximize
-from sm_spatial.tools.profile import profile_limit
-from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
 
-# rho stops this far below 1, and a ratio at this multiple of its natural unit.
-RHO_GAP = 1e-8
-LARGEST_RATIO = 1e8
 # An edge that fits within this of the maximum is the maximum.
 TIE = 1e-7
-# A start within this of the maximum may lead to a higher one.
-RIVAL = 8.0
 
 
-@dataclass(frozen=True)
-class Maximum:
-    """A maximum in the search's coordinates; ``edge`` marks those on a boundary."""
-
-    point: FloatArray
-    llf: float
-    converged: bool
-    edge: BoolArray
-
-
-class Estimator:
+class GaussianSearch(Search):
     """Maximise the concentrated likelihood over rho, each eta, and rho_time or the ratio g.
 
     The coordinates are log(1 - rho), atanh(rho_time), and t with ratio = unit * sinh(t)^2.
@@ -47,11 +39,12 @@ class Estimator:
         self.likelihood, self.reml, self._bar = likelihood, reml, bar
         self.size, self._latent = likelihood.n_theta, likelihood.structure.latent
         self._etas = slice(1, likelihood.precision.n_layers)
+        self.etas = list(range(self.size)[self._etas])
         reach = np.full(self.size - 1, np.arcsinh(np.sqrt(LARGEST_RATIO)))
         self.lower = np.r_[np.log(RHO_GAP), -reach]
         self._leroux, self._ar1 = likelihood.precision.leroux, likelihood.ar1
         self.upper = np.r_[0 if self._leroux else np.log(LARGEST_RATIO), reach]
-        self._ratios = slice(1, self.size - self._ar1)
+        self._ratios = slice(1, self.size - 1 if self._ar1 else self.size)
 
     def thetas(self, points: FloatArray) -> FloatArray:
         """The parameters at one point a row."""
@@ -132,7 +125,7 @@ class Estimator:
         """The maximum with one coordinate held, from a known point or the grid."""
         starts = np.vstack([start, self.grid()])
         best = self.climb(starts, {index: coordinate})
-        if self._leroux and index in range(self.size)[self._etas] and coordinate > 1:
+        if self._leroux and index in self.etas and coordinate > 1:
             # The likelihood has a narrow ridge along which rho falls as eta rises.
             rho = -np.expm1(starts[:, 0]).clip(max=-0.02)
             starts[:, 0] = np.log(rho) - 2 * np.log(np.cosh(coordinate))
@@ -150,29 +143,26 @@ class Estimator:
         for column in grid.T:
             for level in np.unique(column):
                 start = int(np.where(column == level, values, -np.inf).argmax())
-                if start not in climbed and values[start] > best.value - RIVAL:
+                if start not in climbed and values[start] > best.value - RESTART_GAP:
                     climbed.add(start)
                     other = self.climb(grid[[start]], {})
                     best = other if other.value > best.value + TIE else best
         if not np.isfinite(best.value):
             raise ValueError("the likelihood is not finite at any starting value")
-        nulls = [
-            self.restricted(best.point, i, 0) for i in range(self.size)[self._etas]
-        ]
+        nulls = self.without_layers(best.point)
         for null in nulls:
             if null.value > best.value + TIE:
                 best = self.climb(null.point[None], {})
-        fit = self._settle(best)
-        without = np.array([null.value for null in nulls])
-        at_zero = fit.point[self._etas] == 0
-        return fit, np.where(at_zero, fit.llf, np.minimum(without, fit.llf))
+        return self._settle(best), np.array([null.value for null in nulls])
 
     def _settle(self, best: Optimum) -> Maximum:
         """Move to the edge each coordinate that fits as well there."""
         fixed: dict[int, float] = {}
         ratios = range(self.size)[self._ratios][::-1]
         edges = [(i, end) for i in ratios for end in (0, self.upper[i])]
-        edges += [(0, self.lower[0])] + [(0, 0.0)] * self._leroux
+        edges.append((0, self.lower[0]))
+        if self._leroux:
+            edges.append((0, 0.0))
         for index, end in edges:
             trial = best.point.copy()
             trial[index] = end
@@ -184,20 +174,12 @@ class Estimator:
                 fixed = dict.fromkeys(range(self.size), 0.0)
             elif index == 0 and end == 0:
                 # Nor has an eta without links.
-                fixed |= dict.fromkeys(range(self.size)[self._etas], 0.0)
+                fixed |= dict.fromkeys(self.etas, 0.0)
             best = self.climb(trial[None], fixed)
         edge = np.isin(np.arange(self.size), list(fixed))
         # Two etas can run off together, and neither alone reaches its edge.
         edge[1:] |= np.sinh(best.point[1:]) ** 2 > LARGEST_RATIO / 1e3
         return Maximum(best.point, best.value, best.converged, edge)
-
-    def _params(self, points: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """All parameters at each point, and the slopes' root covariance at the first."""
-        likelihood, thetas = self.likelihood, self.thetas(points)
-        at = likelihood.evaluate(thetas)
-        scale = at.residual_sum / likelihood.degrees_of_freedom(self.reml)
-        params = likelihood.join(likelihood.slopes(at), thetas, scale)
-        return params, np.sqrt(scale[0]) * likelihood.slope_root(at)
 
     def estimates(
         self, fit: Maximum, cov_type: str
@@ -214,9 +196,8 @@ class Estimator:
             np.zeros(len(axes)),
             fit.llf,
         )
-        rows, root = self._params(
-            fit.point + step * np.vstack([np.zeros(self.size), axes, -axes])
-        )
+        points = fit.point + step * np.vstack([np.zeros(self.size), axes, -axes])
+        rows, slope_cov = self.likelihood.estimates(self.thetas(points), self.reml)
         params = rows[0]
         up, down = rows[1:].reshape(2, len(axes), len(params))
         jacobian = (up - down).T / (2 * step)
@@ -228,8 +209,9 @@ class Estimator:
             np.isfinite(hessian).all() and (np.linalg.eigvalsh(-hessian) > flat).all()
         )
         cov = np.zeros((len(params),) * 2)
-        cov[:k, :k] = root @ root.T
-        variances = slice(-1 - self._latent, None)
+        cov[:k, :k] = slope_cov
+        sigma2 = -2 if self._latent else -1
+        variances = slice(sigma2, None)
         count = self.likelihood.degrees_of_freedom(self.reml)
         cov[variances, variances] = (
             2 / count * np.outer(params[variances], params[variances])
@@ -245,9 +227,8 @@ class Estimator:
             # It is the noise that has vanished, not the effects.
             unknown[-2:] = not curved, True
         if (fit.edge & (fit.point > 0))[self._etas].any():
-            unknown[-1 - self._latent] = True
-        cov[unknown] = cov[:, unknown] = np.nan
-        return params, (cov + cov.T) / 2, curved
+            unknown[sigma2] = True
+        return params, without_errors((cov + cov.T) / 2, unknown), curved
 
     def _expected_cov(self, params: FloatArray, free: BoolArray) -> FloatArray:
         structure, scale = self.likelihood.structure, params[-1]
@@ -262,61 +243,18 @@ class Estimator:
         units = np.r_[np.ones(len(first)), scale]
         return cov * np.outer(units, units)
 
-    def profile_interval(
-        self, point: FloatArray, index: int, cutoff: float
-    ) -> tuple[float, float]:
-        """The values of a parameter around ``point`` whose profile exceeds ``cutoff``."""
+    def value(self, point: FloatArray, index: int) -> float:
+        """See :meth:`Search.value`."""
+        return float(self.thetas(point[None])[0, index])
 
-        def limit(end: float, beyond: float) -> float:
-            found = point.copy()
-            place = profile_limit(
-                lambda at: self.restricted(point, index, at).value,
-                cutoff,
-                point[index],
-                end,
-            )
-            if place is None:
-                return beyond
-            found[index] = place
-            return float(self.thetas(found[None])[0, index])
-
+    def ends(self, index: int) -> list[tuple[float, float]]:
+        """See :meth:`Search.ends`."""
         if index == 0:
             least = 0.0 if self._leroux else -np.inf
-            return limit(self.upper[0], least), limit(self.lower[0], 1.0)
+            return [(self.upper[0], least), (self.lower[0], 1.0)]
         if self._ar1 and index == self.size - 1:
-            return limit(self.lower[-1], -1.0), limit(self.upper[-1], 1.0)
-        return limit(0.0, 0.0), limit(self.upper[index], np.inf)
-
-
-@saveable("car.fit")
-@dataclass(frozen=True, eq=False, kw_only=True)
-class LikelihoodFit(Fit):
-    """The estimates at the maximum.
-
-    Attributes
-    ----------
-    point : ndarray
-        The maximum in the search's coordinates.
-    llf_without_layer : ndarray
-        The log-likelihood with each eta in turn held at zero.
-    edges, curved
-        For the warnings: the coordinates on a boundary, and whether no direction is flat.
-    centred : bool
-        Whether rho is 1, and the effects are those of the intrinsic model.
-    information : float
-        For counts, the mean precision that an observed cell's rows give its effect.
-    """
-
-    method: str
-    cov_type: str
-    converged: bool
-    llf: float
-    point: FloatArray
-    llf_without_layer: FloatArray
-    edges: tuple[int, ...] = ()
-    curved: bool = True
-    centred: bool = False
-    information: float = np.inf
+            return [(self.lower[-1], -1.0), (self.upper[-1], 1.0)]
+        return [(0.0, 0.0), (self.upper[index], np.inf)]
 
 
 def plug_in_moments(
@@ -336,10 +274,15 @@ def plug_in_moments(
             likelihood.structure, theta, errors[:, None], cells, own
         )
         return design @ slopes + mean[:, 0], scale * variance
-    columns = np.column_stack([likelihood.exog, errors])
+    columns: Any
+    if sparse.issparse(likelihood.exog):
+        parts = [likelihood.exog, sparse.csr_array(errors[:, None])]
+        columns = sparse.csr_array(sparse.hstack(parts))
+    else:
+        columns = np.column_stack([likelihood.exog, errors])
     mean, variance = cell_moments(likelihood.structure, theta, columns, cells, own)
     loading = design - mean[:, :k]
-    from_slopes = ((loading @ cov[:k, :k]) * loading).sum(axis=1)
+    from_slopes = np.einsum("ij,ij->i", loading @ cov[:k, :k], loading)
     return design @ slopes + mean[:, k], scale * variance + np.maximum(from_slopes, 0)
 
 
@@ -347,9 +290,9 @@ def estimate(
     likelihood: Likelihood, method: str, cov_type: str, bar: Any = None
 ) -> LikelihoodFit:
     """Maximise the full or the restricted likelihood, and predict the effects."""
-    estimator = Estimator(likelihood, method == "reml", bar)
-    best, llf_without_layer = estimator.search()
-    params, cov, curved = estimator.estimates(best, cov_type)
+    search = GaussianSearch(likelihood, method == "reml", bar)
+    best, nulls = search.search()
+    params, cov, curved = search.estimates(best, cov_type)
     # Only latent effects are kept with their errors, which are costly with many slopes.
     known = cov if likelihood.structure.latent else None
     moments = partial(plug_in_moments, likelihood, params, known)
@@ -358,11 +301,7 @@ def estimate(
         cov=cov,
         method=method,
         cov_type=cov_type,
-        converged=best.converged,
-        llf=best.llf,
-        point=best.point,
-        llf_without_layer=llf_without_layer,
-        edges=tuple(np.flatnonzero(best.edge).tolist()),
         curved=curved,
+        **search.fields(best, nulls),
         **predicted_fields(likelihood, params, moments),
     )

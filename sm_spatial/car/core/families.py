@@ -5,7 +5,7 @@ Gaussian's variance; the other families ignore it.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -41,7 +41,7 @@ class Family(ABC):
         """Some rows."""
         if isinstance(rows, slice) and rows == slice(None):
             return self
-        return type(self)(self.endog[rows], self.trials[rows])
+        return type(self)(*(getattr(self, f.name)[rows] for f in fields(self)))
 
     def guess(self) -> FloatArray:
         """A finite linear predictor near each response."""
@@ -207,7 +207,11 @@ class Gaussian(Family):
     """The linear predictor plus noise. Laplace's approximation is then exact."""
 
     label = "Gaussian"
-    dispersion_name = "sigma2_noise"
+    dispersion_name: ClassVar[str | None] = "sigma2_noise"
+
+    def noise(self, dispersion: float) -> FloatArray:
+        """Each row's variance around e."""
+        return np.full(len(self.endog), dispersion)
 
     @staticmethod
     def inverse_link(e: FloatArray) -> FloatArray:
@@ -225,17 +229,34 @@ class Gaussian(Family):
 
     def loglike(self, e: FloatArray, dispersion: float) -> FloatArray:
         """See :meth:`Family.loglike`."""
-        squares = (self.endog - e) ** 2 / dispersion
-        return -(squares + np.log(2 * np.pi * dispersion)) / 2
+        noise = self.noise(dispersion)
+        return -((self.endog - e) ** 2 / noise + np.log(2 * np.pi * noise)) / 2
 
     def derivatives(self, e: FloatArray, dispersion: float) -> Triple:
         """See :meth:`Family.derivatives`."""
-        return (self.endog - e) / dispersion, np.full(len(e), 1 / dispersion), 0 * e
+        noise = self.noise(dispersion)
+        return (self.endog - e) / noise, 1 / noise, 0 * e
 
     def by_dispersion(self, e: FloatArray, dispersion: float) -> Triple:
         """See :meth:`Family.by_dispersion`."""
         g, w, _ = self.derivatives(e, dispersion)
         return (g**2 - w) / 2, -g * w, -(w**2)
+
+
+@dataclass(frozen=True, eq=False)
+class KnownVariance(Gaussian):
+    """Direct estimates with their sampling variances (Fay and Herriot 1979)."""
+
+    sampling_variances: FloatArray
+    dispersion_name = None
+
+    def noise(self, dispersion: float) -> FloatArray:
+        """See :meth:`Gaussian.noise`."""
+        return self.sampling_variances
+
+    def by_dispersion(self, e: FloatArray, dispersion: float) -> Triple:
+        """See :meth:`Family.by_dispersion`."""
+        return 0 * e, 0 * e, 0 * e
 
 
 FAMILIES: dict[str, type[Family]] = {
@@ -246,7 +267,7 @@ FAMILIES: dict[str, type[Family]] = {
 }
 
 
-def _mixed_cdf(
+def mixed_cdf(
     family: Family, mean: FloatArray, sd: FloatArray, dispersion: float
 ) -> FloatArray:
     """The probability of at most ``endog``, for a normal e.
@@ -276,7 +297,9 @@ def predictive_counts(
     nodes = np.linspace(-6, 6, 121)
     weights = special.softmax(-(nodes**2) / 2)
     result = np.full((3, len(mean)), np.nan)
-    known = np.flatnonzero(np.isfinite(mean + variance + trials))
+    finite = np.isfinite(mean + variance + trials)
+    result[:, finite & (trials == 0)] = 0
+    known = np.flatnonzero(finite & (trials > 0))
     for rows in np.array_split(known, len(known) // 4096 + 1):
         size, sd = trials[rows], np.sqrt(variance[rows])
         each = kind.inverse_link(mean[rows] + np.outer(nodes, sd))
@@ -294,7 +317,7 @@ def predictive_counts(
                 high = np.minimum(high, size)
             while (high - low > 1).any():
                 middle = np.ceil((low + high) / 2)
-                share = _mixed_cdf(kind(middle, size), mean[rows], sd, dispersion)
+                share = mixed_cdf(kind(middle, size), mean[rows], sd, dispersion)
                 above = (share >= level) | (middle == high)
                 low, high = np.where(above, low, middle), np.where(above, middle, high)
             result[place, rows] = high

@@ -16,7 +16,8 @@ from sm_spatial.car.core.precision import MatrixFamily, PanelPrecision
 from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.typing import FloatArray, IntArray
 
-SCALED = ("intrinsic", "bym2")
+# Independent effects are an intrinsic field in which every region is an island.
+SCALED = ("intrinsic", "bym2", "independent")
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sm_spatial.car.core.system import FieldModel, Hyper, Solution, System
-from sm_spatial.tools.typing import FloatArray, IntArray
+from sm_spatial.car.core.dummy_system import free_system
+from sm_spatial.car.core.field_model import FieldModel, Hyper
+from sm_spatial.car.core.system import BorderedSystem, Solution, System
+from sm_spatial.tools.typing import FloatArray
 
 # Newton's method stops at a step of this size, and takes one below SAFE unchecked.
 TOLERANCE, SAFE, MAX_STEPS = 1e-6, 1e-2, 100
@@ -20,7 +22,7 @@ class SlopePrior:
     """A normal prior on the basis's slopes, as its precision and that times its mean."""
 
     precision: FloatArray
-    pull: FloatArray
+    weighted_mean: FloatArray
 
     @classmethod
     def flat(cls, count: int) -> "SlopePrior":
@@ -29,7 +31,7 @@ class SlopePrior:
 
     def log_density(self, shift: FloatArray) -> float:
         """Up to a constant."""
-        return float(shift @ (self.pull - self.precision @ shift / 2))
+        return float(shift @ (self.weighted_mean - self.precision @ shift / 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,10 @@ class Laplace:
         self._last = Solution(zeros, zeros, np.zeros(model.n_slopes), zeros, zeros[:0])
         self._e = model.offset
 
+    def start_at(self, e: FloatArray) -> None:
+        """Let the next search start from a linear predictor that is near the mode."""
+        self._e = e
+
     def _joint(self, hyper: Hyper, offset: FloatArray, at: Solution) -> float:
         rows = self.model.family.loglike(offset + at.x, hyper.dispersion).sum()
         value = rows - (at.u @ (hyper.prior.matrix @ at.u) + at.v @ at.v) / 2
@@ -66,14 +72,15 @@ class Laplace:
 
     def mode(self, hyper: Hyper, shift: FloatArray | None = None) -> Mode:
         """The mode of the effects at the basis's slopes ``shift``, or of both."""
-        model, last, free = self.model, self._last, shift is None
-        basis, offset, prior = model.basis, model.offset, self.prior
+        model = self.model
+        last = self._last
+        basis = model.basis
+        offset = model.offset
+        prior = self.prior
         if shift is not None:
-            basis, offset, prior = (
-                basis[:, :0],
-                offset + basis @ shift,
-                SlopePrior.flat(0),
-            )
+            offset = offset + basis @ shift
+            basis = np.empty((model.nobs, 0))
+            prior = SlopePrior.flat(0)
         # The last linear predictor is the better guess, but only this point has a value.
         effect = hyper.s * last.u + hyper.t * last.v
         slopes = last.shift[: basis.shape[1]]
@@ -83,8 +90,11 @@ class Laplace:
         x = self._e - offset
         for count in range(MAX_STEPS):
             g, w, _ = model.family.derivatives(offset + x, hyper.dispersion)
-            system = System(model, hyper, w, basis, prior.precision)
-            new = system.solve(g + w * x, prior.pull)
+            if shift is None:
+                system = free_system(model, hyper, w, prior.precision)
+            else:
+                system = BorderedSystem(model, hyper, w, basis)
+            new = system.solve(g + w * x, prior.weighted_mean)
             step = np.abs(new.x - x).max()
             # A first step may be all that a difference of gradients has to see.
             if model.gaussian or step < (TOLERANCE if count else 1e-11):
@@ -98,8 +108,9 @@ class Laplace:
             if step > SAFE:
                 new = self._shortened(hyper, offset, here, new, 30 if count else 1)
             here, x = new, new.x
+        unknowns = "effects and slopes" if shift is None else "effects"
         raise ModeError(
-            f"the mode of the effects{' and slopes' * free} was not found; check the "
+            f"the mode of the {unknowns} was not found; check the "
             "offset and the regressors for extreme values"
         )
 
@@ -121,10 +132,10 @@ class Laplace:
         """The log-likelihood, and its gradient in theta, s, t, the dispersion and ``shift``."""
         model, prior, mode = self.model, hyper.prior, self.mode(hyper, shift)
         system, at = mode.system, mode.solution
-        g, w, bend = model.family.derivatives(mode.e, hyper.dispersion)
+        g, w, w_slope = model.family.derivatives(mode.e, hyper.dispersion)
         variance = system.row_variances()
         # The log-determinant moves with the mode: q is its slope, and `moved` the response.
-        q = -bend * variance / 2
+        q = -w_slope * variance / 2
         moved = system.solve(q)
         p = g + q - w * moved.x
         value = self._joint(hyper, mode.offset, at) + q @ (at.x - mode.around)
@@ -147,25 +158,3 @@ class Laplace:
         by_dispersion = dl.sum() - variance @ dw / 2 + moved.x @ dg
         by_slopes = p[:0] if shift is None else p @ model.basis
         return float(value), np.hstack([by_theta, by_s, by_t, by_dispersion, by_slopes])
-
-
-class Prediction:
-    """The effects' mode at given parameters, with the variances of the joint mode.
-
-    ``joint`` is that mode, if it has been found already.
-    """
-
-    def __init__(
-        self, laplace: Laplace, params: FloatArray, joint: Mode | None = None
-    ) -> None:
-        model = laplace.model
-        self.slopes, rest = np.split(params, [model.n_slopes])
-        self.system = (joint or laplace.mode(model.hyper(rest))).system
-        shift = np.linalg.solve(model.to_slopes, self.slopes - model.base)
-        self.effect = laplace.mode(self.system.hyper, shift).solution.effect
-
-    def moments(
-        self, design: FloatArray, cells: IntArray
-    ) -> tuple[FloatArray, FloatArray]:
-        """The mean and the variance of design @ slopes plus the effects of the cells."""
-        return self.system.moments(self.slopes, self.effect, design, cells)

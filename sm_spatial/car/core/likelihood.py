@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from sm_spatial.car.core.precision import MatrixFamily, PanelPrecision
+from sm_spatial.car.core.normal_equations import NormalEquations
+from sm_spatial.car.core.precision import PanelPrecision
 from sm_spatial.car.core.structures import LatentEffects, PeriodErrors, Structure
-from sm_spatial.linalg.factor import PivotError
+from sm_spatial.linalg.dummies import (
+    MANY_COLUMNS,
+    factor_design,
+)
 from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
-from sm_spatial.tools.validation import WIDE, conditioned_root, sparse_columns
 
 
 @dataclass(frozen=True)
@@ -46,23 +49,8 @@ def refuse_exact_fit(endog: FloatArray, resid: FloatArray) -> None:
         )
 
 
-def _least_squares(
-    exog: FloatArray, endog: FloatArray
-) -> tuple[Any, FloatArray, FloatArray]:
-    """A basis and a triangle whose product is ``exog``, and the fit on that basis.
-
-    Many dummies stay sparse: they are nearly orthogonal as they are.
-    """
-    if found := sparse_columns(exog):
-        triangle, basis = found
-        if (root := conditioned_root(basis)) is not None:
-            return basis, triangle, linalg.cho_solve((root, False), endog @ basis)
-    basis, triangle = np.linalg.qr(exog)
-    return basis, triangle, endog @ basis
-
-
 def _invert_upper(triangle: FloatArray) -> Any:
-    if len(triangle) < WIDE:
+    if len(triangle) < MANY_COLUMNS:
         return np.linalg.inv(triangle)
     return linalg.lapack.dtrtri(triangle)[0]
 
@@ -78,13 +66,16 @@ class Likelihood:
         self,
         panel: PanelPrecision,
         endog: FloatArray,
-        exog: FloatArray,
+        exog: Any,
         unit: IntArray,
         period: IntArray | None,
     ) -> None:
         self.endog, self.exog = endog, exog
         self.nobs, self.n_slopes = exog.shape
-        basis, self._triangle, self._projection = _least_squares(exog, endog)
+        basis, self._triangle, root = factor_design(exog)
+        self._projection = endog @ basis
+        if root is not None:
+            self._projection = linalg.cho_solve((root, False), self._projection)
         self._inverse = _invert_upper(self._triangle)
         resid = endog - basis @ self._projection
         refuse_exact_fit(endog, resid)
@@ -93,16 +84,19 @@ class Likelihood:
             data = sparse.csr_array(
                 sparse.hstack([basis, sparse.csr_array(resid[:, None])])
             )
-            data = data.toarray() if period is None else data
+            # The dense form of the latent model is the more accurate near its edges.
+            if period is None and not sparse.issparse(exog):
+                data = data.toarray()
         else:
             data = np.column_stack([basis, resid])
-        self._panel, self.precision, self.ar1 = panel, panel.space, panel.ar1
+        self._sparse = sparse.issparse(data)
+        self.precision, self.ar1 = panel.space, panel.ar1
         self.structure: Structure = (
             LatentEffects(panel.space, unit, data)
             if period is None
             else PeriodErrors(panel, unit, period, data)
         )
-        self.n_theta = panel.n_theta + self.structure.latent
+        self.n_theta = panel.n_theta + (1 if self.structure.latent else 0)
 
     def interpolated(self, first: float, last: float) -> "Likelihood":
         """A twin that reads log|Q| from a series, for rho between two values."""
@@ -117,7 +111,7 @@ class Likelihood:
         valid, identity = np.isfinite(logdets), np.eye(self.n_slopes + 1)
         grams[~valid] = identity
         factors = None
-        if self.n_slopes < WIDE:
+        if self.n_slopes < MANY_COLUMNS:
             with suppress(np.linalg.LinAlgError):
                 factors = np.linalg.cholesky(grams)
         if factors is None:
@@ -130,13 +124,16 @@ class Likelihood:
 
     def degrees_of_freedom(self, reml: bool) -> int:
         """What the residual sum is divided by."""
-        return self.nobs - reml * self.n_slopes
+        return self.nobs - self.n_slopes if reml else self.nobs
 
     def concentrated(self, thetas: FloatArray, reml: bool) -> FloatArray:
         """The log-likelihood at its maximum over the slopes and the scale."""
         count = self.degrees_of_freedom(reml)
-        if self.structure.sparse_grams:
-            valid, logdet, design_logdet, residual_sum = self._sparse_sums(thetas)
+        if self._sparse:
+            logdet, residual_sum = self._equations.sums(thetas, reml)
+            valid = residual_sum > 0
+            residual_sum[~valid] = 1
+            design_logdet = np.zeros(len(thetas))
         else:
             at = self.evaluate(thetas)
             valid, logdet = at.valid, at.logdet
@@ -148,34 +145,32 @@ class Likelihood:
         return np.where(valid, twice / 2, -np.inf)
 
     @cached_property
-    def _sparse_blocks(self) -> tuple[MatrixFamily, FloatArray]:
-        """Each term's X'M X, and the residual's row of its Z'M Z."""
-        grams = self.structure.sparse_grams
-        last = np.vstack([gram[[self.n_slopes]].toarray() for gram in grams])
-        return MatrixFamily([gram[:-1][:, :-1] for gram in grams]), last
+    def _equations(self) -> NormalEquations:
+        return NormalEquations(self.structure, self.n_slopes)
 
-    def _sparse_sums(
-        self, thetas: FloatArray
-    ) -> tuple[BoolArray, FloatArray, FloatArray, FloatArray]:
-        """The sums of an :class:`Evaluation`, without its dense factor."""
-        (family, last), panel = self._sparse_blocks, self._panel
-        logdet = panel.extend(self.precision.logdets_at(thetas), thetas)
-        design_logdet, residual_sum = np.zeros((2, len(thetas)))
-        for i in np.flatnonzero(np.isfinite(logdet)):
-            coefficients = panel.coefficients(thetas[i])
-            with suppress(PivotError):
-                factor = family.pattern.factor(coefficients @ family.values)
-                crossed, square = np.split(coefficients @ last, [-1])
-                design_logdet[i] = factor.logdet
-                residual_sum[i] = square[0] - crossed @ factor.solve(crossed)
-        valid = residual_sum > 0
-        return valid, logdet, design_logdet, np.where(valid, residual_sum, 1)
+    def estimates(
+        self, thetas: FloatArray, reml: bool
+    ) -> tuple[FloatArray, FloatArray]:
+        """All parameters given each theta, and the slopes' covariance at the first."""
+        count = self.degrees_of_freedom(reml)
+        if self._sparse:
+            shifts, residual_sum, inverse = self._equations.estimates(thetas)
+            scale = residual_sum / count
+            slopes = (self._projection + shifts) @ self._inverse.T
+            cov = scale[0] * (self._inverse @ inverse @ self._inverse.T)
+        else:
+            at = self.evaluate(thetas)
+            scale = at.residual_sum / count
+            slopes = self.slopes(at)
+            root = np.sqrt(scale[0]) * self.slope_root(at)
+            cov = root @ root.T
+        return self.join(slopes, thetas, scale), cov
 
     def slopes(self, at: Evaluation, shocks: FloatArray | float = 0.0) -> FloatArray:
         """The GLS slopes; shocks of variance ``scale`` give draws around them."""
         upper = at.factor[:, :-1, :-1].transpose(0, 2, 1)
         right = (at.factor[:, -1, :-1] + shocks)[..., None]
-        if self.n_slopes < WIDE:
+        if self.n_slopes < MANY_COLUMNS:
             shift = np.linalg.solve(upper, right)
         else:
             pairs = zip(upper, right, strict=True)

@@ -9,13 +9,14 @@ from functools import partial
 import numpy as np
 
 from sm_spatial.car.core.effects import Fit, cell_moments, predicted_fields
-from sm_spatial.car.core.estimator import Estimator
+from sm_spatial.car.core.estimator import GaussianSearch
 from sm_spatial.car.core.likelihood import Evaluation, Likelihood
 from sm_spatial.car.core.priors import Prior, Priors
 from sm_spatial.car.core.sampler import Schedule, diagnose, run_ensembles
 from sm_spatial.tools.optimize import derivatives, maximize
+from sm_spatial.tools.parallel import Work
 from sm_spatial.tools.records import saveable
-from sm_spatial.tools.typing import FloatArray, IntArray, Seed
+from sm_spatial.tools.typing import FloatArray, IntArray
 from sm_spatial.tools.validation import list_some
 
 # The effects cost a factorisation a draw, so they are averaged over this many.
@@ -51,8 +52,8 @@ class IntegratedPosterior:
         self._likelihood, self._priors = likelihood, list(priors.theta.values())
         shape, self._rate = priors.inverse_gamma or (0.0, 0.0)
         self._shape = shape + likelihood.degrees_of_freedom(reml=True) / 2
-        estimator = Estimator(likelihood, reml=True)
-        grid = estimator.thetas(estimator.grid())
+        search = GaussianSearch(likelihood, reml=True)
+        grid = search.thetas(search.grid())
         starts = [prior.coordinate(grid[:, i]) for i, prior in enumerate(self._priors)]
         self.mode, self.root = _laplace(self, np.column_stack(starts))
         self._likelihood = _near_mode(likelihood, self._priors[0], self.mode, self.root)
@@ -203,7 +204,7 @@ def _plug_in_deviance(
     likelihood: Likelihood, flat: FloatArray, params: FloatArray
 ) -> float:
     k, centre = likelihood.n_slopes, params.copy()
-    correlations = [k] + [len(params) - 2] * likelihood.ar1
+    correlations = [k, len(params) - 2] if likelihood.ar1 else [k]
     for i in range(k, len(params)):
         if i in correlations:
             centre[i] = np.tanh(
@@ -220,9 +221,7 @@ def sample_posterior(
     priors: Priors,
     schedule: Schedule,
     integrate: bool,
-    rng: Seed,
-    n_jobs: int | None,
-    progress: bool | None,
+    work: Work,
 ) -> PosteriorFit:
     """Run the chains, and summarise their draws."""
     if integrate and (names := priors.not_conjugate()):
@@ -237,7 +236,7 @@ def sample_posterior(
         if integrate
         else FullPosterior(likelihood, priors)
     )
-    run = run_ensembles(target, schedule, rng, n_jobs, progress)
+    run = run_ensembles(target, schedule, work)
     draws = np.ascontiguousarray(run.records[..., :-1])
     flat = draws.reshape(-1, width)
     params, mean_deviance = flat.mean(axis=0), float(run.records[..., -1].mean())

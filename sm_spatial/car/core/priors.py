@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import interpolate, optimize, special, stats
 
+from sm_spatial.car.core.field_model import FieldModel
 from sm_spatial.car.core.fields import ScaledField
-from sm_spatial.car.core.system import FieldModel
 from sm_spatial.tools.typing import FloatArray
 from sm_spatial.tools.validation import check_float, check_names, show
 
@@ -116,13 +116,15 @@ def _root_prior(name: str, limit: float, share: float) -> Prior:
 class Priors:
     """The priors of theta by name, of the scale, and of the slopes; None is flat.
 
-    Under quadrature the variances are in ``theta``, and there is no scale.
+    Under quadrature the variances are in ``theta``, and there is no scale. ``given``
+    names those that the user chose.
     """
 
     theta: dict[str, Prior]
     scale_name: str
     scale: Prior | None
     slopes: dict[str, Any]
+    given: tuple[str, ...] = ()
 
     @property
     def inverse_gamma(self) -> tuple[float, float] | None:
@@ -262,4 +264,6 @@ def read_field_priors(given: Any, names: list[str], model: FieldModel) -> Priors
         chosen[name] = _read(
             prior, name, field.kind, field.scaled if name == "phi" else None
         )
-    return Priors(chosen, "", None, _slope_priors(given, names[: model.n_slopes]))
+    slopes = _slope_priors(given, names[: model.n_slopes])
+    named = tuple(name for name, prior in given.items() if prior is not None)
+    return Priors(chosen, "", None, slopes, named)

@@ -5,15 +5,17 @@ the row's x has the same mean and variance as with its true likelihood.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from sm_spatial.car.core.dummy_system import free_system
 from sm_spatial.car.core.families import Family
+from sm_spatial.car.core.field_model import FieldModel, Hyper
 from sm_spatial.car.core.laplace import Laplace, SlopePrior
-from sm_spatial.car.core.system import FieldModel, Hyper, Solution, System
+from sm_spatial.car.core.system import Solution, System
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import FloatArray, IntArray
 
@@ -23,20 +25,25 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
 _POWERS = _WEIGHTS / _WEIGHTS.sum() * _NODES ** np.arange(3)[:, None]
 # Above this SD, the bend of a count's likelihood falls between Gauss-Hermite nodes. Such rows
 # get evenly spaced nodes, this far apart on the scale of the link.
-WIDE, SPACING, MOST_NODES = 1.5, 0.9, 2001
+LARGE_SD, SPACING, MOST_NODES = 1.5, 0.9, 2001
 # Where a row's marginal is held, in its SDs.
 GRID = np.linspace(-7, 7, 57)
 
 
 @dataclass(frozen=True)
 class Sites:
-    """The sites, and the normal mean and variance of each row's x that they give."""
+    """The sites, and the normal mean and variance of each row's x that they give.
+
+    ``log_ratio`` is log E r, where r is the row's likelihood over its site, and the site
+    is scaled to 1 at the mean.
+    """
 
     h: FloatArray
     w: FloatArray
     mean: FloatArray
     variance: FloatArray
     dispersion: float
+    log_ratio: FloatArray | float = 0.0
 
     def log_cavity(self, x: FloatArray) -> FloatArray:
         """The log density of x without the row's own site, up to a constant."""
@@ -66,7 +73,8 @@ def sites_at_mode(laplace: Laplace, hyper: Hyper) -> tuple[FloatArray, FloatArra
 
 def _rules(sd: FloatArray) -> Iterator[tuple[Any, FloatArray, FloatArray]]:
     """Rows, with standard normal nodes and the weights of their first three moments."""
-    if not (wide := sd > WIDE).any():
+    wide = sd > LARGE_SD
+    if not wide.any():
         yield slice(None), _NODES, _POWERS
         return
     yield ~wide, _NODES, _POWERS
@@ -85,7 +93,8 @@ def _tilted_moments(family: Family, e: FloatArray, sites: Sites) -> FloatArray:
         gap = nodes[:, None] * sd[rows]
         ratio = family.take(rows).loglike(e[rows] + gap, sites.dispersion)
         ratio -= gap * (score[rows] - gap * (sites.w[rows] / 2))
-        ratio -= (top := ratio.max(axis=0))
+        top = ratio.max(axis=0)
+        ratio -= top
         total, first, second = powers @ np.exp(ratio, out=ratio)
         move = first / total
         result[:, rows] = np.log(total) + top, move, second / total - move**2
@@ -100,26 +109,32 @@ def propagate(
     if model.gaussian:
         h, w, _ = family.derivatives(model.offset, dispersion)
     for sweep in range(MAX_SWEEPS):
-        system = System(model, hyper, w, model.basis, prior.precision)
-        solution, variance = system.solve(h, prior.pull), system.row_variances()
+        system = free_system(model, hyper, w, prior.precision)
+        solution, variance = (
+            system.solve(h, prior.weighted_mean),
+            system.row_variances(),
+        )
         mean, sd = solution.x, np.sqrt(variance)
         sites, e = Sites(h, w, mean, variance, dispersion), model.offset + mean
-        if converged := model.gaussian:
+        converged = model.gaussian
+        if converged:
             log_ratio = family.loglike(e, dispersion)
             break
         log_ratio, move, spread = _tilted_moments(family, e, sites)
         spread = np.maximum(spread, 0.01)
         change = max(np.abs(move).max(), np.abs(spread - 1).max() / 2)
-        if converged := bool(change < TOLERANCE):
+        converged = bool(change < TOLERANCE)
+        if converged:
             break
         share = 1.0 if sweep < 8 else 0.5
         dw = np.maximum((1 / spread - 1) / variance, -0.9 * w)
         # This h gives the tilted mean, also where w was kept positive.
         dh = dw * mean + (dw + 1 / variance) * move * sd
         h, w = h + share * dh, w + share * dw
-    twice = sites.h @ mean + prior.pull @ solution.shift + hyper.prior.logdet
-    log_ratio -= mean * (sites.h - sites.w * mean / 2)
-    evidence = log_ratio.sum() + (twice - system.logdet) / 2
+    twice = sites.h @ mean + prior.weighted_mean @ solution.shift + hyper.prior.logdet
+    log_site = mean * (sites.h - sites.w * mean / 2)
+    evidence = (log_ratio - log_site).sum() + (twice - system.logdet) / 2
+    sites = replace(sites, log_ratio=log_ratio)
     return Approximation(sites, system, solution, float(evidence), converged)
 
 

@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from sm_spatial.car.core import loo
+from sm_spatial.car.core.coordinates import Coordinates
+from sm_spatial.car.core.field_model import FieldModel
 from sm_spatial.car.core.laplace import Laplace, SlopePrior
 from sm_spatial.car.core.lattice import MAX_DIMENSION, Lattice, fill
 from sm_spatial.car.core.posterior import PosteriorFit
@@ -23,13 +26,12 @@ from sm_spatial.car.core.propagation import (
     tilted,
 )
 from sm_spatial.car.core.sampler import diagnose
-from sm_spatial.car.core.search import Coordinates, differences
-from sm_spatial.car.core.system import FieldModel
+from sm_spatial.linalg.dummies import as_dense
 from sm_spatial.tools.memory import require_memory
-from sm_spatial.tools.optimize import evaluate, quasi_newton
-from sm_spatial.tools.parallel import map_chunks, progress_bar
+from sm_spatial.tools.optimize import differences, evaluate, quasi_newton
+from sm_spatial.tools.parallel import Work, progress_bar
 from sm_spatial.tools.records import per_row, saveable
-from sm_spatial.tools.typing import FloatArray, IntArray, Seed
+from sm_spatial.tools.typing import FloatArray, IntArray
 from sm_spatial.tools.validation import list_some
 
 # The rows' marginals leave out the lightest points, which together hold this share.
@@ -57,6 +59,11 @@ class QuadratureFit(PosteriorFit):
         Each cell's mean over its SD.
     unsettled : float
         The share of the mass at which EP did not converge.
+    log_densities : ndarray or None
+        Of each fitted row given the others; ``looic`` is -2 times their sum. Results of
+        earlier releases have neither.
+    default_prior : bool
+        Whether sigma2 has its default prior.
     """
 
     points: FloatArray
@@ -68,6 +75,9 @@ class QuadratureFit(PosteriorFit):
     unsettled: float
     marginals: Marginals | None = per_row(default=None)
     effects: FloatArray | None = per_row(default=None)
+    log_densities: FloatArray | None = per_row(default=None)
+    looic: float | None = None
+    default_prior: bool = True
 
 
 @dataclass(frozen=True)
@@ -104,7 +114,8 @@ class Scales:
         point = self._each("coordinate", values[None])[0]
         for i, (prior, value) in enumerate(zip(self._priors, values, strict=True)):
             # Under a vague uniform prior, a variance is a minute share of its range.
-            if 0 < (share := (value - prior.low) / (prior.high - prior.low)) < 0.5:
+            share = (value - prior.low) / (prior.high - prior.low)
+            if 0 < share < 0.5:
                 point[i] = special.logit(share)
         return point / self._powers
 
@@ -117,7 +128,8 @@ class Scales:
 
 def _slope_prior(model: FieldModel, priors: Priors) -> SlopePrior:
     given = list(priors.slopes.values())
-    if others := [k for k, v in priors.slopes.items() if v and v.dist.name != "norm"]:
+    others = [k for k, v in priors.slopes.items() if v and v.dist.name != "norm"]
+    if others:
         raise ValueError(
             f"the prior of {list_some(others)} must be scipy.stats.norm: quadrature takes "
             "only flat and normal priors on the slopes"
@@ -128,7 +140,7 @@ def _slope_prior(model: FieldModel, priors: Priors) -> SlopePrior:
     return SlopePrior(weighted @ model.to_slopes, weighted @ (mean - model.base))
 
 
-def _frame(laplace: Laplace, scales: Scales) -> tuple[FloatArray, FloatArray]:
+def _mode_and_steps(laplace: Laplace, scales: Scales) -> tuple[FloatArray, FloatArray]:
     """The mode of Laplace's posterior, and the lattice's steps as rows."""
     model, count = laplace.model, laplace.model.field.n_theta
     coordinates = Coordinates(model)
@@ -143,6 +155,7 @@ def _frame(laplace: Laplace, scales: Scales) -> tuple[FloatArray, FloatArray]:
             value, gradient = laplace.evaluate(model.hyper(values[0]))
         except np.linalg.LinAlgError:
             return np.inf, np.zeros(size)
+        # By the chain rule: difference what the gradient is in, weighted by the gradient.
         phi = values[:, 0] if model.field.kind == "bym2" else 1
         s, t = np.sqrt(values[:, sigma] * phi), np.sqrt(values[:, sigma] * (1 - phi))
         linear = np.column_stack([values[:, :count], s, t, values[:, -1]]) @ gradient
@@ -178,8 +191,8 @@ def _explore(
 ) -> tuple[Lattice, list[Record], FloatArray, FloatArray]:
     """The lattice with its records, and its origin and steps."""
     laplace = Laplace(model, prior)
-    mode, steps = _frame(laplace, scales)
-    size = 8.0 * (8 * model.nobs + 4 * model.field.size + model.n_slopes**2)
+    mode, steps = _mode_and_steps(laplace, scales)
+    size = 8.0 * (12 * model.nobs + 4 * model.field.size + model.n_slopes**2)
     expected = (20, 150, 300, 1000, 5000)[len(mode) - 1]
     require_memory(
         size * expected + 4000.0 * model.nobs,
@@ -190,7 +203,8 @@ def _explore(
     def visit(place: FloatArray, line: list[Any]) -> tuple[float, Record | None]:
         bar.update()
         point = (mode + place @ steps)[None]
-        if not np.isfinite(density := scales.log_density(point)[0]):
+        density = scales.log_density(point)[0]
+        if not np.isfinite(density):
             return -np.inf, None
         try:
             hyper = model.hyper(scales.values(point)[0])
@@ -234,7 +248,7 @@ def _draw(
     return points, places, slopes
 
 
-def _heavy(weights: FloatArray) -> tuple[IntArray, FloatArray]:
+def _heaviest(weights: FloatArray) -> tuple[IntArray, FloatArray]:
     """The points that matter, in the lattice's order, and their weights."""
     order = np.argsort(weights)
     kept = np.sort(order[np.cumsum(weights[order]) > NEGLIGIBLE])
@@ -246,9 +260,7 @@ def integrate_posterior(
     priors: Priors,
     count: int,
     latent: bool,
-    rng: Seed,
-    n_jobs: int | None,
-    progress: bool | None,
+    work: Work,
 ) -> QuadratureFit:
     """Fill the lattice, draw from it, and mix the rows' marginals over it."""
     if len(priors.theta) > MAX_DIMENSION:
@@ -260,26 +272,42 @@ def integrate_posterior(
     width = model.n_slopes + len(priors.theta)
     require_memory(32.0 * count * (width + 4), f"keeping {count:,} draws")
     scales, prior = Scales(model, priors), _slope_prior(model, priors)
-    lattice, records, mode, steps = _explore(model, scales, prior, progress)
-    given = (
-        lattice,
-        *map(np.array, zip(*((r.slopes, r.root) for r in records), strict=True)),
-    )
-    chunks = map_chunks(
-        _draw,
-        count,
-        CHUNK,
-        given,
-        rng=rng,
-        n_jobs=n_jobs,
-        progress=progress,
-        label="Draws",
-    )
+    lattice, records, mode, steps = _explore(model, scales, prior, work.progress)
+    means = np.array([record.slopes for record in records])
+    roots = np.array([record.root for record in records])
+    chunks = work.chunks(_draw, count, CHUNK, (lattice, means, roots), label="Draws")
     points, places, slopes = map(np.concatenate, zip(*chunks, strict=True))
     flat = np.hstack([slopes, scales.values(mode + places @ steps)])
     params = flat.mean(axis=0)
+    return QuadratureFit(
+        params=params,
+        cov=np.atleast_2d(np.cov(flat.T)),
+        draws=flat[None, None],
+        mixing=diagnose(flat[None, None]),
+        sampler="quadrature",
+        burn=0,
+        integrated=True,
+        priors=priors.describe(),
+        default_prior="sigma2" not in priors.given,
+        acceptance_rate=np.nan,
+        points=scales.values(mode + lattice.places @ steps),
+        weights=lattice.weights,
+        point_of_draw=points,
+        slope_prior=(prior.precision, prior.weighted_mean),
+        unsettled=float(lattice.weights @ [not r.converged for r in records]),
+        **_mixed_fields(model, lattice, records, params, latent),
+    )
 
-    kept, weights = _heavy(lattice.weights)
+
+def _mixed_fields(
+    model: FieldModel,
+    lattice: Lattice,
+    records: list[Record],
+    params: FloatArray,
+    latent: bool,
+) -> dict[str, Any]:
+    """The fields of the fit that are mixtures over the lattice, and need no draws."""
+    kept, weights = _heaviest(lattice.weights)
     marginals, (log_mean, mean_log, spread) = row_marginals(
         model, weights, [records[i].sites for i in kept]
     )
@@ -293,42 +321,42 @@ def integrate_posterior(
         fitted = model.exog @ params[: model.n_slopes] + effect[model.cells]
     plug_in = family.loglike(model.user_offset + marginals.mean, params[-1]).sum()
     penalty = float(2 * (plug_in - mean_log.sum()))
-    return QuadratureFit(
-        params=params,
-        cov=np.atleast_2d(np.cov(flat.T)),
-        fitted=fitted,
-        resid=family.endog - fitted,
-        period_signal=None if latent else effect,
-        region_effects=effects if latent else None,
-        effects=None if latent else effects,
-        draws=flat[None, None],
-        mixing=diagnose(flat[None, None]),
-        sampler="quadrature",
-        burn=0,
-        integrated=True,
-        priors=priors.describe(),
-        acceptance_rate=np.nan,
-        dic=float(penalty - 2 * mean_log.sum()),
-        effective_parameters=penalty,
-        points=scales.values(mode + lattice.places @ steps),
-        weights=lattice.weights,
-        point_of_draw=points,
-        slope_prior=(prior.precision, prior.pull),
-        waic=float(2 * (spread - log_mean).sum()),
-        waic_penalty=float(spread.sum()),
-        unsettled=float(lattice.weights @ [not r.converged for r in records]),
-        marginals=marginals,
-    )
+    log_densities = loo.log_densities(lattice.weights, [r.sites for r in records])
+    return {
+        "fitted": fitted,
+        "resid": family.endog - fitted,
+        "period_signal": None if latent else effect,
+        "region_effects": effects if latent else None,
+        "effects": None if latent else effects,
+        "marginals": marginals,
+        "dic": float(penalty - 2 * mean_log.sum()),
+        "effective_parameters": penalty,
+        "waic": float(2 * (spread - log_mean).sum()),
+        "waic_penalty": float(spread.sum()),
+        "log_densities": log_densities,
+        "looic": float(-2 * log_densities.sum()),
+    }
 
 
 def _revisit(
     model: FieldModel, fit: QuadratureFit, points: IntArray
 ) -> Iterator[Approximation]:
     """Run EP again at some points, whose sites are too many to keep."""
-    laplace = Laplace(model, prior := SlopePrior(*fit.slope_prior))
+    prior = SlopePrior(*fit.slope_prior)
+    laplace = Laplace(model, prior)
     for values in fit.points[points]:
         hyper = model.hyper(values)
         yield propagate(model, hyper, prior, *sites_at_mode(laplace, hyper))
+
+
+def leave_one_out(model: FieldModel, fit: QuadratureFit) -> FloatArray:
+    """The columns log density and pit of each fitted row, given the other rows."""
+    everywhere = np.arange(len(fit.weights))
+    points = [found.sites for found in _revisit(model, fit, everywhere)]
+    log_densities = fit.log_densities
+    if log_densities is None:
+        log_densities = loo.log_densities(fit.weights, points)
+    return np.column_stack([log_densities, loo.pits(model, fit.weights, points)])
 
 
 def marginals_of(
@@ -336,9 +364,10 @@ def marginals_of(
 ) -> Marginals:
     """The marginals of any rows. One that repeats a fitted row gets that row's."""
     assert fit.marginals is not None
-    rows = np.column_stack([np.r_[model.cells, cells], np.vstack([model.exog, design])])
+    exog = as_dense(model.exog)
+    rows = np.column_stack([np.r_[model.cells, cells], np.vstack([exog, design])])
     # Replayed transforms may differ in the last digits.
-    scale = np.r_[1, np.abs(model.exog).max(axis=0)]
+    scale = np.r_[1, np.abs(exog).max(axis=0)]
     _, first, groups = np.unique(
         np.nan_to_num(rows / scale, nan=np.inf).round(11) + 0.0,
         return_index=True,
@@ -352,7 +381,7 @@ def marginals_of(
     result.mean[~known] = np.nan
     if not new.any():
         return result
-    kept, weights = _heavy(fit.weights)
+    kept, weights = _heaviest(fit.weights)
     require_memory(40.0 * len(kept) * new.sum(), f"the posterior of {new.sum():,} rows")
     parts = [
         found.system.moments(
@@ -364,11 +393,9 @@ def marginals_of(
         for found in _revisit(model, fit, kept)
     ]
     fresh = Marginals.of_normals(weights, *np.array(parts).swapaxes(0, 1))
-    result.mean[new], result.sd[new], result.mass[:, new] = (
-        fresh.mean,
-        fresh.sd,
-        fresh.mass,
-    )
+    result.mean[new] = fresh.mean
+    result.sd[new] = fresh.sd
+    result.mass[:, new] = fresh.mass
     return result
 
 
@@ -388,9 +415,11 @@ def pointwise_loglike(
             sites, x, model.family.loglike(model.offset + x, sites.dispersion)
         )
         # With its number added to each row's distribution function, one search serves all.
-        ladder = (mass.cumsum(axis=0).clip(max=1) + rows).T.ravel()
+        stacked_cdfs = (mass.cumsum(axis=0).clip(max=1) + rows).T.ravel()
         uniform, jitter = rng.random((2, int(own.sum()), model.nobs))
-        steps = ladder.searchsorted(uniform + rows) - len(grid) * rows + jitter - 0.5
+        steps = (
+            stacked_cdfs.searchsorted(uniform + rows) - len(grid) * rows + jitter - 0.5
+        )
         e = model.offset + sites.mean + sd * (grid[0] + steps * (grid[1] - grid[0]))
         result[own] = model.family.loglike(e, sites.dispersion)
     return result

@@ -17,8 +17,8 @@ from scipy.linalg import lapack
 
 from sm_spatial.car.core._sweep import accept
 from sm_spatial.tools.memory import require_memory
-from sm_spatial.tools.parallel import map_tasks, progress_bar, spawn_seeds
-from sm_spatial.tools.typing import BoolArray, FloatArray, Seed
+from sm_spatial.tools.parallel import Work, map_tasks, progress_bar, spawn_seeds
+from sm_spatial.tools.typing import BoolArray, FloatArray
 
 # Sweeps between reports of progress. It fixes the seeds, so it never varies.
 SEGMENT = 50
@@ -158,9 +158,7 @@ def _advance(
 def run_ensembles(
     target: Target,
     schedule: Schedule,
-    rng: Seed,
-    n_jobs: int | None,
-    progress: bool | None,
+    work: Work,
 ) -> Run:
     """Run independent ensembles, and keep what follows the burn-in."""
     segments = [
@@ -168,13 +166,13 @@ def run_ensembles(
         for total, keep in ((schedule.burn, False), (schedule.draws, True))
         for done in range(0, total, SEGMENT)
     ]
-    seeds = iter(spawn_seeds(rng, len(segments) * schedule.ensembles))
+    seeds = iter(spawn_seeds(work.rng, len(segments) * schedule.ensembles))
     states: list[Ensemble | None] = [None] * schedule.ensembles
     kept, moves = [], 0
-    with progress_bar(schedule.burn + schedule.draws, "Sweeps", progress) as bar:
+    with progress_bar(schedule.burn + schedule.draws, "Sweeps", work.progress) as bar:
         for sweeps, keep in segments:
             tasks = [(target, schedule, s, sweeps, next(seeds)) for s in states]
-            done = list(map_tasks(_advance, tasks, n_jobs))
+            done = list(map_tasks(_advance, tasks, work.n_jobs))
             states = [state for state, _, _ in done]
             if keep:
                 kept.append(np.array([records for _, records, _ in done]))

@@ -1,152 +1,44 @@
 """ML and REML by Laplace's likelihood: the search, its edges, covariances and profiles."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from sm_spatial.car.core.estimator import (
+from sm_spatial.car.core.coordinates import RIGHT_ANGLE, Coordinates
+from sm_spatial.car.core.field_model import FieldModel
+from sm_spatial.car.core.laplace import Laplace, Mode
+from sm_spatial.car.core.maximum import (
     LARGEST_RATIO,
-    RHO_GAP,
-    RIVAL,
+    RESTART_GAP,
     LikelihoodFit,
     Maximum,
+    Search,
+    without_errors,
 )
-from sm_spatial.car.core.fields import Field
-from sm_spatial.car.core.laplace import Laplace, Mode, Prediction
-from sm_spatial.car.core.system import FieldModel, Hyper
-from sm_spatial.tools.optimize import Objective, Optimum, evaluate, quasi_newton
-from sm_spatial.tools.profile import profile_limit
+from sm_spatial.tools.optimize import (
+    Objective,
+    Optimum,
+    differences,
+    evaluate,
+    positive_inverse,
+    quasi_newton,
+)
 from sm_spatial.tools.typing import FloatArray
 
-RIGHT_ANGLE, MAX_ITERATIONS = np.pi / 2, 200
+MAX_ITERATIONS = 200
 # An edge that fits within this of the maximum is the maximum.
 TIE = 1e-6
-# rho_time stops this far from 1 and -1.
-TIME_GAP = 1e-6
 
 
-def differences(function: Objective, x: FloatArray, steps: FloatArray) -> FloatArray:
-    """The Hessian, by central differences of the exact gradient."""
-    rows = np.zeros((len(x), len(x)))
-    for i, move in enumerate(np.diag(steps)):
-        rows[i] = (function(x + move)[1] - function(x - move)[1]) / (2 * steps[i])
-    return (rows + rows.T) / 2
-
-
-def positive_inverse(hessian: FloatArray, floor: float) -> FloatArray:
-    """The inverse, with each curvature made positive and at least ``floor``."""
-    sizes, axes = np.linalg.eigh(np.nan_to_num(hessian))
-    return (axes / np.maximum(np.abs(sizes), floor)) @ axes.T
-
-
-class Coordinates:
-    """Coordinates in which each edge of a range is an ordinary stationary point.
-
-    A bounded parameter is a squared cosine, an eta a squared tangent, and a variance a
-    square. The units make the search independent of the scale of weights and response.
-    """
-
-    def __init__(self, model: FieldModel) -> None:
-        self.model, self.kinds, field = model, model.kinds, model.field
-        self.size, self.sigma = len(self.kinds), self.kinds.index("sigma2")
-        self.etas = [i for i, kind in enumerate(self.kinds) if kind == "eta"]
-        self.ranges = {
-            "rho": (0.0 if field.kind == "leroux" else RHO_GAP - 1, 1 - RHO_GAP),
-            "rho_time": (TIME_GAP - 1, 1 - TIME_GAP),
-            "phi": (0.0, 1.0),
-        }
-        self._degree = field.space.degrees[0].mean()
-
-    def _read(self, points: Any) -> tuple[Any, Any]:
-        """The parameters and sigma with its sign, at one point a row; complex ones too."""
-        model, values, ratios = self.model, points**2, 0
-        for i, kind in enumerate(self.kinds[: self.sigma]):
-            share = np.cos(points[:, i]) ** 2
-            if kind == "eta":
-                ratio = np.sin(points[:, i]) ** 2 / (share + 1 / LARGEST_RATIO)
-                values[:, i] = ratio * model.field.space.eta_units[i - 1]
-                ratios = ratios + ratio
-            else:
-                low, high = self.ranges[kind]
-                values[:, i] = low + (high - low) * share
-        sigma = points[:, self.sigma] * model.unit
-        if model.field.kind == "proper":
-            sigma = sigma * np.sqrt(self._degree * (1 + ratios))
-        values[:, self.sigma] = sigma**2
-        if model.family.dispersion_name:
-            values[:, -1] = values[:, -1] * model.unit**2 + model.least_dispersion
-        return values, sigma
-
-    def _with_jacobian(
-        self, function: Callable[[Any], Any], point: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
-        # A complex step differentiates these elementary functions exactly.
-        values = function(point + 1e-30j * np.eye(self.size))
-        return values[0].real, values.imag.T * 1e30
-
-    def params(self, point: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The parameters after the slopes, and their Jacobian."""
-        values, jacobian = self._with_jacobian(lambda p: self._read(p)[0], point)
-        values[: self.sigma][np.abs(values[: self.sigma]) < 1e-15] = 0
-        values[(point == 0) & (np.arange(self.size) >= self.sigma)] = 0
-        return values, jacobian
-
-    def hyper(self, point: FloatArray) -> tuple[Hyper, FloatArray]:
-        """The point for the likelihood, and the Jacobian of what it differentiates by."""
-        field = self.model.field
-
-        def natural(points: Any) -> Any:
-            values, sigma = self._read(points)
-            angle = points[:, 0] * (field.kind == "bym2")
-            loadings = sigma * np.cos(angle), sigma * np.sin(angle)
-            return np.column_stack(
-                [values[:, : field.n_theta], *loadings, values[:, -1]]
-            )
-
-        values, jacobian = self._with_jacobian(natural, point)
-        return Hyper(field.at(values[:-3]), *values[-3:]), jacobian
-
-    def of(self, index: int, value: float) -> float:
-        """The coordinate of a value; for sigma2, only where there is no eta."""
-        kind = self.kinds[index]
-        if kind == "eta":
-            ratio = value / self.model.field.space.eta_units[index - 1]
-            return float(np.arctan(np.sqrt(ratio)))
-        if kind in self.ranges:
-            low, high = self.ranges[kind]
-            return float(
-                np.arccos(np.sqrt(np.clip((value - low) / (high - low), 0, 1)))
-            )
-        proper = kind == "sigma2" and self.model.field.kind == "proper"
-        return float(np.sqrt(value / (self._degree if proper else 1)) / self.model.unit)
-
-    def folded(self, point: FloatArray) -> FloatArray:
-        """The equivalent point with angles in the first quadrant and positive roots."""
-        angles = np.abs((point[: self.sigma] + RIGHT_ANGLE) % np.pi - RIGHT_ANGLE)
-        return np.r_[angles, np.abs(point[self.sigma : self.size]), point[self.size :]]
-
-    def start(self, laplace: Laplace) -> FloatArray:
-        """Moderate dependence, and the variance that the regression's residuals suggest."""
-        angles = {"rho": 0.5, "eta": 0.6, "rho_time": 0.6, "phi": 0.75, "alpha": 0.2}
-        point = np.array([angles.get(kind, 0.7) for kind in self.kinds])
-        if not self.model.gaussian:
-            hyper = replace(self.hyper(point)[0], s=0.0, t=0.0)
-            mode = laplace.mode(hyper)
-            rows = self.model.family.derivatives(mode.e, hyper.dispersion)
-            g, w = map(mode.system.totals, rows[:2])
-            point[self.sigma] = np.sqrt(
-                np.log1p(max((g @ g - w.sum()) / (w @ w), 0.02))
-            )
-        return point
-
-
-class Search:
+class LaplaceSearch(Search):
     """Maximise over the coordinates and, under ML, over the slopes that follow them.
 
     Those count standard errors from the joint mode at the start.
     """
+
+    profile_tolerance = 1e-6
 
     def __init__(self, model: FieldModel, reml: bool, bar: Any = None) -> None:
         self.model, self.reml, self._bar = model, reml, bar
@@ -155,6 +47,7 @@ class Search:
             self.coordinates.size,
             self.coordinates.start(self.laplace),
         )
+        self.etas = self.coordinates.etas
         self._tolerance = 1e-9 * max(1, model.nobs / 100)
         if not reml:
             mode = self.laplace.mode(self.coordinates.hyper(self.start)[0])
@@ -203,6 +96,7 @@ class Search:
         at, count = evaluate(loss, point[free]), 0
         if np.isfinite(at.value) and free:
             if inverse is None:
+                # The slopes count standard errors, so their part starts as the identity.
                 own, inverse = self.size - len(fixed), np.eye(len(free))
                 rows = [
                     loss(at.x + move)[1] - at.gradient for move in inverse[:own] / 1e3
@@ -216,7 +110,7 @@ class Search:
         )
 
     def restricted(self, start: FloatArray, index: int, coordinate: float) -> Optimum:
-        """The maximum with one coordinate held."""
+        """See :meth:`Search.restricted`."""
         # A search that starts on an edge would stay there.
         own, sigma = start[: self.size].copy(), self.coordinates.sigma
         own[:sigma] = own[:sigma].clip(0.05, RIGHT_ANGLE - 0.05)
@@ -247,7 +141,7 @@ class Search:
         return [own]
 
     def coordinate(self, index: int, value: float) -> float:
-        """The coordinate of a parameter's value."""
+        """See :meth:`Search.coordinate`."""
         return self.coordinates.of(index, value)
 
     def search(self) -> tuple[Optimum, FloatArray]:
@@ -262,7 +156,7 @@ class Search:
                 best = other if other.value > best.value + TIE else best
         if self.coordinates.kinds[0] == "rho":
             best = self._best_of_both_ends(best)
-        nulls = [self.restricted(best.point, i, 0) for i in self.coordinates.etas]
+        nulls = self.without_layers(best.point)
         for null in nulls:
             best = null if null.value > best.value + TIE else best
         return best, np.array([null.value for null in nulls])
@@ -275,7 +169,7 @@ class Search:
                 continue
             start = np.r_[angle, best.point[1:]]
             start[sigma] = max(0.7 * start[sigma], 0.03)
-            if -self._loss(start)[0] > best.value - RIVAL:
+            if -self._loss(start)[0] > best.value - RESTART_GAP:
                 other = self.climb(start, {})
                 best = other if other.value > best.value + 100 * TIE else best
         return best
@@ -302,7 +196,8 @@ class Search:
     def settle(self, best: Optimum) -> tuple[Maximum, FloatArray]:
         """Confirm the maximum by its Hessian, which is of the coordinates off an edge."""
         for attempt in range(4):
-            if fixed := self._edges(best):
+            fixed = self._edges(best)
+            if fixed:
                 best = self.climb(best.point, fixed)
                 best.point[list(fixed)] = list(fixed.values())
             point = best.point
@@ -318,7 +213,8 @@ class Search:
             if attempt == 3 or not (saddle or gain > 100 * self._tolerance):
                 break
             start = point.copy()
-            start[free] += 0.1 * saddle * axes[:, 0]
+            if saddle:
+                start[free] += 0.1 * axes[:, 0]
             other = self.climb(start, fixed, None if saddle else inverse)
             if other.value <= best.value:
                 break
@@ -350,30 +246,18 @@ class Search:
         curved = bool((np.linalg.eigvalsh(hessian) > 1e-3).all())
         return params, jacobian @ positive_inverse(hessian, 1e-3) @ jacobian.T, curved
 
-    def profile_interval(
-        self, point: FloatArray, index: int, cutoff: float
-    ) -> tuple[float, float]:
-        """The values of a parameter around ``point`` whose profile exceeds ``cutoff``."""
-        coordinates, limits = self.coordinates, []
-        bounds = np.round(coordinates.ranges.get(coordinates.kinds[index], (np.inf, 0)))
-        ends = (0.0, RIGHT_ANGLE if index < coordinates.sigma else 1e3)
-        if np.isinf(bounds[0]):
-            bounds = np.array([np.inf, 0])
-        for end, beyond in zip(ends, bounds[::-1], strict=True):
-            place = profile_limit(
-                lambda at: self.restricted(point, index, at).value,
-                cutoff,
-                point[index],
-                end,
-                tolerance=1e-6,
-            )
-            found = np.where(
-                np.arange(self.size) == index, place or 0, point[: self.size]
-            )
-            limits.append(
-                beyond if place is None else coordinates.params(found)[0][index]
-            )
-        return float(min(limits)), float(max(limits))
+    def value(self, point: FloatArray, index: int) -> float:
+        """See :meth:`Search.value`."""
+        return float(self.coordinates.params(point[: self.size])[0][index])
+
+    def ends(self, index: int) -> list[tuple[float, float]]:
+        """See :meth:`Search.ends`."""
+        coordinates = self.coordinates
+        far = RIGHT_ANGLE if index < coordinates.sigma else 1e3
+        if coordinates.kinds[index] not in coordinates.ranges:
+            return [(0.0, 0.0), (far, np.inf)]
+        low, high = np.round(coordinates.ranges[coordinates.kinds[index]])
+        return [(far, float(low)), (0.0, float(high))]
 
 
 def _unbiased_slopes(laplace: Laplace, mode: Mode) -> FloatArray:
@@ -396,12 +280,6 @@ def _unbiased_slopes(laplace: Laplace, mode: Mode) -> FloatArray:
     return model.slopes(centre + root @ (found.x - inverse @ found.gradient))
 
 
-def at_limit(model: FieldModel) -> FieldModel:
-    """The intrinsic model that a proper or Leroux one becomes at rho = 1."""
-    field = Field(model.field.cells, model.field.kind, at_limit=True)
-    return FieldModel(field, model.family, model.exog, model.user_offset, model.cells)
-
-
 def completed(
     laplace: Laplace, fit: LikelihoodFit, latent: bool, at_one: bool
 ) -> LikelihoodFit:
@@ -412,25 +290,27 @@ def completed(
     model = laplace.model
     k, params, cov, centred = model.n_slopes, fit.params.copy(), fit.cov.copy(), False
     if at_one:
-        limit = at_limit(model)
+        limit = model.at_limit()
         parts = limit.hyper(params[k:]).prior.components
         assert parts is not None
         levels = parts.indicators[model.cells]
-        spanned = model.basis @ (model.basis.T @ levels) / (model.nobs * model.unit**2)
-        if centred := np.allclose(spanned, levels):
+        centred = np.allclose(model.exog @ model.least_squares(levels), levels)
+        if centred:
             model, laplace = limit, Laplace(limit)
     joint = laplace.mode(model.hyper(params[k:]))
     if fit.method == "reml":
         params[:k] = _unbiased_slopes(laplace, joint)
-    prediction = Prediction(laplace, params, joint)
-    system, effect = prediction.system, prediction.effect
+    system = joint.system
+    shift = np.linalg.solve(model.to_slopes, params[:k] - model.base)
+    effect = laplace.mode(system.hyper, shift).solution.effect
     if fit.cov_type == "block" or centred or not fit.curved:
         cov[:k] *= 0
         cov[:, :k] *= 0
         cov[:k, :k] = model.to_slopes @ system.slope_cov @ model.to_slopes.T
     regions = None
     if latent:
-        variance = prediction.moments(np.zeros((1, k)), np.arange(len(effect)))[1]
+        cells = np.arange(len(effect))
+        variance = system.moments(params[:k], effect, np.zeros((1, k)), cells)[1]
         regions = np.array([effect, np.sqrt(variance)])
     e = model.user_offset + model.exog @ params[:k] + effect[model.cells]
     fitted = model.family.trials * model.family.inverse_link(e)
@@ -451,30 +331,22 @@ def estimate_field(
     model: FieldModel, method: str, cov_type: str, latent: bool, bar: Any
 ) -> LikelihoodFit:
     """Maximise the full or the restricted likelihood, and predict the effects."""
-    search = Search(model, method == "reml", bar)
+    search = LaplaceSearch(model, method == "reml", bar)
     found, nulls = search.search()
     best, hessian = search.settle(found)
     params, cov, curved = search.estimates(best, hessian)
     etas, sigma = search.coordinates.etas, search.coordinates.sigma
     unknown = best.edge | (not curved)
     unknown[sigma] |= (best.point[etas] == RIGHT_ANGLE).any()
-    unknown = np.r_[np.zeros(model.n_slopes, bool), unknown]
-    cov[unknown] = cov[:, unknown] = np.nan
     fit = LikelihoodFit(
         params=params,
-        cov=cov,
+        cov=without_errors(cov, unknown),
         fitted=np.empty(0),
         resid=np.empty(0),
         method=method,
         cov_type=cov_type,
-        converged=best.converged,
-        llf=best.llf,
-        point=best.point,
-        llf_without_layer=np.where(
-            best.point[etas] == 0, best.llf, nulls.clip(max=best.llf)
-        ),
-        edges=tuple(np.flatnonzero(best.edge).tolist()),
         curved=curved,
+        **search.fields(best, nulls),
     )
     at_one = method == "reml" and model.kinds[0] == "rho" and best.point[0] == 0
     return completed(search.laplace, fit, latent, at_one)

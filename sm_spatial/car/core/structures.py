@@ -5,7 +5,7 @@ CAR effect: a region in a period, or a region.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from scipy import sparse
 
 from sm_spatial.car.core.precision import MatrixFamily, PanelPrecision, Precision
 from sm_spatial.linalg.chebyshev import Series
+from sm_spatial.linalg.dummies import as_dense
 from sm_spatial.linalg.factor import PivotError
 from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.typing import FloatArray, IntArray
@@ -28,12 +29,22 @@ class Structure(ABC):
     n_cells: int
     # If given, it stands in for the factorisation that finds log|Q|.
     series: Series | None = None
-    # For sparse data without gaps: each term's Z'M Z, which is sparse too.
-    sparse_grams: Sequence[sparse.csr_array] = ()
 
     @abstractmethod
     def moments(self, thetas: FloatArray) -> tuple[FloatArray, FloatArray]:
         """-log|V| and Z' inv(V) Z at each point; -inf where V does not exist."""
+
+    @abstractmethod
+    def logdets(self, thetas: FloatArray) -> FloatArray:
+        """The log-determinant of the precision of all cells, at each point."""
+
+    @abstractmethod
+    def joint_terms(self) -> list[sparse.csr_array]:
+        """For sparse data, the terms of the matrix M of ``core/normal_equations.py``."""
+
+    @abstractmethod
+    def joint_coefficients(self, theta: FloatArray) -> FloatArray:
+        """The multiples of :meth:`joint_terms`."""
 
     @abstractmethod
     def signal(
@@ -66,39 +77,60 @@ class PeriodErrors(Structure):
         self.precision = precision = panel.space
         self.cells = unit * self.n_periods + period
         self.n_cells = precision.size * self.n_periods
-        n_missing = self.n_cells - len(unit)
         require_memory(
-            8.0 * data.shape[1] * (3 * self.n_cells + len(panel.pairs) * n_missing),
+            24.0 * self.n_cells * (1 if sparse.issparse(data) else data.shape[1]),
             f"{precision.size:,} regions in each of {self.n_periods:,} periods",
         )
         absent = np.ones(self.n_cells, dtype=bool)
         absent[self.cells] = False
         self.missing = np.flatnonzero(absent)
-        grams, crossed = [], []
-        for gram, product in self._products(data):
-            grams.append(gram.ravel())
-            crossed.append(product.ravel())
+        self._data = data
         self._width = data.shape[1]
-        self._grams, self._crossed = np.array(grams), np.array(crossed)
-        if n_missing:
+        if self.missing.size:
             self._missing_rows = [term[self.missing] for term in panel.terms]
             self._blocks = [rows[:, self.missing] for rows in self._missing_rows]
             self._gaps = MatrixFamily(self._blocks)
 
-    def _products(self, data: Any) -> Iterator[tuple[FloatArray, FloatArray]]:
+    @cached_property
+    def _cross_products(self) -> tuple[FloatArray, FloatArray]:
         """For each term M of the precision, Z'M Z and the missing cells' rows of M Z."""
+        require_memory(
+            16.0 * self._width * len(self.panel.pairs) * len(self.missing),
+            f"marginalising {len(self.missing):,} region-periods without data",
+        )
+        grams = []
+        crossed = []
+        for gram, product in self._products(self._data):
+            grams.append(gram.ravel())
+            crossed.append(product.ravel())
+        return np.array(grams), np.array(crossed)
+
+    def _products(self, data: Any) -> Iterator[tuple[FloatArray, FloatArray]]:
         if sparse.issparse(data):
             for term in self.panel.terms:
                 product = term[:, self.cells] @ data
                 gram = data.T @ product[self.cells]
-                if not self.missing.size:
-                    self.sparse_grams = [*self.sparse_grams, sparse.csr_array(gram)]
                 yield gram.toarray(), product[self.missing].toarray()
             return
         grid = self._spread(data)
         for space, time in self.panel.pairs:
             product = self.panel.times(space, time, grid)
             yield grid.T @ product, product[self.missing]
+
+    def logdets(self, thetas: FloatArray) -> FloatArray:
+        """See :meth:`Structure.logdets`."""
+        return self.panel.extend(self.precision.logdets_at(thetas, self.series), thetas)
+
+    def joint_terms(self) -> list[sparse.csr_array]:
+        """Each term's cross-products of the missing cells' dummies and the data."""
+        identity = sparse.eye_array(self.n_cells, format="csc")
+        parts = [identity[:, self.missing], identity[:, self.cells] @ self._data]
+        columns = sparse.csr_array(sparse.hstack(parts))
+        return [sparse.csr_array(columns.T @ (t @ columns)) for t in self.panel.terms]
+
+    def joint_coefficients(self, theta: FloatArray) -> FloatArray:
+        """See :meth:`Structure.joint_coefficients`."""
+        return self.panel.coefficients(theta)
 
     def _spread(self, columns: FloatArray) -> FloatArray:
         grid = np.zeros((self.n_cells, columns.shape[1]))
@@ -108,17 +140,16 @@ class PeriodErrors(Structure):
     def moments(self, thetas: FloatArray) -> tuple[FloatArray, FloatArray]:
         """See :meth:`Structure.moments`."""
         coefficients = self.panel.coefficients(thetas)
-        logdets = self.panel.extend(
-            self.precision.logdets_at(thetas, self.series), thetas
-        )
-        grams = (coefficients @ self._grams).reshape(-1, self._width, self._width)
+        logdets = self.logdets(thetas)
+        term_grams, term_crossed = self._cross_products
+        grams = (coefficients @ term_grams).reshape(-1, self._width, self._width)
         for i in np.flatnonzero(np.isfinite(logdets)) if self.missing.size else ():
             try:
                 factor = self._gaps.pattern.factor(coefficients[i] @ self._gaps.values)
             except PivotError:
                 logdets[i] = -np.inf
                 continue
-            crossed = (coefficients[i] @ self._crossed).reshape(-1, self._width)
+            crossed = (coefficients[i] @ term_crossed).reshape(-1, self._width)
             logdets[i] -= factor.logdet
             grams[i] -= crossed.T @ factor.solve(crossed)
         return logdets, grams
@@ -134,6 +165,7 @@ class PeriodErrors(Structure):
         self, theta: FloatArray, columns: FloatArray
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
         """The completed errors, their variances, and what gaps take from each Q_ii."""
+        columns = as_dense(columns)
         grid, variance = self._spread(columns), np.zeros(self.n_cells)
         if not self.missing.size:
             return grid, variance, np.zeros(len(self.cells))
@@ -164,8 +196,8 @@ class PeriodErrors(Structure):
         time: Any = sum(c * term for c, term in terms) if self.panel.ar1 else None
         in_time = np.ones(self.n_periods) if time is None else time.diagonal()
         own = np.outer(values[pattern.diagonal], in_time).ravel()[self.cells] - lost
-        pull = self.panel.times(pattern.matrix_of(values), time, grid)[self.cells]
-        grid[self.cells] -= pull / own[:, None]
+        product = self.panel.times(pattern.matrix_of(values), time, grid)[self.cells]
+        grid[self.cells] -= product / own[:, None]
         variance[self.cells] = 1 / own
         return grid, variance
 
@@ -184,18 +216,45 @@ class LatentEffects(Structure):
 
     latent = True
 
-    def __init__(self, precision: Precision, unit: IntArray, data: FloatArray) -> None:
+    def __init__(self, precision: Precision, unit: IntArray, data: Any) -> None:
         self.precision, self.cells, self.n_cells = precision, unit, precision.size
         self.counts = np.bincount(unit, minlength=self.n_cells).astype(float)
         self._sum = sparse.csr_array(
             (np.ones(len(unit)), (unit, np.arange(len(unit)))),
             shape=(self.n_cells, len(unit)),
         )
-        self._totals = self._sum @ data
-        means = self._totals / np.maximum(self.counts, 1)[:, None]
-        within = data - means[unit]
-        self._within = within.T @ within
-        self._products = np.array([(term @ means).ravel() for term in precision.terms])
+        self._data = data
+
+    @cached_property
+    def _cross_products(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The regions' totals, Z'Z within regions, and each term of Q times the means."""
+        data = as_dense(self._data)
+        totals = self._sum @ data
+        means = totals / np.maximum(self.counts, 1)[:, None]
+        within = data - means[self.cells]
+        products = np.array([(term @ means).ravel() for term in self.precision.terms])
+        return totals, within.T @ within, products
+
+    def logdets(self, thetas: FloatArray) -> FloatArray:
+        """See :meth:`Structure.logdets`."""
+        return self.precision.logdets_at(thetas, self.series)
+
+    def joint_terms(self) -> list[sparse.csr_array]:
+        """Those of Q; then C, the regions' totals of the data, and Z'Z."""
+        size = self.n_cells + self._data.shape[1]
+        identity = sparse.eye_array(size, format="csr")
+        regions = identity[: self.n_cells]
+        columns = identity[self.n_cells :]
+        own = [*self.precision.terms, sparse.diags_array(self.counts)]
+        totals = regions.T @ (self._sum @ self._data) @ columns
+        terms = [regions.T @ term @ regions for term in own]
+        terms += [totals + totals.T, columns.T @ (self._data.T @ self._data) @ columns]
+        return [sparse.csr_array(term) for term in terms]
+
+    def joint_coefficients(self, theta: FloatArray) -> FloatArray:
+        """See :meth:`Structure.joint_coefficients`."""
+        ratio = theta[-1]
+        return np.r_[self.precision.coefficients(theta), ratio, np.sqrt(ratio), 1]
 
     def _factor(self, theta: FloatArray, coefficients: FloatArray) -> Any:
         values = coefficients.dot(self.precision.values)
@@ -205,17 +264,18 @@ class LatentEffects(Structure):
     def moments(self, thetas: FloatArray) -> tuple[FloatArray, FloatArray]:
         """See :meth:`Structure.moments`."""
         coefficients = self.precision.coefficients(thetas)
-        logdets = self.precision.logdets_at(thetas, self.series)
-        grams = np.tile(self._within, (len(thetas), 1, 1))
+        logdets = self.logdets(thetas)
+        totals, within, products = self._cross_products
+        grams = np.tile(within, (len(thetas), 1, 1))
         for i in np.flatnonzero(np.isfinite(logdets)):
             try:
                 factor = self._factor(thetas[i], coefficients[i])
             except PivotError:
                 logdets[i] = -np.inf
                 continue
-            product = coefficients[i].dot(self._products).reshape(self._totals.shape)
+            product = coefficients[i].dot(products).reshape(totals.shape)
             logdets[i] -= factor.logdet
-            grams[i] += self._totals.T @ factor.solve(product)
+            grams[i] += totals.T @ factor.solve(product)
         return logdets, grams
 
     def signal(
@@ -224,6 +284,6 @@ class LatentEffects(Structure):
         """The best linear unbiased predictor of each region's effect."""
         factor = self._factor(theta, self.precision.coefficients(theta))
         return (
-            theta[-1] * factor.solve(self._sum @ columns),
+            theta[-1] * factor.solve(as_dense(self._sum @ columns)),
             theta[-1] * factor.inverse_diagonal(),
         )
