@@ -38,7 +38,8 @@ from sm_spatial.tools.validation import (
 )
 
 # The pointwise log-likelihood is thinned to this many numbers, or to this many draws.
-MOST_NUMBERS, LEAST_DRAWS = 2 * 10**7, 1000
+MOST_NUMBERS = 2 * 10**7
+LEAST_DRAWS = 1000
 _NO_POINTWISE = (
     "with Gaussian CAR errors the rows are not independent given the parameters, so "
     "there is no pointwise log-likelihood; compare models by dic"
@@ -77,6 +78,16 @@ class CARBayesResults(RiskResults[PosteriorFit], PosteriorResults[Spec, Posterio
     sampler : {"bais", "metropolis", "quadrature"}
     priors : dict
         Each prior in words.
+
+    Examples
+    --------
+    >>> import sm_spatial as sms
+    >>> data, layers = sms.datasets.simulate_car(60, 4, eta=None, rng=0)
+    >>> res = sms.CARRandomEffects.from_formula(
+    ...     "y ~ x1 + x2", data, layers, entity="unit", time="time"
+    ... ).fit_bayes(draws=100, burn=50, rng=0)
+    >>> res.draws.shape, bool(res.checks().loc["mixing", "passed"])
+    ((10000, 5), True)
     """
 
     _title = "CAR random effects: posterior"
@@ -179,7 +190,8 @@ class CARBayesResults(RiskResults[PosteriorFit], PosteriorResults[Spec, Posterio
         found = self._marginals(design, cells)
         if found:
             return found.mean, found.sd**2
-        likelihood, flat = self._problem.likelihood, self._fit.flat_draws
+        likelihood = self._problem.likelihood
+        flat = self._fit.flat_draws
         return posterior_moments(likelihood, flat, self.params, design, cells, own)
 
     @cached_property
@@ -204,7 +216,8 @@ class CARBayesResults(RiskResults[PosteriorFit], PosteriorResults[Spec, Posterio
         if found is None:
             return super()._risk(design, cells, level, alpha)
         report.warn_of_far_tails(self._spec, found)
-        family, tails = self._spec.distribution, (alpha / 2, 1 - alpha / 2)
+        family = self._spec.distribution
+        tails = (alpha / 2, 1 - alpha / 2)
         limits = [family.inverse_link(found.quantile(tail)) for tail in tails]
         return np.array(
             [found.expectation(family, 0), *limits, found.exceedance(level)]
@@ -241,7 +254,9 @@ class CARBayesResults(RiskResults[PosteriorFit], PosteriorResults[Spec, Posterio
 
     def _pointwise(self, rng: Seed) -> tuple[FloatArray, IntArray]:
         """The rows' log-likelihoods by (chain, draw, row), and which draws those are."""
-        fit, spec, order = self._fit, self._spec, self._sample.panel.order
+        fit = self._fit
+        spec = self._spec
+        order = self._sample.panel.order
         chains = fit.draws.reshape(-1, *fit.draws.shape[2:])
         most = max(MOST_NUMBERS // max(spec.nobs, len(spec.regions)), LEAST_DRAWS)
         kept = np.arange(0, chains.shape[1], -(-len(fit.flat_draws) // most))
@@ -276,7 +291,8 @@ class CARBayesResults(RiskResults[PosteriorFit], PosteriorResults[Spec, Posterio
         -------
         InferenceData or DataTree
         """
-        arviz, spec = import_optional("arviz", "bayes"), self._spec
+        arviz = import_optional("arviz", "bayes")
+        spec = self._spec
         exists = spec.independent_rows
         if log_likelihood is None:
             log_likelihood = exists and self._fit.resid is not None

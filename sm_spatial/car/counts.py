@@ -27,7 +27,8 @@ _TAKES = {
     "negativebinomial": ("exposure", "offset"),
 }
 # Beyond this, floats do not hold every whole number; and a log mean is absurd.
-LARGEST_COUNT, LARGEST_OFFSET = 1e15, 100
+LARGEST_COUNT = 1e15
+LARGEST_OFFSET = 100
 
 
 def read_family(family: Any) -> str:
@@ -166,7 +167,8 @@ def check_counts(
     rows: BoolArray,
 ) -> None:
     """Refuse responses that are no counts, or that say nothing; ``trials`` if binomial."""
-    name, way = f"the response {show(name)}", "exposure" if trials is None else "trials"
+    name = f"the response {show(name)}"
+    way = "exposure" if trials is None else "trials"
     rule = (
         f"counts are whole numbers of 0 or more; for a rate, pass the count and {way}="
     )

@@ -65,7 +65,8 @@ class EffectResults(SpatialResults[Spec, FitT]):
         """The response less the regression alone."""
         if self._fit.resid is None:
             return None
-        sample, spec = self._sample, self._spec
+        sample = self._sample
+        spec = self._spec
         linear = spec.row_design(sample) @ self._slopes
         fitted = self._response(linear, spec.row_sizes())
         return self._label_rows(sample.endog[spec.rows, 0] - fitted)
@@ -85,7 +86,8 @@ class EffectResults(SpatialResults[Spec, FitT]):
         The rows are all regions, unobserved ones too, or (region, period) for the
         errors of a panel. The standard errors allow for the uncertainty of the slopes.
         """
-        spec, (estimate, std_err) = self._spec, self._effect_moments
+        spec = self._spec
+        estimate, std_err = self._effect_moments
         index = spec.regions
         if not spec.latent and spec.keys.calendar is not None:
             panel = self._sample.panel
@@ -139,7 +141,8 @@ class EffectResults(SpatialResults[Spec, FitT]):
         self, values: pd.Series, observed: Any, shapes: Any, period: Any, **options: Any
     ) -> Any:
         """Draw values by region, or one period of those by region and period."""
-        label, calendar = values.name, self._spec.keys.calendar
+        label = values.name
+        calendar = self._spec.keys.calendar
         if calendar is not None and values.index.nlevels > self._spec.regions.nlevels:
             periods = values.index.unique(-1).sort_values()
             wanted = periods[-1:]
@@ -151,7 +154,8 @@ class EffectResults(SpatialResults[Spec, FitT]):
                     f"{list_some(periods, 30)}"
                 )
             chosen = values.index.get_level_values(-1) == wanted[0]
-            values, observed = values[chosen].droplevel(-1), observed[chosen]
+            values = values[chosen].droplevel(-1)
+            observed = observed[chosen]
             label = f"{label}, {show(wanted[0])}"
         elif period is not None:
             raise ValueError("these effects do not vary by period; leave period out")

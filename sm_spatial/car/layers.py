@@ -80,7 +80,8 @@ def _is_row(item: Any) -> bool:
 
 
 def _check_layer(layer: SpatialWeights, name: str) -> None:
-    matrix, ids = layer._matrix, layer.ids
+    matrix = layer._matrix
+    ids = layer.ids
     if not layer.n_links:
         raise ValueError(f"the {name} have no links; pass weights that link regions")
     if matrix.data.min() < 0:

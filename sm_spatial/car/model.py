@@ -223,6 +223,17 @@ class CARRandomEffects(SpatialModel[Spec]):
         Returns
         -------
         CARRandomEffectsResults
+
+        Examples
+        --------
+        >>> import sm_spatial as sms
+        >>> res = sms.CARRandomEffects.from_formula(
+        ...     "D(unemp) ~ D(emp)", sms.datasets.load_us_states(divisions=True),
+        ...     sms.datasets.load_us_states_weights(),
+        ...     entity="state", time="year", time_effects="division",
+        ... ).fit()
+        >>> res.method
+        'reml'
         """
         check_disp(disp)
         spec = self._spec
@@ -311,9 +322,22 @@ class CARRandomEffects(SpatialModel[Spec]):
         Returns
         -------
         CARBayesResults
+
+        Examples
+        --------
+        Small-area estimates of a death rate, from direct ones with known variances:
+
+        >>> import sm_spatial as sms
+        >>> sids = sms.datasets.load_sids().eval("rate = 1000 * deaths / births")
+        >>> res = sms.CARRandomEffects.from_formula(
+        ...     "rate ~ nonwhite", sids, entity="id", variance=2000 / sids["births"]
+        ... ).fit_bayes(rng=0)
+        >>> list(res.params.index)
+        ['Intercept', 'nonwhite', 'sigma2']
         """
         check_disp(disp)
-        spec, integrate = self._spec, check_bool(integrate, "integrate")
+        spec = self._spec
+        integrate = check_bool(integrate, "integrate")
         if isinstance(sampler, _Choice):
             sampler = "quadrature" if spec.on_field else "bais"
         check_choice(sampler, "sampler", ("bais", "metropolis", "quadrature"))
@@ -321,12 +345,10 @@ class CARRandomEffects(SpatialModel[Spec]):
         fit: PosteriorFit
         if sampler == "quadrature":
             options = {"chains": chains, "burn": burn, "ensembles": ensembles}
-            given = [name for name, v in options.items() if not isinstance(v, _Count)]
-            if not integrate:
-                given.append("integrate")
-            _check_quadrature(spec, given)
+            _check_quadrature(spec, options, integrate)
             count = QUADRATURE_DRAWS if isinstance(draws, _Count) else draws
-            count, model = check_int(count, "draws", 8), self._problem.field_model
+            count = check_int(count, "draws", 8)
+            model = self._problem.field_model
             chosen = read_field_priors(priors, spec.param_names, model)
             fit = integrate_posterior(model, chosen, count, spec.latent, work)
         elif spec.on_field:
@@ -368,7 +390,10 @@ def _check_cov_type(spec: Spec, method: str, cov_type: str) -> None:
         )
 
 
-def _check_quadrature(spec: Spec, chain_options: list[str]) -> None:
+def _check_quadrature(spec: Spec, options: dict[str, int], integrate: bool) -> None:
+    chain_options = [name for name, v in options.items() if not isinstance(v, _Count)]
+    if not integrate:
+        chain_options.append("integrate")
     if chain_options:
         raise ValueError(
             f"sampler='quadrature' runs no chains, so leave out {list_some(chain_options)}; "

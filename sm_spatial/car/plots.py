@@ -20,7 +20,8 @@ def profile(
     ax: Any,
 ) -> Any:
     """A profile log-likelihood relative to its maximum, with the cut of an interval."""
-    ax, grid = get_axes(ax), values.index
+    ax = get_axes(ax)
+    grid = values.index
     cut = -special.chdtri(1, alpha) / 2
     ax.plot(grid, values.to_numpy(), color="C0")
     label = f"{100 * (1 - alpha):g}% interval"
@@ -53,7 +54,8 @@ def traces(draws: dict[str, FloatArray], ax: Any) -> Any:
             panel.fill_between(
                 range(len(low)), low, high, color=f"C{i}", alpha=0.2, lw=0
             )
-            dashes, name_of_line = _DASHES[i % len(_DASHES)], f"ensemble {i + 1}"
+            dashes = _DASHES[i % len(_DASHES)]
+            name_of_line = f"ensemble {i + 1}"
             panel.plot(middle, color=f"C{i}", lw=0.7, ls=dashes, label=name_of_line)
         panel.set(title=plain_text(name), xlabel="sweep after burn-in")
     panels[0].set_ylabel("median and middle 90% of chains")

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.results import wald_frame
+from sm_spatial.base.results import interval_frame
 from sm_spatial.base.spec import require_data
 from sm_spatial.car import counts
 from sm_spatial.car.core.effects import code_cells
@@ -57,7 +57,9 @@ class PredictionResults(EffectResults[FitT]):
 
     def _new_design(self, data: Any, keyed: bool) -> tuple[PanelIndex, FloatArray]:
         """The sorted rows of new data, and their lags and regressors."""
-        spec, design, count = self._spec, self._spec.design, self._spec.lags
+        spec = self._spec
+        design = self._spec.design
+        count = self._spec.lags
         frame = read_frame(data, design)
         keyed = keyed or spec.dummies is not None
         has_response = bool(count and design.responses[0].columns_among(frame.columns))
@@ -73,7 +75,9 @@ class PredictionResults(EffectResults[FitT]):
             lags = with_lags(new, count)[:, :count]
         has_data = self._fit.resid is not None
         if count and (has_data or not has_response):
-            sample, ticks = self._sample, self._ticks(new.panel)
+            # Also where the new rows hold the response's column, but leave it missing.
+            sample = self._sample
+            ticks = self._ticks(new.panel)
             known = pd.MultiIndex.from_arrays([sample.panel.unit, sample.panel.tick])
             for lag, column in enumerate(lags.T, 1):
                 wanted = pd.MultiIndex.from_arrays([new.panel.unit, ticks - lag])
@@ -105,7 +109,8 @@ class PredictionResults(EffectResults[FitT]):
 
     def _new_sizes(self, data: Any, panel: PanelIndex, **given: Any) -> FloatArray:
         """New rows' offsets over their trials, from the arguments or the fitted columns."""
-        spec, frame = self._spec, read_frame(data, self._spec.design)
+        spec = self._spec
+        frame = read_frame(data, self._spec.design)
         given = counts.given_sizes(spec.family, **given)
         for role, name in spec.size_columns.items():
             if role not in given:
@@ -193,6 +198,16 @@ class PredictionResults(EffectResults[FitT]):
         -------
         Series
             Under the labels of the rows; NaN where a regressor or a lag is missing.
+
+        Examples
+        --------
+        >>> import sm_spatial as sms
+        >>> data, layers = sms.datasets.simulate_car(80, 1, eta=None, rng=0)
+        >>> res = sms.CARRandomEffects.from_formula(
+        ...     "y ~ x1 + x2", data[3:], layers, entity="unit"
+        ... ).fit("reml")
+        >>> res.predict(data[:3]).notna().tolist()  # three unobserved regions
+        [True, True, True]
         """
         marginal = check_choice(kind, "kind", ("conditional", "marginal")) == "marginal"
         given = {"exposure": exposure, "offset": offset, "trials": trials}
@@ -234,7 +249,8 @@ class PredictionResults(EffectResults[FitT]):
             slopes, the effect and any noise. The limits of a count are whole numbers,
             for a linear predictor that is normal.
         """
-        spec, alpha = self._spec, check_alpha(alpha)
+        spec = self._spec
+        alpha = check_alpha(alpha)
         if variance is not None and (exog is None or not spec.known_variance):
             raise ValueError(
                 "variance belongs to new rows of a model that was given variance="
@@ -248,7 +264,7 @@ class PredictionResults(EffectResults[FitT]):
         if spec.gaussian:
             noise = self._noise(exog, panel, variance)
             std_err = label(np.sqrt(linear_variance + noise))
-            return wald_frame(mean, std_err, alpha, mean.index).drop(columns="pvalue")
+            return interval_frame(mean, std_err, alpha, mean.index)
         spread = predictive_counts(
             spec.distribution,
             sizes[1],
@@ -277,7 +293,8 @@ class PredictionResults(EffectResults[FitT]):
         self, exog: Any, rows: NewRows | None, ticks: IntArray
     ) -> FloatArray:
         """Offsets over trials by period and region: those of ``exog``, or the last ones."""
-        spec, panel = self._spec, self._sample.panel
+        spec = self._spec
+        panel = self._sample.panel
         assert spec.sizes is not None
         sizes = np.full((2, len(ticks), len(spec.regions)), np.nan)
         if rows is None:
@@ -296,6 +313,39 @@ class PredictionResults(EffectResults[FitT]):
         )[:, use]
         return sizes
 
+    def _check_forecast(self) -> None:
+        spec = self._spec
+        panel = self._sample.panel
+        if panel.calendar is None or panel.has_repeats:
+            raise ValueError(
+                "a forecast needs a panel with one row for a region and period; use predict"
+            )
+        if spec.dummies:
+            raise ValueError(
+                "time_effects has no coefficient for a future period, so there is no "
+                "forecast; fit a trend in its place"
+            )
+        if spec.lags_in_formula:
+            raise ValueError(
+                f"a forecast cannot update {list_some(spec.lags_in_formula)}; enter the "
+                f"response's past through {'lags=' if spec.gaussian else 'ar1=True'} "
+                "instead of the formula"
+            )
+
+    def _with_own_lags(self, panel: PanelIndex, ahead: FloatArray) -> FloatArray:
+        """Add to forecasts, by period and region, the part of the response's lags."""
+        sample = self._sample
+        lags = self._spec.lags
+        slopes = self._slopes
+        # One recursion fills the gaps of the sample and runs on beyond it.
+        static = sample.exog @ slopes[lags:] + self._signal(self._new_cells(panel))
+        static = np.vstack([panel.to_grid(static), ahead])
+        path = np.vstack([panel.to_grid(sample.endog[:, 0]), ahead * np.nan])
+        for t in range(lags, len(path)):
+            predicted = static[t] + slopes[:lags][::-1] @ path[t - lags : t]
+            path[t] = np.where(np.isnan(path[t]), predicted, path[t])
+        return path[-len(ahead) :]
+
     def forecast(self, steps: int, exog: Any = None) -> pd.DataFrame:
         """Forecast the response, feeding each period into the lags of the next.
 
@@ -313,24 +363,24 @@ class PredictionResults(EffectResults[FitT]):
             Periods by regions, at ``params``, with any unobserved region that ``exog``
             has. A missing starting value is replaced by its prediction; a region with
             neither is NaN, with a warning.
+
+        Examples
+        --------
+        >>> import sm_spatial as sms
+        >>> data, layers = sms.datasets.simulate_car(40, 6, lag=0.5, eta=None, rng=0)
+        >>> res = sms.CARRandomEffects.from_formula(
+        ...     "y ~ x1 + x2", data, layers, entity="unit", time="time", lags=1
+        ... ).fit("reml")
+        >>> res.forecast(2).shape
+        (2, 40)
         """
-        steps, sample, spec = check_int(steps, "steps", 1), self._sample, self._spec
-        panel, lags, slopes = sample.panel, spec.lags, self._slopes
-        if panel.calendar is None or panel.has_repeats:
-            raise ValueError(
-                "a forecast needs a panel with one row for a region and period; use predict"
-            )
-        if spec.dummies:
-            raise ValueError(
-                "time_effects has no coefficient for a future period, so there is no "
-                "forecast; fit a trend in its place"
-            )
-        if spec.lags_in_formula:
-            raise ValueError(
-                f"a forecast cannot update {list_some(spec.lags_in_formula)}; enter the "
-                f"response's past through {'lags=' if spec.gaussian else 'ar1=True'} "
-                "instead of the formula"
-            )
+        steps = check_int(steps, "steps", 1)
+        sample = self._sample
+        spec = self._spec
+        panel = sample.panel
+        lags = spec.lags
+        slopes = self._slopes
+        self._check_forecast()
         regions = spec.regions
         panel = replace(panel, entities=regions)
         rows = None if exog is None else NewRows.read(sample, exog, regions)
@@ -339,7 +389,8 @@ class PredictionResults(EffectResults[FitT]):
         future = Future(
             sample, panel.n_ticks - 1, steps, steps, rows, required, units=regions
         )
-        design, ticks = self._future_design(future), panel.n_ticks + np.arange(steps)
+        design = self._future_design(future)
+        ticks = panel.n_ticks + np.arange(steps)
         units = np.tile(np.arange(len(regions)), steps)
         cells = self._cells_at(units, ticks.repeat(len(regions)))
         ahead: FloatArray
@@ -352,14 +403,7 @@ class PredictionResults(EffectResults[FitT]):
             )
             ahead = ahead.reshape(steps, -1)
         if lags:
-            # One recursion fills the gaps of the sample and runs on beyond it.
-            static = sample.exog @ slopes[lags:] + self._signal(self._new_cells(panel))
-            static = np.vstack([panel.to_grid(static), ahead])
-            path = np.vstack([panel.to_grid(sample.endog[:, 0]), ahead * np.nan])
-            for t in range(lags, len(path)):
-                predicted = static[t] + slopes[:lags][::-1] @ path[t - lags : t]
-                path[t] = np.where(np.isnan(path[t]), predicted, path[t])
-            ahead = path[-steps:]
+            ahead = self._with_own_lags(panel, ahead)
         wanted = np.arange(len(regions)) < len(spec.keys.entities)
         if rows is not None:
             wanted[rows.unit] = True

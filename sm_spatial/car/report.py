@@ -51,7 +51,8 @@ _BINARY_NOTE = "One binary row for each effect says little about sigma2."
 def counts(spec: Spec) -> dict[str, float]:
     """The numbers of regions and periods."""
     facts: dict[str, float] = {"No. units": spec.n_observed_regions}
-    if unobserved := len(spec.regions) - spec.n_observed_regions:
+    unobserved = len(spec.regions) - spec.n_observed_regions
+    if unobserved:
         facts["Unobserved units"] = unobserved
     if spec.keys.calendar is not None:
         facts["No. periods"] = spec.n_periods
@@ -210,8 +211,10 @@ def _edge_text(name: str, value: float, centred: bool) -> str:
 
 
 def _warn_of_edges(spec: Spec, fit: LikelihoodFit) -> None:
-    names, values = spec.param_names[spec.n_slopes :], fit.params[spec.n_slopes :]
-    edges, sigma = list(fit.edges), names.index("sigma2")
+    names = spec.param_names[spec.n_slopes :]
+    values = fit.params[spec.n_slopes :]
+    edges = list(fit.edges)
+    sigma = names.index("sigma2")
     if sigma in edges and values[sigma] == 0:
         text = "sigma2 is 0: the data show no region effects beyond what the regressors explain"
         if names[0] == "rho":
@@ -275,8 +278,7 @@ def warn_of_far_tails(spec: Spec, rows: Marginals) -> None:
 def posterior_figures(fit: PosteriorFit) -> dict[str, float]:
     """The criteria of a posterior."""
     if isinstance(fit, QuadratureFit):
-        looic = {} if fit.looic is None else {"LOOIC": fit.looic}
-        return looic | {"WAIC": fit.waic, "WAIC penalty": fit.waic_penalty}
+        return {"WAIC": fit.waic, "WAIC penalty": fit.waic_penalty}
     return {
         "Acceptance rate": fit.acceptance_rate,
         "DIC": fit.dic,
@@ -293,6 +295,8 @@ def posterior_facts(spec: Spec, fit: PosteriorFit) -> dict[str, Any]:
             "Lattice points": len(fit.weights),
             "Draws": draws,
         }
+        if fit.looic is not None:
+            run["LOOIC"] = format_fixed(fit.looic, 2)
     else:
         run = {
             "Sampler": "BAIS" if fit.sampler == "bais" else "Metropolis",

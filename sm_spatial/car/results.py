@@ -40,6 +40,16 @@ class CARRandomEffectsResults(
         regressors.
     cov_type : str
     converged : bool
+
+    Examples
+    --------
+    >>> import sm_spatial as sms
+    >>> data, layers = sms.datasets.simulate_car(80, 8, rho=0.8, rng=0)
+    >>> res = sms.CARRandomEffects.from_formula(
+    ...     "y ~ x1 + x2", data, layers, entity="unit", time="time"
+    ... ).fit("reml")
+    >>> list(res.profile_conf_int().index), res.lr_test("eta").pval < 0.05
+    (['rho', 'eta'], True)
     """
 
     _title = "CAR random effects"
@@ -114,7 +124,8 @@ class CARRandomEffectsResults(
         -------
         HypothesisTest
         """
-        spec, etas = self._spec, self._spec.eta_names
+        spec = self._spec
+        etas = self._spec.eta_names
         names = [n for n in self._profiled if not n.startswith("sigma2")]
         if spec.car_type in ("intrinsic", "independent"):
             names.append("sigma2")
@@ -129,7 +140,8 @@ class CARRandomEffectsResults(
             null = self.llf
         else:
             null = min(self.profile(name, 0).iloc[0], self.llf)
-        stat, edge = float(2 * (self.llf - null)), self._range(name)[0] == 0
+        stat = float(2 * (self.llf - null))
+        edge = self._range(name)[0] == 0
         pval = float(special.chdtrc(1, stat) / (2 if edge else 1)) if stat > 0 else 1.0
         note = ""
         if name in etas and len(etas) > 1:
@@ -170,8 +182,10 @@ class CARRandomEffectsResults(
         Series
             By value; -inf where rho is too negative for the model to exist.
         """
-        index, search = self._place(name), self._search
-        values, (low, high) = np.ravel(values).tolist(), self._range(name)
+        index = self._place(name)
+        search = self._search
+        values = np.ravel(values).tolist()
+        low, high = self._range(name)
         for value in values:
             closed = name == "phi" or value == low == 0
             check_float(value, name, low, high, closed=closed)
@@ -257,7 +271,8 @@ class CARRandomEffectsResults(
         return report.counts(self._spec) | criteria | tests
 
     def _tables(self, alpha: float) -> list[Table]:
-        frame, spec = self.summary_frame(alpha), self._spec
+        frame = self.summary_frame(alpha)
+        spec = self._spec
         tests = [self.lr_test(name) for name in spec.eta_names]
         return report.likelihood_tables(spec, frame, tests, alpha)
 

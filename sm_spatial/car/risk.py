@@ -28,7 +28,8 @@ class RiskResults(PredictionResults[FitT]):
     ) -> FloatArray:
         """Rows of ``COLUMNS``, for a threshold ``level`` on the scale of the link."""
         mean, variance = self._moments(design, cells, own=False)
-        sd, reach = np.sqrt(variance), special.ndtri(1 - alpha / 2)
+        sd = np.sqrt(variance)
+        reach = special.ndtri(1 - alpha / 2)
         with np.errstate(divide="ignore", invalid="ignore"):
             exceedance = special.ndtr((mean - level) / sd)
         linear = mean + np.outer([0, -reach, reach], sd)
@@ -77,8 +78,10 @@ class RiskResults(PredictionResults[FitT]):
             design = self._spec.with_dummies(panel, regressors)
         else:
             panel, design = self._new_design(exog, keyed=True)
-        known, values = ~np.isnan(design).any(axis=1), np.full((len(panel), 4), np.nan)
-        cells, alpha = self._new_cells(panel)[known], check_alpha(alpha)
+        known = ~np.isnan(design).any(axis=1)
+        values = np.full((len(panel), 4), np.nan)
+        cells = self._new_cells(panel)[known]
+        alpha = check_alpha(alpha)
         if known.any():
             values[known] = self._risk(design[known], cells, float(level), alpha).T
         return panel, values
@@ -166,7 +169,8 @@ class RiskResults(PredictionResults[FitT]):
         -------
         Figure
         """
-        place, spec = COLUMNS.index(check_choice(column, "column", COLUMNS)), self._spec
+        place = COLUMNS.index(check_choice(column, "column", COLUMNS))
+        spec = self._spec
         panel, values = self._risk_rows(exog, threshold, alpha)
         if panel.has_repeats:
             raise ValueError(
@@ -181,7 +185,8 @@ class RiskResults(PredictionResults[FitT]):
             if threshold is None:
                 self._warn_of_default_threshold(values[:, -1])
             label = f"P({what} > {self._threshold(threshold):.3g})"
-            vmin, vmax = vmin or 0, 1 if vmax is None else vmax
+            vmin = vmin or 0
+            vmax = 1 if vmax is None else vmax
         return self._map(
             pd.Series(values[:, place], index, name=label),
             np.isin(self._new_cells(panel), spec.row_cells(self._sample)),

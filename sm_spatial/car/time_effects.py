@@ -9,6 +9,7 @@ from scipy import sparse
 
 from sm_spatial.inputs.frames import find_column
 from sm_spatial.inputs.groups import Groups, refuse_group_level_columns
+from sm_spatial.inputs.history import warn_of_new_periods
 from sm_spatial.inputs.panel import PanelIndex
 from sm_spatial.linalg.dummies import spanned_dummies
 from sm_spatial.linalg.groups import demean
@@ -72,12 +73,9 @@ class TimeEffects:
     def columns_of(self, panel: PanelIndex, group: IntArray) -> IntArray:
         """The entry of ``columns`` for each row, which is in the ``group`` given."""
         period = self.periods.get_indexer(panel.periods)
-        if (period < 0).any():
-            raise ValueError(
-                f"time_effects has no coefficient for {list_some(panel.periods[period < 0])}"
-                ", so there is no prediction; fit a trend in its place"
-            )
-        return self.columns[group, period[panel.period]]
+        warn_of_new_periods(panel.periods[period < 0], "time_effects")
+        period = period[panel.period]
+        return np.where(period < 0, UNKNOWN, self.columns[group, period])
 
     def dummies(self, columns: IntArray) -> Any:
         """The sparse dummies of rows with these ``columns``."""

@@ -57,10 +57,18 @@ def simulate_car(
         ``unit``, ``time``, ``y``, the regressors, and the true CAR ``effect``.
     weights : list of SpatialWeights
         The contiguity of random points, and then the second layer.
+
+    Examples
+    --------
+    >>> import sm_spatial as sms
+    >>> data, layers = sms.datasets.simulate_car(50, 4, rng=0)
+    >>> len(data), len(layers)
+    (200, 2)
     """
     n_units = check_int(n_units, "n_units", 4)
     dynamic = check_float(lag, "lag", -1, 1) != 0
-    length = check_int(n_periods, "n_periods", 1) + dynamic
+    first = 0 if dynamic else 1
+    length = check_int(n_periods, "n_periods", 1) + 1 - first
     latent = check_choice(structure, "structure", ("errors", "latent")) == "latent"
     check_float(rho, "rho", -1, 1)
     check_float(sigma2, "sigma2", 0)
@@ -95,7 +103,7 @@ def simulate_car(
         y[t] += lag * y[t - 1]
     columns = {
         "unit": np.tile(np.arange(1, n_units + 1), (length, 1)),
-        "time": np.tile(np.arange(length)[:, None] + 1 - dynamic, n_units),
+        "time": np.tile(np.arange(length)[:, None] + first, n_units),
         "y": y,
         **{f"x{i}": column for i, column in enumerate(x, 1)},
         "effect": effect,

@@ -18,6 +18,8 @@ from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
 
 # From this many columns, a design's cross-products save much of the work of its QR.
 MANY_COLUMNS = 100
+# A design with a larger share of entries that are not zero is dense.
+LARGEST_FILL = 0.1
 
 
 def as_dense(matrix: Any) -> FloatArray:
@@ -50,7 +52,7 @@ def sparse_columns(exog: Any) -> tuple[FloatArray, Any] | None:
     if n_columns < MANY_COLUMNS:
         return None
     counts = (exog != 0).sum(axis=0)
-    if counts.sum() > 0.1 * n_rows * n_columns or not counts.all():
+    if counts.sum() > LARGEST_FILL * n_rows * n_columns or not counts.all():
         return None
     full = np.flatnonzero(counts > n_rows / 2)
     thin = np.flatnonzero(counts <= n_rows / 2)

@@ -4,6 +4,14 @@ That is how a search learns where a matrix stops being positive definite. SciPy'
 methods need the edge in advance, and its line searches give up at an infinite value.
 ``quasi_newton`` and ``finish`` minimise with an exact gradient; ``maximize`` is Newton's
 method in a few dimensions, on values that come in batches.
+
+BFGS steps by -B g, for the gradient g and an inverse Hessian B. After a move s that changes
+the gradient by y, with r = 1 / (s'y),
+
+    B <- (I - r s y') B (I - r y s') + r s s'.
+
+Newton's method takes the Hessian's eigenvalues by their size, so that it leaves a saddle.
+Source: Nocedal and Wright (2006), chapters 3 and 6.
 """
 
 from collections.abc import Callable
@@ -36,17 +44,21 @@ def evaluate(function: Objective, x: FloatArray) -> Point:
 def _line_search(function: Objective, at: Point, step: FloatArray) -> Point | None:
     """A point that meets the weak Wolfe conditions, or at least a lower one."""
     slope = at.gradient @ step
-    low, high, best = 0.0, np.inf, None
+    low = 0.0
+    high = np.inf
+    best = None
     length = min(1.0, max(1.0, np.abs(at.x).max()) / np.abs(step).max())
     for _ in range(30):
         trial = evaluate(function, at.x + length * step)
         if trial.value < at.value + 1e-4 * length * slope:
-            low, best = length, trial
+            low = length
+            best = trial
             if trial.gradient @ step >= 0.9 * slope:
                 break
             length = min(4 * length, (low + high) / 2)
         elif best is None:
-            high, excess = length, trial.value - at.value - length * slope
+            high = length
+            excess = trial.value - at.value - length * slope
             if -length * slope < 1e-15 * abs(at.value):
                 break
             length *= min(max(-length * slope / (2 * excess), 0.1), 0.5)
@@ -81,8 +93,10 @@ def descend(
         new = _line_search(function, at, step)
         if new is None:
             return at, iteration, inverse
-        moved, change = new.x - at.x, new.gradient - at.gradient
-        curvature, at = moved @ change, new
+        moved = new.x - at.x
+        change = new.gradient - at.gradient
+        curvature = moved @ change
+        at = new
         if curvature > 0:
             mapped = inverse @ change
             half = (1 + change @ mapped / curvature) / 2 * moved - mapped
@@ -181,9 +195,11 @@ def finish(
 
     Returns the point, its curvature, the further iterations and whether it is a minimum.
     """
-    used, rounds = 0, 0
+    used = 0
+    rounds = 0
     while True:
-        curvature, rounds = Curvature(hessian(function, at)), rounds + 1
+        curvature = Curvature(hessian(function, at))
+        rounds = rounds + 1
         if not len(at.x):
             return at, curvature, used, True
         lower = _leave_saddle(function, at, curvature)
@@ -196,7 +212,8 @@ def finish(
                 function, lower or at, metric, maxiter - used, 1e-9
             )
             if new is not at:
-                at, used = new, used + count
+                at = new
+                used = used + count
                 continue
         return at, curvature, used, bool(lower is None and gain < 1e-4)
 
@@ -221,7 +238,8 @@ def derivatives(
 ) -> tuple[FloatArray, FloatArray, float]:
     """The gradient and Hessian by central differences, and the step that was used."""
     size = len(point)
-    axes, (first, second) = np.eye(size), np.triu_indices(size, 1)
+    axes = np.eye(size)
+    first, second = np.triu_indices(size, 1)
     offsets = np.vstack([axes, axes[first] + axes[second]])
     step = STEP
     for _ in range(8):
@@ -233,9 +251,13 @@ def derivatives(
     else:
         return np.full(size, np.nan), np.full((size, size), np.nan), step
     up, down = values.reshape(2, -1)
-    bend = (up + down) / step**2
-    hessian = np.diag(bend[:size])
-    mixed = (bend[size:] - bend[first] - bend[second]) / 2
+    second_differences = (up + down) / step**2
+    hessian = np.diag(second_differences[:size])
+    mixed = (
+        second_differences[size:]
+        - second_differences[first]
+        - second_differences[second]
+    ) / 2
     hessian[first, second] = hessian[second, first] = mixed
     return (up - down)[:size] / (2 * step), hessian, step
 
@@ -248,7 +270,8 @@ def maximize(
 ) -> Optimum:
     """Climb from the best of ``starts``, within bounds."""
     values = function(starts)
-    point, value = starts[values.argmax()], float(values.max())
+    point = starts[values.argmax()]
+    value = float(values.max())
     if not (point.size and np.isfinite(value)):
         return Optimum(point, value, bool(np.isfinite(value)))
 
@@ -282,11 +305,13 @@ def maximize(
             further, beyond = move(step)
             if beyond <= reached:
                 break
-            trial, reached = further, beyond
+            trial = further
+            reached = beyond
         while reached <= value and np.abs(step).max() > 1e-9:
             step = step / 3
             trial, reached = move(step)
         if reached <= value:
             return Optimum(point, value, bool(promised < 1e-4))
-        point, value = trial, reached
+        point = trial
+        value = reached
     return Optimum(point, value, False)

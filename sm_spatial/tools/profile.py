@@ -1,6 +1,8 @@
 """Profile-likelihood intervals: the search for their ends, and their table.
 
-A model supplies ``profile``: the highest log-likelihood with one coordinate held.
+A model supplies ``profile``: the highest log-likelihood with one coordinate held. The
+interval holds the values at which twice its fall from the maximum is below the chi-squared
+quantile on one degree of freedom (Wilks 1938).
 """
 
 from collections.abc import Callable, Mapping
@@ -41,7 +43,8 @@ def profile_limit(
         trial = end if near else inside + float(np.copysign(step, end - inside))
         if excess(trial) < 0:
             return float(optimize.brentq(excess, inside, trial, xtol=tolerance))
-        inside, step = trial, 2 * step
+        inside = trial
+        step = 2 * step
     return None
 
 

@@ -40,8 +40,8 @@ inputs <- list(y = data$y, x = data$x, size = data$size,
                R = run$c * (Diagonal(x = rowSums(W)) - W))
 start <- list(beta = c(0, 0), u = numeric(N), e = numeric(N), log_s = -1, log_t = -1)
 fit <- function() {
-  model <- MakeADFun(inputs, start, list(u = factor(c(NA, 2:N))), c("beta", "u", "e"),
-                     DLL = "bym2", silent = TRUE)
+  model <- MakeADFun(inputs, start, map = list(u = factor(c(NA, 2:N))),
+                     random = c("beta", "u", "e"), DLL = "bym2", silent = TRUE)
   nlminb(model$par, model$fn, model$gr)
   sdreport(model, getReportCovariance = FALSE)
 }

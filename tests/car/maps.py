@@ -27,6 +27,12 @@ def _spectrum(side):
     return axes, np.sqrt(1 / sums / np.exp(np.log(variances).mean()))
 
 
+def bym2_effects(side, rng, sigma=0.5, phi=0.7):
+    axes, spread = _spectrum(side)
+    u = (axes @ (spread * rng.standard_normal((side, side))) @ axes.T).ravel()
+    return sigma * (np.sqrt(phi) * u + np.sqrt(1 - phi) * rng.standard_normal(side**2))
+
+
 def simulate(side, rng, family="poisson", size=10, sigma=0.5, phi=0.7):
     """The intercept is 0 and the slope 0.3; ``size`` is the exposure or the trials."""
     rng, (axes, spread) = np.random.default_rng(rng), _spectrum(side)

@@ -57,7 +57,8 @@ def test_waic_of_a_row_whose_probability_underflows():
     data = pd.concat([DATA.assign(y=5000)] * 40, ignore_index=True)
     data.loc[0, "y"] = 0
     model = count_model(data, GRID, car_type="intrinsic", structure="latent")
-    res = model.fit_bayes(draws=8, rng=0)
+    with pytest.warns(sms.SpecificationWarning, match="overdispersion"):
+        res = model.fit_bayes(draws=8, rng=0)
     plain = -2 * stats.poisson.logpmf(data.y, res.fittedvalues).sum()
     assert_allclose(res.waic, plain, rtol=0.02)
 
@@ -85,7 +86,7 @@ def test_a_mean_that_rests_on_the_far_tail_is_reported():
 def test_the_limits_of_huge_counts_are_those_of_their_risk(family):
     res = count_model(DATA.assign(size=60), GRID, family, car_type="intrinsic").fit()
     new = DATA.head(3).assign(size=1e8)
-    frame, risk = res.prediction_frame(new, 0.1), res.risk(new, alpha=0.1)
+    frame, risk = res.prediction_frame(new, 0.1), res.risk(new, 0.5, alpha=0.1)
     assert_allclose(frame[["lower", "upper"]], 1e8 * risk[["lower", "upper"]], 1e-5)
 
 

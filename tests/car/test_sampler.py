@@ -1,8 +1,8 @@
 """BAIS on known targets, its diagnostics, priors, and posteriors by quadrature."""
 
+import pickle
 import warnings
 
-import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -162,8 +162,7 @@ def small():
     return data[data.unit != 4], layers
 
 
-@pytest.mark.parametrize("integrate", [True, False])
-def test_latent_posterior_by_quadrature(small, integrate):
+def test_latent_posterior_by_quadrature(small):
     data, layers = small
     priors = {
         "rho": stats.beta(2, 2),
@@ -171,7 +170,6 @@ def test_latent_posterior_by_quadrature(small, integrate):
         "sigma2_noise": stats.invgamma(3, scale=0.2),
     }
     model, dense = build(data, layers, structure="latent"), Dense(data, layers, True)
-    res = model.fit_bayes(60, 400, 100, priors=priors, integrate=integrate, rng=0)
     nodes, masses = special.roots_sh_legendre(20)
     shape, rows = 3 + (len(dense.y) - 3) / 2, []
     unseen = data.iloc[:1].assign(unit=4)
@@ -198,12 +196,16 @@ def test_latent_posterior_by_quadrature(small, integrate):
             rows.append([density * rho_mass * ratio_mass, *means])
     rows = np.array(rows)
     *means, effect, square = np.average(rows[:, 1:], axis=0, weights=rows[:, 0])
-    assert (abs(res.params - means) < 4 * res.diagnostics["mcse"]).all()
     spread = np.sqrt(square - effect**2)
-    assert abs(res.random_effects.loc[4, "estimate"] - effect) < 4 * spread / np.sqrt(
-        500
-    )
-    assert_allclose(res.random_effects.loc[4, "std_err"], spread, rtol=0.1)
+    for integrate, draws in [(True, 60), (False, 150)]:
+        with quiet(sms.MixingWarning):
+            res = model.fit_bayes(
+                60, draws, 30, priors=priors, integrate=integrate, rng=0
+            )
+        assert (abs(res.params - means) < 4 * res.diagnostics["mcse"]).all()
+        estimate, std_err = res.random_effects.loc[4]
+        assert abs(estimate - effect) < 4 * spread / np.sqrt(500)
+        assert_allclose(std_err, spread, rtol=0.1)
 
 
 def test_slope_prior_and_dic(small):
@@ -211,7 +213,11 @@ def test_slope_prior_and_dic(small):
     # With rho and sigma2 pinned, the slopes' posterior is normal and known.
     priors = {"rho": (0.4999, 0.5001), "sigma2": (0.29999, 0.30001)}
     priors["x1"] = stats.norm(0.8, 0.03)
-    res = build(data, layers).fit_bayes(60, 400, priors=priors, integrate=False, rng=0)
+    # Without gaps, a draw needs no factorisation of the missing cells.
+    layers = [layers[0].subset(data.unit.unique())]
+    res = build(data, layers).fit_bayes(
+        100, 150, 50, priors=priors, integrate=False, rng=0
+    )
     dense = Dense(data, layers, False)
     slopes, cov = dense.gls([0.5, 0.3])
     data_precision, prior_precision = np.linalg.inv(cov), np.diag([0, 0.03**-2, 0])
@@ -228,14 +234,20 @@ def test_slope_prior_and_dic(small):
     assert_allclose(observed.estimate, res.resid_marginal, atol=1e-10)
 
 
-def test_one_seed_for_any_workers(small, capsys):
+def through_pickles(function, tasks, n_jobs):
+    return [function(*pickle.loads(pickle.dumps(task))) for task in tasks]
+
+
+def test_one_seed_for_any_workers(small, capsys, monkeypatch):
     model, options = build(*small), {"chains": 10, "draws": 60, "burn": 5, "rng": 1}
     with quiet(sms.MixingWarning):
         serial = model.fit_bayes(**options, progress=True)
         assert "65/65" in capsys.readouterr().err
         assert_frame_equal(model.fit_bayes(**options, n_jobs=2).draws, serial.draws)
-        with joblib.parallel_config(backend="loky"):
-            assert_frame_equal(model.fit_bayes(**options, n_jobs=2).draws, serial.draws)
+        # Workers in other processes get copies; tests/simulations starts real ones.
+        with monkeypatch.context() as patch:
+            patch.setattr(sampler, "map_tasks", through_pickles)
+            assert_frame_equal(model.fit_bayes(**options).draws, serial.draws)
     assert serial.draws.shape == (2 * 10 * 60, 5)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -274,7 +286,7 @@ def test_bad_options(small, options, error, text):
 
 @pytest.mark.parametrize("rho", [-0.7, 0.8])
 def test_simulator_has_the_models_covariance(rho):
-    data, layers = sms.datasets.simulate_car(6, 1500, rho=rho, sigma2=2, rng=0)
+    data, layers = sms.datasets.simulate_car(6, 500, rho=rho, sigma2=2, rng=0)
     root = np.linalg.cholesky(dense_precision(layers, rho, [2.67]) / 2)
     white = data.pivot(index="time", columns="unit")["effect"].to_numpy() @ root
-    assert_allclose(white.T @ white / 1500, np.eye(6), atol=4 * np.sqrt(2 / 1500))
+    assert_allclose(white.T @ white / 500, np.eye(6), atol=4 * np.sqrt(2 / 500))

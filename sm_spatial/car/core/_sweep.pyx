@@ -1,4 +1,16 @@
-"""The accept step of BAIS, in which each chain's decision changes the next one's."""
+"""The accept step of BAIS, in which each chain's decision changes the next one's.
+
+The ratio of Keith, Kroese and Sofronov (2008) needs |C_y| / |C|, where C is the chains' scatter
+matrix and C_y the same after one chain moves from x to y. With z = (1, x), w = (1, y) and
+K = inv(sum of z z' over the chains), which is ``kept``, the determinant lemma gives
+
+    ratio = |C_y| / |C| = added * removed + shared^2,
+    added = 1 + w'K w,    removed = 1 - z'K z,    shared = w'K z.
+
+After a move, with old = K z and new = K w, Woodbury's identity gives
+
+    K += (added old old' - removed new new' - shared (old new' + new old')) / ratio.
+"""
 
 import numpy as np
 

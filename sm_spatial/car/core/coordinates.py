@@ -31,8 +31,11 @@ class Coordinates:
     """
 
     def __init__(self, model: FieldModel) -> None:
-        self.model, self.kinds, field = model, model.kinds, model.field
-        self.size, self.sigma = len(self.kinds), self.kinds.index("sigma2")
+        self.model = model
+        self.kinds = model.kinds
+        field = model.field
+        self.size = len(self.kinds)
+        self.sigma = self.kinds.index("sigma2")
         self.etas = [i for i, kind in enumerate(self.kinds) if kind == "eta"]
         self.ranges = {
             "rho": (0.0 if field.kind == "leroux" else RHO_GAP - 1, 1 - RHO_GAP),
@@ -43,7 +46,9 @@ class Coordinates:
 
     def _read(self, points: Any) -> tuple[Any, Any]:
         """The parameters and sigma with its sign, at one point a row; complex ones too."""
-        model, values, ratios = self.model, points**2, 0
+        model = self.model
+        values = points**2
+        ratios = 0
         for i, kind in enumerate(self.kinds[: self.sigma]):
             share = np.cos(points[:, i]) ** 2
             if kind == "eta":

@@ -99,7 +99,8 @@ class DummySystem(System):
         k = self._k
         inverse = self._inverse
         yield np.arange(k), inverse[:k, :k], -self._solved @ inverse[:, :k]
-        first, size = self._layout.first_dummy, self._layout.size
+        first = self._layout.first_dummy
+        size = self._layout.size
         for start in range(first, size, BLOCK):
             nodes = np.arange(start, min(start + BLOCK, size))
             through = inverse @ self._solved[nodes].T

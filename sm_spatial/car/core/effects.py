@@ -1,4 +1,13 @@
-"""The predicted effects, which every fit holds, and their moments."""
+"""The predicted effects, which every fit holds, and their moments.
+
+A cell carries one effect, and is numbered region * n_periods + period. One that lies j periods
+outside the fitted ones gets a negative code. With a = rho_time, or 0 without ``ar1``, its
+effect follows from that of the region's nearest fitted cell:
+
+    mean = a^j mean_near,    variance = a^(2j) variance_near + (1 - a^(2j)) variance_prior.
+
+That is the forecast of a stationary AR(1) (Hamilton 1994, chapter 4).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -45,7 +54,8 @@ def code_cells(
 ) -> IntArray:
     """Number the cells; a period outside ``range(n_periods)`` gives a negative code."""
     steps = np.maximum(-period, period - n_periods + 1)
-    outside = -1 - unit - n_regions * (2 * (steps - 1) + (period < 0))
+    before = np.where(period < 0, 1, 0)
+    outside = -1 - unit - n_regions * (2 * (steps - 1) + before)
     return np.where(steps > 0, outside, unit * n_periods + period)
 
 
@@ -53,7 +63,8 @@ def nearest_cells(
     panel: PanelPrecision, theta: FloatArray, cells: IntArray
 ) -> tuple[IntArray, FloatArray]:
     """For each code, the region's nearest fitted cell, and the correlation with it."""
-    if not (outside := cells < 0).any():
+    outside = cells < 0
+    if not outside.any():
         return cells, np.ones(len(cells))
     distance, unit = np.divmod(np.where(outside, -1 - cells, 0), panel.space.size)
     steps, before = np.divmod(distance, 2)
@@ -76,7 +87,8 @@ def cell_moments(
     """
     mean, variance = (structure.effects if own else structure.signal)(theta, columns)
     outside = cells < 0
-    mean, variance = mean[np.maximum(cells, 0)], variance[np.maximum(cells, 0)]
+    mean = mean[np.maximum(cells, 0)]
+    variance = variance[np.maximum(cells, 0)]
     if isinstance(structure, PeriodErrors) and outside.any():
         near, decay = nearest_cells(structure.panel, theta, cells[outside])
         known, unknown = structure.effects(theta, columns)
@@ -97,7 +109,8 @@ def predicted_fields(
     likelihood: Likelihood, params: FloatArray, moments: Moments
 ) -> dict[str, Any]:
     """The fields of a :class:`Fit` that follow from predicting the effects."""
-    structure, effects = likelihood.structure, all_effects(likelihood, moments, False)
+    structure = likelihood.structure
+    effects = all_effects(likelihood, moments, False)
     fitted = (
         likelihood.exog @ params[: likelihood.n_slopes] + effects[0, structure.cells]
     )

@@ -1,4 +1,15 @@
-"""Maximum likelihood and REML: the search, its edges, covariances and profiles."""
+"""ML and REML for a Gaussian response: the search, its edges and the covariances.
+
+Newton's method maximises the concentrated likelihood l(theta) of ``core/likelihood.py`` from a
+grid of starts. With J the derivative of all parameters along theta, and n_f the degrees of
+freedom, the inverse of the full Hessian is
+
+    diag(scale inv(X' inv(V) X), 0, 2 scale^2 / n_f) + J inv(-d2l/dtheta2) J'.
+
+A prediction x'beta + m has the variance scale v + (x - M) Var(beta) (x - M)'. Here m and v are
+the effect's conditional mean and variance, and M is m with X in place of the errors
+(Henderson 1975). The model is that of Tani and Manuguerra (2013).
+"""
 
 from collections.abc import Mapping
 from functools import partial
@@ -36,19 +47,24 @@ class GaussianSearch(Search):
     """
 
     def __init__(self, likelihood: Likelihood, reml: bool, bar: Any = None) -> None:
-        self.likelihood, self.reml, self._bar = likelihood, reml, bar
-        self.size, self._latent = likelihood.n_theta, likelihood.structure.latent
+        self.likelihood = likelihood
+        self.reml = reml
+        self._bar = bar
+        self.size = likelihood.n_theta
+        self._latent = likelihood.structure.latent
         self._etas = slice(1, likelihood.precision.n_layers)
         self.etas = list(range(self.size)[self._etas])
         reach = np.full(self.size - 1, np.arcsinh(np.sqrt(LARGEST_RATIO)))
         self.lower = np.r_[np.log(RHO_GAP), -reach]
-        self._leroux, self._ar1 = likelihood.precision.leroux, likelihood.ar1
+        self._leroux = likelihood.precision.leroux
+        self._ar1 = likelihood.ar1
         self.upper = np.r_[0 if self._leroux else np.log(LARGEST_RATIO), reach]
         self._ratios = slice(1, self.size - 1 if self._ar1 else self.size)
 
     def thetas(self, points: FloatArray) -> FloatArray:
         """The parameters at one point a row."""
-        precision, thetas = self.likelihood.precision, np.sinh(points) ** 2
+        precision = self.likelihood.precision
+        thetas = np.sinh(points) ** 2
         thetas[:, 0] = 0 - np.expm1(points[:, 0])
         thetas[:, self._etas] *= precision.eta_units
         if self._ar1:
@@ -101,11 +117,13 @@ class GaussianSearch(Search):
         free = [i for i in range(self.size) if i not in fixed]
         lower, upper = self.lower.copy(), self.upper.copy()
         if log_rho:
-            lower[0], upper[0] = 2 * np.log(RHO_GAP), np.log(0.9)
+            lower[0] = 2 * np.log(RHO_GAP)
+            upper[0] = np.log(0.9)
 
         def complete(points: FloatArray) -> FloatArray:
             full = np.empty((len(points), self.size))
-            full[:, free], full[:, list(fixed)] = points, list(fixed.values())
+            full[:, free] = points
+            full[:, list(fixed)] = list(fixed.values())
             if log_rho:
                 full[:, 0] = np.log1p(-np.exp(full[:, 0]))
             return full
@@ -189,7 +207,8 @@ class GaussianSearch(Search):
         The inverse of the full Hessian is the covariance given theta, plus that of
         theta carried along the concentrated estimates. Edges are held fixed.
         """
-        k, free = self.likelihood.n_slopes, ~fit.edge
+        k = self.likelihood.n_slopes
+        free = ~fit.edge
         axes = np.eye(self.size)[free]
         _, hessian, step = derivatives(
             lambda moves: self._llf(fit.point + moves @ axes),
@@ -231,14 +250,16 @@ class GaussianSearch(Search):
         return params, without_errors((cov + cov.T) / 2, unknown), curved
 
     def _expected_cov(self, params: FloatArray, free: BoolArray) -> FloatArray:
-        structure, scale = self.likelihood.structure, params[-1]
+        structure = self.likelihood.structure
+        scale = params[-1]
         assert isinstance(structure, PeriodErrors)
         first, second = structure.precision.information(params[:-1])
         # In terms of log(scale), so that the units of the response do not matter.
         information = np.block(
             [[second, -first[:, None]], [-first, structure.precision.size]]
         )
-        cov, chosen = np.zeros_like(information), np.ix_(free, free)
+        cov = np.zeros_like(information)
+        chosen = np.ix_(free, free)
         cov[chosen] = np.linalg.inv(structure.n_periods / 2 * information[chosen])
         units = np.r_[np.ones(len(first)), scale]
         return cov * np.outer(units, units)

@@ -1,7 +1,14 @@
 """The distribution of a row given its linear predictor e.
 
-Rows lie on the last axis of ``e``. ``dispersion`` is the negative binomial's alpha or the
-Gaussian's variance; the other families ignore it.
+With l the log-likelihood, the score is g = dl/de and the information w = -dg/de:
+
+    Poisson             mu = exp(e)      g = y - mu                w = mu
+    binomial            p = expit(e)     g = y - n p               w = n p (1 - p)
+    negative binomial   mu = exp(e)      g = (y - mu) / d          w = mu (1 + alpha y) / d^2
+    Gaussian            mu = e           g = (y - e) / noise       w = 1 / noise
+
+where n is the trials and d = 1 + alpha mu (McCullagh and Nelder 1989). Rows lie on the last
+axis of ``e``. ``dispersion`` is alpha or the Gaussian's noise; the other families ignore it.
 """
 
 from abc import ABC, abstractmethod
@@ -153,7 +160,8 @@ class NegativeBinomial(Family):
 
         Near the Poisson limit the gamma functions cancel, so Stirling's series serves.
         """
-        y, r = self.endog, 1 / alpha
+        y = self.endog
+        r = 1 / alpha
         top = y + r
         if r < 50:
             value = special.gammaln(top) - special.gammaln(r) - y * np.log(r)
@@ -166,7 +174,8 @@ class NegativeBinomial(Family):
 
     def loglike(self, e: FloatArray, dispersion: float) -> FloatArray:
         """See :meth:`Family.loglike`."""
-        y, spread = self.endog, np.log1p(dispersion * self.inverse_link(e))
+        y = self.endog
+        spread = np.log1p(dispersion * self.inverse_link(e))
         constant = self._rising(dispersion)[0] - self._log_factorial
         return y * e - (y + 1 / dispersion) * spread + constant
 
@@ -179,7 +188,9 @@ class NegativeBinomial(Family):
 
     def by_dispersion(self, e: FloatArray, dispersion: float) -> Triple:
         """See :meth:`Family.by_dispersion`."""
-        y, alpha, mean = self.endog, dispersion, self.inverse_link(e)
+        y = self.endog
+        alpha = dispersion
+        mean = self.inverse_link(e)
         g, w, _ = self.derivatives(e, alpha)
         shrunk = mean / (1 + alpha * mean)
         dl = (np.log1p(alpha * mean) / alpha - shrunk) / alpha - y * shrunk
@@ -276,7 +287,8 @@ def mixed_cdf(
     are spent on that sliver, and the normal's mass below it is added.
     """
     sd = np.maximum(sd, 1e-12)
-    centre, reach = family.guess() - mean, 12 * family.cdf_width(dispersion)
+    centre = family.guess() - mean
+    reach = 12 * family.cdf_width(dispersion)
     low, high = (np.array([centre - reach, centre + reach]) / sd).clip(-7, 7)
     nodes, weights = _LEGENDRE
     z = low + np.outer(nodes + 1, high - low) / 2
@@ -301,7 +313,8 @@ def predictive_counts(
     result[:, finite & (trials == 0)] = 0
     known = np.flatnonzero(finite & (trials > 0))
     for rows in np.array_split(known, len(known) // 4096 + 1):
-        size, sd = trials[rows], np.sqrt(variance[rows])
+        size = trials[rows]
+        sd = np.sqrt(variance[rows])
         each = kind.inverse_link(mean[rows] + np.outer(nodes, sd))
         centre = weights @ each * size
         within = kind(size, size).variance(each, dispersion)

@@ -1,7 +1,14 @@
 """The prior of the effects, for rows that observe them with noise.
 
 A cell's effect is s u + t v: u has the precision Q, and v is independent with variance 1.
-Only BYM2 has a t. Where Q is singular, u sums to zero in each component.
+Only BYM2 has a t: s^2 = phi sigma2 and t^2 = (1 - phi) sigma2 (Riebler, Sorbye, Simpson and
+Rue 2016). There and for intrinsic effects Q is R = c (D - W), scaled in each component (Freni-
+Sterrantino, Ventrucci and Rue 2018), and u sums to zero in each. Such a Q is singular, so one
+region of each component is pinned: Q + E E' doubles its diagonal entry.
+
+For the prior of phi, with K components and R+ the pseudo-inverse, the squared distance is
+
+    phi (tr R+ - N + K) + K log phi - log|(1 - phi) R + phi I| + log pdet R.
 """
 
 from dataclasses import dataclass
@@ -42,7 +49,8 @@ class Components:
 
     def in_each(self, n_periods: int) -> "Components":
         """The same components of cells, one for each period."""
-        labels, periods = self.labels[:, None], np.arange(n_periods)
+        labels = self.labels[:, None]
+        periods = np.arange(n_periods)
         return Components(
             np.where(labels < 0, -1, labels * n_periods + periods).ravel(),
             (self.pins[:, None] * n_periods + periods).ravel(),
@@ -63,7 +71,8 @@ class Components:
     @cached_property
     def indicators(self) -> FloatArray:
         """One column of length 1 for each."""
-        size, count = len(self.labels), len(self.pins)
+        size = len(self.labels)
+        count = len(self.pins)
         require_memory(
             8.0 * 16 * size * count,
             f"constraining {count:,} separate components of {size:,} regions",
@@ -81,8 +90,11 @@ class Field:
     def __init__(
         self, cells: PanelPrecision, kind: str, at_limit: bool = False
     ) -> None:
-        self.cells, self.space, self.kind = cells, cells.space, kind
-        self.size, self.at_limit = cells.size, at_limit
+        self.cells = cells
+        self.space = cells.space
+        self.kind = kind
+        self.size = cells.size
+        self.at_limit = at_limit
         self.n_theta = 0 if kind in SCALED else cells.n_theta
         self._family: MatrixFamily = self.space
         if cells.n_periods > 1:
@@ -144,7 +156,8 @@ class FieldAt:
         """[C, E]: the components' indicators, and the columns that pin them."""
         if self.components is None:
             return np.empty((self.field.size, 0))
-        pins, indicators = self.components.pins, self.components.indicators
+        pins = self.components.pins
+        indicators = self.components.indicators
         columns = np.zeros_like(indicators)
         diagonal = self.values[self.field.pattern.diagonal[pins]]
         columns[pins, np.arange(len(pins))] = np.sqrt(diagonal)
@@ -156,7 +169,8 @@ class FieldAt:
         traces = cells.space.derivatives(self.theta) @ self.factor.selected_inverse
         if not cells.ar1:
             return cells.n_periods * traces
-        a, steps = self.theta[-1], cells.size - cells.space.size
+        a = self.theta[-1]
+        steps = cells.size - cells.space.size
         return np.r_[cells.n_periods * traces, 2 * a * steps / (1 - a**2)]
 
     def variances(self) -> FloatArray:
@@ -177,7 +191,8 @@ class ScaledField:
     """
 
     def __init__(self, field: Field) -> None:
-        pattern, laplacian = field.pattern, field.space.terms[0]
+        pattern = field.pattern
+        laplacian = field.space.terms[0]
         parts = Components.of(laplacian, field.space.islands)
         plain = FieldAt(field, np.empty(0), field.space.values[0], 0.0, parts)
         factor = pattern.factor(plain.pinned)
@@ -186,7 +201,8 @@ class ScaledField:
         row_means = factor.solve(np.ones(field.size)) / sizes
         variances = factor.inverse_diagonal() - 2 * row_means + parts.means(row_means)
         scale = np.exp(parts.means(np.log(variances)))
-        self.scaling, self._trace = scale[parts.pins], (variances / scale).sum()
+        self.scaling = scale[parts.pins]
+        self._trace = (variances / scale).sum()
         values = pattern.values_of(sparse.diags_array(scale) @ laplacian)
         # By the matrix-tree theorem, the product of R's non-zero eigenvalues.
         logdet = factor.logdet + np.log(scale).sum() + np.log(parts.sizes).sum()
@@ -195,7 +211,8 @@ class ScaledField:
 
     def distance(self, phi: float) -> float:
         """The root of twice the Kullback-Leibler divergence of BYM2 from phi = 0."""
-        prior, pattern = self.prior, self.prior.field.pattern
+        prior = self.prior
+        pattern = self.prior.field.pattern
         count = len(self.scaling)
         mixed = pattern.logdet((1 - phi) * prior.values + phi * pattern.identity)
         square = phi * (self._trace - pattern.size + count) + count * np.log(phi)

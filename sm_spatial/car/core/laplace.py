@@ -1,4 +1,22 @@
-"""Laplace's approximation to the likelihood, with its exact gradient."""
+"""Laplace's approximation to the likelihood, with its exact gradient.
+
+Newton's method finds the mode of the rows' log-likelihoods l plus the log prior of (u, v),
+each step being one solve of ``core/system.py``. There, with that system's ``logdet``,
+
+    L = sum l - (u'Q u + v'v) / 2 + (log|Q| - logdet) / 2.
+
+ML holds the slopes; REML frees them too, and adds (k / 2) log(2 pi). The rows have the score g,
+the information w and the variance ``variance``. Since logdet moves with the mode, let
+q = -(dw/de) variance / 2, let ``moved`` solve the system for q, and p = g + q - w moved.x. Then
+
+    dL/dshift = basis' p,
+    dL/dtheta = tr(inv(Q) Q') / 2 - tr(Var(u) Q') / 2 - (u / 2 + moved.u)' Q' u,
+    dL/ds = p'u + g'moved.u - sum w Cov(e, u),    and likewise for t with v,
+    dL/ddispersion = sum(dl - variance dw / 2 + moved.x dg),
+
+with Q' = dQ/dtheta, and u taken in each row's cell. Sources: Breslow and Clayton (1993) for the
+approximation; Kristensen, Nielsen, Berg, Skaug and Bell (2016) for its gradient.
+"""
 
 from dataclasses import dataclass
 
@@ -10,7 +28,9 @@ from sm_spatial.car.core.system import BorderedSystem, Solution, System
 from sm_spatial.tools.typing import FloatArray
 
 # Newton's method stops at a step of this size, and takes one below SAFE unchecked.
-TOLERANCE, SAFE, MAX_STEPS = 1e-6, 1e-2, 100
+TOLERANCE = 1e-6
+SAFE = 1e-2
+MAX_STEPS = 100
 
 
 class ModeError(np.linalg.LinAlgError):
@@ -56,7 +76,8 @@ class Laplace:
     """
 
     def __init__(self, model: FieldModel, prior: SlopePrior | None = None) -> None:
-        self.model, self.prior = model, prior or SlopePrior.flat(model.n_slopes)
+        self.model = model
+        self.prior = prior or SlopePrior.flat(model.n_slopes)
         zeros = np.zeros(model.field.size)
         self._last = Solution(zeros, zeros, np.zeros(model.n_slopes), zeros, zeros[:0])
         self._e = model.offset
@@ -107,7 +128,8 @@ class Laplace:
                 break
             if step > SAFE:
                 new = self._shortened(hyper, offset, here, new, 30 if count else 1)
-            here, x = new, new.x
+            here = new
+            x = new.x
         unknowns = "effects and slopes" if shift is None else "effects"
         raise ModeError(
             f"the mode of the {unknowns} was not found; check the "
@@ -130,8 +152,11 @@ class Laplace:
         self, hyper: Hyper, shift: FloatArray | None = None
     ) -> tuple[float, FloatArray]:
         """The log-likelihood, and its gradient in theta, s, t, the dispersion and ``shift``."""
-        model, prior, mode = self.model, hyper.prior, self.mode(hyper, shift)
-        system, at = mode.system, mode.solution
+        model = self.model
+        prior = hyper.prior
+        mode = self.mode(hyper, shift)
+        system = mode.system
+        at = mode.solution
         g, w, w_slope = model.family.derivatives(mode.e, hyper.dispersion)
         variance = system.row_variances()
         # The log-determinant moves with the mode: q is its slope, and `moved` the response.
@@ -151,7 +176,8 @@ class Laplace:
                 by_theta[i] -= system.trace(values, matrix) / 2
                 by_theta[i] -= (at.u / 2 + moved.u) @ (matrix @ at.u)
         with_u, with_v = system.weighted_covariances()
-        cell_p, cell_g = system.totals(p), system.totals(g)
+        cell_p = system.totals(p)
+        cell_g = system.totals(g)
         by_s = cell_p @ at.u + cell_g @ moved.u - with_u
         by_t = cell_p @ at.v + cell_g @ moved.v - with_v
         dl, dg, dw = model.family.by_dispersion(mode.e, hyper.dispersion)

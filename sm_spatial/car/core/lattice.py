@@ -1,8 +1,19 @@
-"""Quadrature on a lattice that grows from the mode, and independent draws from it."""
+"""Quadrature on a lattice that grows from the mode, and independent draws from it.
+
+Each point has the weight exp(value), normalised, where value is the log density. The highest
+open point gets its neighbours next, until all open points lie DEPTH below the top. The grid
+is that of Rue, Martino and Chopin (2009). The draws are our own: within a point's cell, the
+log density at the offset j is taken as
+
+    value + sum over the axes of j (slope + curvature j / 2).
+
+docs/validation.md sets them against long Markov chains.
+"""
 
 import heapq
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 from typing import TypeVar
 
 import numpy as np
@@ -15,17 +26,19 @@ Place = tuple[int, ...]
 
 # Points this far below the top get no neighbours. With 6, sigma's lower tail is clipped.
 DEPTH = 8.0
-MAX_DIMENSION, MAX_POINTS, CANDIDATES = 5, 30_000, 8
+MAX_DIMENSION = 5
+MAX_POINTS = 30_000
+CANDIDATES = 8
 
 
 @dataclass(frozen=True)
 class Lattice:
-    """Whole-number places, with the log density's value, slope and bend along each axis."""
+    """Whole-number places, with the log density's value, slope and curvature along each axis."""
 
     places: FloatArray
     values: FloatArray
     slopes: FloatArray
-    bends: FloatArray
+    curvatures: FloatArray
 
     @property
     def weights(self) -> FloatArray:
@@ -39,10 +52,10 @@ class Lattice:
         """
         points = rng.choice(len(self.values), CANDIDATES * count, p=self.weights)
         jitter = rng.random((len(points), self.places.shape[1])) - 0.5
-        rise = jitter * (self.slopes[points] + self.bends[points] * jitter / 2)
+        rise = jitter * (self.slopes[points] + self.curvatures[points] * jitter / 2)
         # Systematic resampling seldom takes a candidate twice.
-        ladder = np.cumsum(special.softmax(rise.sum(axis=1)))
-        chosen = ladder[:-1].searchsorted((np.arange(count) + rng.random()) / count)
+        cumulative = np.cumsum(special.softmax(rise.sum(axis=1)))
+        chosen = cumulative[:-1].searchsorted((np.arange(count) + rng.random()) / count)
         chosen = rng.permutation(chosen)
         return points[chosen], self.places[points[chosen]] + jitter[chosen]
 
@@ -67,10 +80,11 @@ def fill(
     queue = [(-top, origin)]
     while queue and -queue[0][0] > top - DEPTH:
         parent = heapq.heappop(queue)[1]
-        for axis, step in np.ndindex(dimension, 2):
-            if (place := _beside(parent, axis, 2 * step - 1)) in found:
+        for axis, step in product(range(dimension), (-1, 1)):
+            place = _beside(parent, axis, step)
+            if place in found:
                 continue
-            behind = found.get(_beside(parent, axis, 1 - 2 * step))
+            behind = found.get(_beside(parent, axis, -step))
             line = [found[parent][1]]
             if behind and np.isfinite(behind[0]):
                 line.append(behind[1])
@@ -83,6 +97,11 @@ def fill(
                 "lattice; give tighter priors, or fit fewer layers"
             )
     known = {place: value for place, (value, _) in found.items() if np.isfinite(value)}
+    return _with_parabolas(known, dimension), [found[place][1] for place in known]
+
+
+def _with_parabolas(known: dict[Place, float], dimension: int) -> Lattice:
+    """Fit a parabola along each axis, through a point and its two neighbours."""
     values = np.array(list(known.values()))
     down, up = (
         np.array(
@@ -97,5 +116,4 @@ def fill(
     # At the rim, the one neighbour gives the slope.
     up, down = np.where(np.isnan(up), -down, up), np.where(np.isnan(down), -up, down)
     up, down = np.nan_to_num([up, down]).clip(-8, 8)
-    lattice = Lattice(np.array(list(known), float), values, (up - down) / 2, up + down)
-    return lattice, [found[place][1] for place in known]
+    return Lattice(np.array(list(known), float), values, (up - down) / 2, up + down)

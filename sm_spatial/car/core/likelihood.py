@@ -1,4 +1,13 @@
-"""The Gaussian likelihood, with the slopes and the scale concentrated out."""
+"""The Gaussian likelihood, with the slopes and the scale concentrated out.
+
+The errors y - X beta have the covariance scale V(theta). The Cholesky factor of Z' inv(V) Z, for
+Z = [X, y], holds the GLS slopes, log|X' inv(V) X| and the residual sum SS. With m = n under ML,
+and m = n - k under REML (Patterson and Thompson 1971), scale = SS / m and
+
+    2 l(theta) = -log|V| - m (log(2 pi SS / m) + 1),
+
+from which REML also takes log|X' inv(V) X|.
+"""
 
 from contextlib import suppress
 from copy import copy
@@ -70,7 +79,8 @@ class Likelihood:
         unit: IntArray,
         period: IntArray | None,
     ) -> None:
-        self.endog, self.exog = endog, exog
+        self.endog = endog
+        self.exog = exog
         self.nobs, self.n_slopes = exog.shape
         basis, self._triangle, root = factor_design(exog)
         self._projection = endog @ basis
@@ -90,7 +100,8 @@ class Likelihood:
         else:
             data = np.column_stack([basis, resid])
         self._sparse = sparse.issparse(data)
-        self.precision, self.ar1 = panel.space, panel.ar1
+        self.precision = panel.space
+        self.ar1 = panel.ar1
         self.structure: Structure = (
             LatentEffects(panel.space, unit, data)
             if period is None
@@ -108,7 +119,8 @@ class Likelihood:
     def evaluate(self, thetas: FloatArray) -> Evaluation:
         """Factor the cross-products at one point a row."""
         logdets, grams = self.structure.moments(thetas)
-        valid, identity = np.isfinite(logdets), np.eye(self.n_slopes + 1)
+        valid = np.isfinite(logdets)
+        identity = np.eye(self.n_slopes + 1)
         grams[~valid] = identity
         factors = None
         if self.n_slopes < MANY_COLUMNS:
@@ -119,7 +131,8 @@ class Likelihood:
             for i, gram in enumerate(grams):
                 # In place: the transpose is in LAPACK's order.
                 if linalg.lapack.dpotrf(gram.T, overwrite_a=True)[1]:
-                    factors[i], valid[i] = identity, False
+                    factors[i] = identity
+                    valid[i] = False
         return Evaluation(valid, np.where(valid, logdets, 0), factors)
 
     def degrees_of_freedom(self, reml: bool) -> int:
@@ -136,8 +149,10 @@ class Likelihood:
             design_logdet = np.zeros(len(thetas))
         else:
             at = self.evaluate(thetas)
-            valid, logdet = at.valid, at.logdet
-            design_logdet, residual_sum = at.design_logdet, at.residual_sum
+            valid = at.valid
+            logdet = at.logdet
+            design_logdet = at.design_logdet
+            residual_sum = at.residual_sum
         twice = logdet - count * (np.log(2 * np.pi * residual_sum / count) + 1)
         if reml:
             units = 2 * np.log(np.abs(self._triangle.diagonal())).sum()

@@ -1,6 +1,14 @@
 """The posterior: a target for the samplers on unconstrained coordinates, and its draws.
 
-Each point's record holds all parameters, followed by their deviance.
+The symbols are those of ``core/likelihood.py``. With flat slopes and an inverse gamma (a, b)
+prior of the scale, both integrate out (Berger, De Oliveira and Sanso 2001):
+
+    p(theta | y) ~ prior(theta) |V|^(-1/2) |X' inv(V) X|^(-1/2) rate^(-shape),
+    shape = a + (n - k) / 2,    rate = b + SS / 2.
+
+Given theta the scale is rate / Gamma(shape), and the slopes are normal around GLS. Each point's
+record holds all parameters, followed by their deviance. DIC is the mean deviance plus its
+excess over the deviance at the mean (Spiegelhalter, Best, Carlin and van der Linde 2002).
 """
 
 from dataclasses import dataclass, replace
@@ -23,7 +31,7 @@ from sm_spatial.tools.validation import list_some
 EFFECT_DRAWS = 500
 
 
-def _laplace(
+def _normal_approximation(
     target: "IntegratedPosterior | FullPosterior", starts: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """The mode, and a root of the covariance that its curvature implies."""
@@ -49,18 +57,20 @@ class IntegratedPosterior:
     """The posterior of theta alone. The scale and the slopes are then drawn exactly."""
 
     def __init__(self, likelihood: Likelihood, priors: Priors) -> None:
-        self._likelihood, self._priors = likelihood, list(priors.theta.values())
+        self._likelihood = likelihood
+        self._priors = list(priors.theta.values())
         shape, self._rate = priors.inverse_gamma or (0.0, 0.0)
         self._shape = shape + likelihood.degrees_of_freedom(reml=True) / 2
         search = GaussianSearch(likelihood, reml=True)
         grid = search.thetas(search.grid())
         starts = [prior.coordinate(grid[:, i]) for i, prior in enumerate(self._priors)]
-        self.mode, self.root = _laplace(self, np.column_stack(starts))
+        self.mode, self.root = _normal_approximation(self, np.column_stack(starts))
         self._likelihood = _near_mode(likelihood, self._priors[0], self.mode, self.root)
 
     def prior(self, points: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Theta at each point, and the log prior density of the point."""
-        thetas, density = np.empty_like(points), np.zeros(len(points))
+        thetas = np.empty_like(points)
+        density = np.zeros(len(points))
         for i, prior in enumerate(self._priors):
             thetas[:, i] = prior.value(points[:, i])
             density += prior.log_density(points[:, i])
@@ -83,7 +93,8 @@ class IntegratedPosterior:
         self, points: FloatArray, rng: np.random.Generator
     ) -> tuple[FloatArray, FloatArray]:
         """The log posterior and the record of each point."""
-        likelihood, (density, thetas, at) = self._likelihood, self._evaluate(points)
+        likelihood = self._likelihood
+        density, thetas, at = self._evaluate(points)
         gammas = rng.standard_gamma(self._shape, len(points))
         scale = (self._rate + at.residual_sum / 2) / gammas
         shocks = rng.standard_normal((len(points), likelihood.n_slopes))
@@ -101,7 +112,8 @@ class FullPosterior:
     """
 
     def __init__(self, likelihood: Likelihood, priors: Priors) -> None:
-        self._likelihood, self._priors = likelihood, priors
+        self._likelihood = likelihood
+        self._priors = priors
         self._flat = IntegratedPosterior(likelihood, replace(priors, scale=None))
         self._scale = priors.scale or Prior(0, np.inf)
         at = likelihood.evaluate(self._flat.prior(self._flat.mode[None])[0])
@@ -109,7 +121,7 @@ class FullPosterior:
         self._centre = likelihood.slopes(at)[0]
         self._spread = np.sqrt(scale[0]) * likelihood.slope_root(at)
         start = np.r_[self._flat.mode, self._scale.coordinate(scale), 0 * self._centre]
-        self.mode, self.root = _laplace(self, start[None])
+        self.mode, self.root = _normal_approximation(self, start[None])
         rho = priors.theta["rho"]
         self._likelihood = _near_mode(likelihood, rho, self.mode, self.root)
 
@@ -121,7 +133,8 @@ class FullPosterior:
         self, points: FloatArray, rng: np.random.Generator | None = None
     ) -> tuple[FloatArray, FloatArray]:
         """The log posterior and the record of each point."""
-        likelihood, size = self._likelihood, self._likelihood.n_theta
+        likelihood = self._likelihood
+        size = self._likelihood.n_theta
         thetas, density = self._flat.prior(points[:, :size])
         scale = self._scale.value(np.maximum(points[:, size], -200))
         slopes = self._centre + points[:, size + 1 :] @ self._spread.T
@@ -188,7 +201,8 @@ def latent_loglike(
     likelihood: Likelihood, flat: FloatArray, rng: np.random.Generator
 ) -> FloatArray:
     """The rows' log-likelihoods for each draw, with each region's effect drawn given it."""
-    structure, result = likelihood.structure, np.empty((len(flat), likelihood.nobs))
+    structure = likelihood.structure
+    result = np.empty((len(flat), likelihood.nobs))
     for row, slopes, theta, scale in zip(result, *likelihood.split(flat), strict=True):
         errors = likelihood.endog - likelihood.exog @ slopes
         mean, variance = structure.signal(theta, errors[:, None])
@@ -203,7 +217,8 @@ def latent_loglike(
 def _plug_in_deviance(
     likelihood: Likelihood, flat: FloatArray, params: FloatArray
 ) -> float:
-    k, centre = likelihood.n_slopes, params.copy()
+    k = likelihood.n_slopes
+    centre = params.copy()
     correlations = [k, len(params) - 2] if likelihood.ar1 else [k]
     for i in range(k, len(params)):
         if i in correlations:
@@ -224,7 +239,8 @@ def sample_posterior(
     work: Work,
 ) -> PosteriorFit:
     """Run the chains, and summarise their draws."""
-    if integrate and (names := priors.not_conjugate()):
+    names = priors.not_conjugate()
+    if integrate and names:
         raise ValueError(
             f"the prior of {list_some(names)} cannot be integrated out; pass "
             "integrate=False, with at least ten chains for each parameter"
@@ -239,7 +255,8 @@ def sample_posterior(
     run = run_ensembles(target, schedule, work)
     draws = np.ascontiguousarray(run.records[..., :-1])
     flat = draws.reshape(-1, width)
-    params, mean_deviance = flat.mean(axis=0), float(run.records[..., -1].mean())
+    params = flat.mean(axis=0)
+    mean_deviance = float(run.records[..., -1].mean())
     penalty = mean_deviance - _plug_in_deviance(likelihood, flat, params)
     moments = partial(posterior_moments, likelihood, flat, params)
     return PosteriorFit(

@@ -1,4 +1,14 @@
-"""The CAR precision Q = D - rho W of layered weights, on one symbolic analysis."""
+"""The CAR precision of layered weights, on one symbolic analysis.
+
+With W = W_a + eta W_f + ... and D the diagonal matrix of its row sums,
+
+    proper:  Q = D - rho W                       (Besag 1974; Tani and Manuguerra 2013),
+    Leroux:  Q = rho (D - W) + (1 - rho) I       (Leroux, Lei and Breslow 2000).
+
+Each is a sum of fixed sparse ``terms`` with ``coefficients`` that depend on theta. T periods of
+N regions have the precision Q kron K, whose log-determinant under an AR(1) of coefficient a is
+T log|Q| - N (T - 1) log(1 - a^2).
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -29,7 +39,8 @@ class MatrixFamily:
     def logdets(self, coefficients: FloatArray) -> FloatArray:
         """One log-determinant a row; -inf where the matrix is not positive definite."""
         result = np.full(len(coefficients), -np.inf)
-        logdet, values = self.pattern.logdet, self.values
+        logdet = self.pattern.logdet
+        values = self.values
         for i, row in enumerate(coefficients):
             try:
                 result[i] = logdet(row.dot(values))
@@ -49,7 +60,9 @@ class Precision(MatrixFamily):
     def __init__(
         self, layers: Sequence[sparse.csr_array], leroux: bool = False
     ) -> None:
-        self.size, self.n_layers, self.leroux = layers[0].shape[0], len(layers), leroux
+        self.size = layers[0].shape[0]
+        self.n_layers = len(layers)
+        self.leroux = leroux
         degrees = np.array([layer.sum(axis=1) for layer in layers])
         # An island of the first layer keeps a density, also where every eta is 0.
         self.islands = np.flatnonzero(degrees[0] == 0)
@@ -68,7 +81,8 @@ class Precision(MatrixFamily):
 
     def coefficients(self, theta: FloatArray) -> FloatArray:
         """The multiples of ``terms``, for one point or for one point a row."""
-        rho, etas = theta[..., :1], theta[..., 1 : self.n_layers]
+        rho = theta[..., :1]
+        etas = theta[..., 1 : self.n_layers]
         if self.leroux:
             return np.concatenate([rho, rho * etas, 1 - rho], axis=-1)
         result = np.ones((*theta.shape[:-1], 2 * self.n_layers))
@@ -96,7 +110,8 @@ class Precision(MatrixFamily):
         """log|Q| at one point a row; from ``series`` where its window holds rho."""
         if series is None:
             return self.logdets(self.coefficients(thetas))
-        inside, result = series.window.covers(thetas[:, 0]), np.empty(len(thetas))
+        inside = series.window.covers(thetas[:, 0])
+        result = np.empty(len(thetas))
         result[inside] = series(thetas[inside, 0])
         if not inside.all():
             result[~inside] = self.logdets_at(thetas[~inside])
@@ -116,7 +131,8 @@ class Precision(MatrixFamily):
 
     def information(self, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         """tr(inv(Q) Q_i) and tr(inv(Q) Q_i inv(Q) Q_j), for Q's derivatives Q_i."""
-        here, slopes = self.values_at(theta), self.derivatives(theta)
+        here = self.values_at(theta)
+        slopes = self.derivatives(theta)
 
         def traces(values: FloatArray) -> FloatArray:
             return slopes @ self.pattern.factor(values).selected_inverse
@@ -138,8 +154,11 @@ class PanelPrecision:
     """
 
     def __init__(self, space: Precision, n_periods: int, ar1: bool = False) -> None:
-        self.space, self.n_periods, self.ar1 = space, n_periods, ar1
-        self.size, self.n_theta = space.size * n_periods, space.n_layers + ar1
+        self.space = space
+        self.n_periods = n_periods
+        self.ar1 = ar1
+        self.size = space.size * n_periods
+        self.n_theta = space.n_layers + (1 if ar1 else 0)
         identity = sparse.eye_array(n_periods, format="csr")
         self.time_terms = [identity]
         if ar1:
@@ -194,7 +213,8 @@ class PanelPrecision:
         """The log-determinant of all periods, from that of one."""
         if not self.ar1:
             return self.n_periods * logdet
-        a, steps = theta[..., -1], self.size - self.space.size
+        a = theta[..., -1]
+        steps = self.size - self.space.size
         return self.n_periods * logdet - steps * (np.log1p(-a) + np.log1p(a))
 
     def times(self, space: Any, time: Any, grid: FloatArray) -> FloatArray:

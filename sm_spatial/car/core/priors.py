@@ -1,4 +1,10 @@
-"""Priors, each with a map from the real line to its support."""
+"""Priors, each with a map from the real line to its support.
+
+A parameter is low + exp(c), or low + (high - low) expit(c), of its coordinate c, whose density
+includes the Jacobian. A penalised-complexity prior is exponential in a distance d from the
+simpler model (Simpson, Rue, Riebler, Martins and Sorbye 2017). For a variance d is its root,
+and P(d > U) = p gives the rate -log(p) / U. For phi, d is that of ``core/fields.py``.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -72,7 +78,8 @@ class ComplexityPrior(Prior):
 
 def _mixing_prior(field: ScaledField, limit: float, share: float) -> ComplexityPrior:
     """An exponential in the distance from phi = 0, cut at phi = 1, with P(phi < limit) given."""
-    logits, whole = np.linspace(-9, 9, 33), field.distance(1.0)
+    logits = np.linspace(-9, 9, 33)
+    whole = field.distance(1.0)
     parts = np.array([field.distance(phi) for phi in special.expit(logits)])
     if not (parts[0] > 0 and (np.diff(np.r_[parts, whole]) > 0).all()):
         raise ValueError(
@@ -144,7 +151,9 @@ class Priors:
     def not_conjugate(self) -> list[str]:
         """The parameters whose prior stands in the way of integrating."""
         names = [name for name, prior in self.slopes.items() if prior is not None]
-        return names + [self.scale_name] * (self.inverse_gamma is None)
+        if self.inverse_gamma is None:
+            names.append(self.scale_name)
+        return names
 
     def describe(self) -> dict[str, str]:
         """Every prior in words."""
@@ -231,7 +240,8 @@ def read_priors(
 ) -> Priors:
     """A user's priors and the chains' defaults; ``names`` are the model's parameters."""
     given = _as_mapping(given)
-    slopes, (*theta, scale) = names[:n_slopes], names[n_slopes:]
+    slopes = names[:n_slopes]
+    *theta, scale = names[n_slopes:]
     if latent:
         theta[-1] = "variance_ratio"
         if "sigma2" in given or theta[-1] in slopes:
@@ -250,7 +260,9 @@ def read_priors(
 
 def read_field_priors(given: Any, names: list[str], model: FieldModel) -> Priors:
     """A user's priors and quadrature's defaults, which shrink each variance towards 0."""
-    given, field, chosen = _as_mapping(given), model.field, {}
+    given = _as_mapping(given)
+    field = model.field
+    chosen = {}
     check_names(
         list(given), "priors", names[model.n_slopes :] + names[: model.n_slopes]
     )

@@ -1,7 +1,18 @@
 """Expectation propagation (EP): the posterior of slopes and effects given the rest.
 
-Each row's likelihood is replaced by a normal *site* exp(h x - w x^2 / 2), chosen so that
-the row's x has the same mean and variance as with its true likelihood.
+Each row's likelihood is replaced by a normal *site* exp(h x - w x^2 / 2), where x = e - offset.
+One sweep updates all sites together (Minka 2001; van Gerven, Cseke, de Lange and Heskes 2010):
+
+1. The sites give each row's x a mean m and a variance v, through ``core/system.py``.
+2. With r = likelihood / site, the *tilted* distribution is N(m, v) r. Quadrature gives E r,
+   its mean m + move sqrt(v), and its variance spread v.
+3. w gains (1 / spread - 1) / v, and h as much as makes the mean the tilted one.
+
+At the fixed point, up to a constant,
+
+    log p(y | the rest) = sum log E r + (h'm + log|Q| - logdet) / 2.
+
+A row's marginal is the mixture of its tilted distributions over the lattice.
 """
 
 from collections.abc import Iterator
@@ -20,12 +31,15 @@ from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import FloatArray, IntArray
 
 # EP stops when no mean or SD would move by this many SDs.
-TOLERANCE, MAX_SWEEPS = 0.002, 60
+TOLERANCE = 0.002
+MAX_SWEEPS = 60
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
 _POWERS = _WEIGHTS / _WEIGHTS.sum() * _NODES ** np.arange(3)[:, None]
 # Above this SD, the bend of a count's likelihood falls between Gauss-Hermite nodes. Such rows
 # get evenly spaced nodes, this far apart on the scale of the link.
-LARGE_SD, SPACING, MOST_NODES = 1.5, 0.9, 2001
+LARGE_SD = 1.5
+SPACING = 0.9
+MOST_NODES = 2001
 # Where a row's marginal is held, in its SDs.
 GRID = np.linspace(-7, 7, 57)
 
@@ -87,7 +101,8 @@ def _tilted_moments(family: Family, e: FloatArray, sites: Sites) -> FloatArray:
 
     r is the likelihood over the site, the latter relative to its value at the mean.
     """
-    sd, score = np.sqrt(sites.variance), sites.h - sites.w * sites.mean
+    sd = np.sqrt(sites.variance)
+    score = sites.h - sites.w * sites.mean
     result = np.empty((3, len(e)))
     for rows, nodes, powers in _rules(sd):
         gap = nodes[:, None] * sd[rows]
@@ -105,17 +120,18 @@ def propagate(
     model: FieldModel, hyper: Hyper, prior: SlopePrior, h: FloatArray, w: FloatArray
 ) -> Approximation:
     """Update all sites together, from a start, until they settle."""
-    family, dispersion = model.family, hyper.dispersion
+    family = model.family
+    dispersion = hyper.dispersion
     if model.gaussian:
         h, w, _ = family.derivatives(model.offset, dispersion)
     for sweep in range(MAX_SWEEPS):
         system = free_system(model, hyper, w, prior.precision)
-        solution, variance = (
-            system.solve(h, prior.weighted_mean),
-            system.row_variances(),
-        )
-        mean, sd = solution.x, np.sqrt(variance)
-        sites, e = Sites(h, w, mean, variance, dispersion), model.offset + mean
+        solution = system.solve(h, prior.weighted_mean)
+        variance = system.row_variances()
+        mean = solution.x
+        sd = np.sqrt(variance)
+        sites = Sites(h, w, mean, variance, dispersion)
+        e = model.offset + mean
         converged = model.gaussian
         if converged:
             log_ratio = family.loglike(e, dispersion)
@@ -130,7 +146,8 @@ def propagate(
         dw = np.maximum((1 / spread - 1) / variance, -0.9 * w)
         # This h gives the tilted mean, also where w was kept positive.
         dh = dw * mean + (dw + 1 / variance) * move * sd
-        h, w = h + share * dh, w + share * dw
+        h = h + share * dh
+        w = w + share * dw
     twice = sites.h @ mean + prior.weighted_mean @ solution.shift + hyper.prior.logdet
     log_site = mean * (sites.h - sites.w * mean / 2)
     evidence = (log_ratio - log_site).sum() + (twice - system.logdet) / 2
@@ -207,7 +224,8 @@ class Marginals:
 
     def quantile(self, level: float) -> FloatArray:
         """The point below which each row has this share."""
-        scores, wanted = self._probits(), special.ndtri(level)
+        scores = self._probits()
+        wanted = special.ndtri(level)
         below = ((scores < wanted).sum(axis=0) - 1).clip(0, len(GRID) - 2)
         low, high = np.take_along_axis(scores, np.array([below, below + 1]), 0)
         part = ((wanted - low) / np.maximum(high - low, 1e-12)).clip(0, 1)
@@ -241,9 +259,11 @@ def row_marginals(
     means, variances = np.array([(p.mean, p.variance) for p in parts]).swapaxes(0, 1)
     mean, variance = mixture_moments(weights, means, variances)
     x = mean + GRID[:, None] * np.sqrt(variance)
-    family, pairs = model.family, list(zip(weights, parts, strict=True))
+    family = model.family
+    pairs = list(zip(weights, parts, strict=True))
     if family.dispersion_name:
-        mass, terms = np.zeros_like(x), []
+        mass = np.zeros_like(x)
+        terms = []
         for weight, sites in pairs:
             loglike = family.loglike(model.offset + x, sites.dispersion)
             mass += weight * tilted(sites, x, loglike)
@@ -255,7 +275,8 @@ def row_marginals(
         log_mean = special.logsumexp(logs + np.log(weights)[:, None], axis=0)
         pointwise = np.array([log_mean, *mixture_moments(weights, centres, spreads)])
     else:
-        loglike, mass = family.loglike(model.offset + x, 0.0), np.zeros_like(x)
+        loglike = family.loglike(model.offset + x, 0.0)
+        mass = np.zeros_like(x)
         for weight, sites in pairs:
             mass += weight * tilted(sites, x, loglike)
         pointwise = _pointwise(mass, loglike)

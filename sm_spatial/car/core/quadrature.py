@@ -1,4 +1,15 @@
-"""The posterior by EP over the slopes and effects, and by quadrature over the rest."""
+"""The posterior by EP over the slopes and effects, and by quadrature over the rest.
+
+The few other parameters theta have p(theta | y) ~ p(y | theta) prior(theta), whose first factor
+comes from ``core/propagation.py``. A lattice lies at mode + place @ steps, along the axes of
+the Hessian of Laplace's posterior. Its weights a_k mix everything else:
+
+    p(x | y) = sum a_k p(x | y, theta_k),
+    WAIC = -2 sum over rows of (log E p(y) - Var log p(y))        (Watanabe 2010).
+
+The scheme is that of Rue, Martino and Chopin (2009), with EP in place of their nested Laplace
+step. The combination is our own; docs/validation.md sets it against long Markov chains.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -142,13 +153,16 @@ def _slope_prior(model: FieldModel, priors: Priors) -> SlopePrior:
 
 def _mode_and_steps(laplace: Laplace, scales: Scales) -> tuple[FloatArray, FloatArray]:
     """The mode of Laplace's posterior, and the lattice's steps as rows."""
-    model, count = laplace.model, laplace.model.field.n_theta
+    model = laplace.model
+    count = laplace.model.field.n_theta
     coordinates = Coordinates(model)
-    size, sigma = coordinates.size, coordinates.sigma
+    size = coordinates.size
+    sigma = coordinates.sigma
     moves = 1e-5 * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
 
     def loss(x: FloatArray) -> tuple[float, FloatArray]:
-        values, prior = scales.values(x + moves), scales.log_density(x + moves)
+        values = scales.values(x + moves)
+        prior = scales.log_density(x + moves)
         if not np.isfinite(prior).all():
             return np.inf, np.zeros(size)
         try:
@@ -175,8 +189,10 @@ def _mode_and_steps(laplace: Laplace, scales: Scales) -> tuple[FloatArray, Float
 
 
 def _record(model: FieldModel, found: Approximation) -> Record:
-    system, slopes = found.system, model.slopes(found.solution.shift)
-    nothing, cells = np.zeros((1, model.n_slopes)), np.arange(model.field.size)
+    system = found.system
+    slopes = model.slopes(found.solution.shift)
+    nothing = np.zeros((1, model.n_slopes))
+    cells = np.arange(model.field.size)
     return Record(
         found.sites,
         slopes,
@@ -271,7 +287,8 @@ def integrate_posterior(
         )
     width = model.n_slopes + len(priors.theta)
     require_memory(32.0 * count * (width + 4), f"keeping {count:,} draws")
-    scales, prior = Scales(model, priors), _slope_prior(model, priors)
+    scales = Scales(model, priors)
+    prior = _slope_prior(model, priors)
     lattice, records, mode, steps = _explore(model, scales, prior, work.progress)
     means = np.array([record.slopes for record in records])
     roots = np.array([record.root for record in records])
@@ -314,7 +331,8 @@ def _mixed_fields(
     effect, variance = mixture_moments(
         weights, *np.array([records[i].effects for i in kept]).swapaxes(0, 1)
     )
-    effects, family = np.array([effect, np.sqrt(variance)]), model.family
+    effects = np.array([effect, np.sqrt(variance)])
+    family = model.family
     fitted = family.trials * marginals.expectation(type(family), model.user_offset)
     if model.gaussian:
         # As for the chains, so that predictions need only the slopes and the effects.
@@ -403,12 +421,15 @@ def pointwise_loglike(
     model: FieldModel, fit: QuadratureFit, chosen: IntArray, rng: np.random.Generator
 ) -> FloatArray:
     """The rows' log-likelihoods for some draws, each row drawn from its own marginal."""
-    points, rows = fit.point_of_draw[chosen], np.arange(model.nobs)
-    result, distinct = np.empty((len(points), model.nobs)), np.unique(points)
+    points = fit.point_of_draw[chosen]
+    rows = np.arange(model.nobs)
+    result = np.empty((len(points), model.nobs))
+    distinct = np.unique(points)
     # A finer grid, so that uniform jitter within its steps adds no variance to speak of.
     grid = np.linspace(GRID[0], GRID[-1], 4 * len(GRID))
     for point, found in zip(distinct, _revisit(model, fit, distinct), strict=True):
-        sites, own = found.sites, points == point
+        sites = found.sites
+        own = points == point
         sd = np.sqrt(sites.variance)
         x = sites.mean + grid[:, None] * sd
         mass = tilted(

@@ -3,9 +3,15 @@
 BAIS is due to Keith, Kroese and Sofronov (2008), and is written here from its account
 in Tani and Manuguerra (2013). The chains of an ensemble are read as a normal sample;
 a mean and a covariance are drawn from their posterior, and give every chain a proposal.
+With M chains of mean m and scatter matrix C, and the target f,
+
+    Sigma ~ InverseWishart(M - 1, C),    mu ~ N(m, Sigma / M),    y ~ N(mu, Sigma),
+
+and a chain moves from x to y with the probability min(1, f(y) / f(x) (|C_y| / |C|)^((M-1)/2)).
 
 The diagnostics take values as (ensemble, chain, sweep). Since chains share their
-proposals, an ensemble, and never a chain, counts as one replicate.
+proposals, an ensemble, and never a chain, counts as one replicate. They follow
+Geyer (1992), and Vehtari, Gelman, Simpson, Carpenter and Buerkner (2021).
 """
 
 from dataclasses import dataclass
@@ -142,7 +148,8 @@ def _advance(
     rng = np.random.default_rng(seed)
     sweep = _bais_sweep if schedule.sampler == "bais" else _metropolis_sweep
     state = state or _start(target, schedule.chains, rng)
-    records, moves = np.empty((schedule.chains, sweeps, state.records.shape[1])), 0
+    records = np.empty((schedule.chains, sweeps, state.records.shape[1]))
+    moves = 0
     for i in range(sweeps):
         offer, moved = sweep(target, state, rng)
         state = Ensemble(
@@ -168,7 +175,8 @@ def run_ensembles(
     ]
     seeds = iter(spawn_seeds(work.rng, len(segments) * schedule.ensembles))
     states: list[Ensemble | None] = [None] * schedule.ensembles
-    kept, moves = [], 0
+    kept = []
+    moves = 0
     with progress_bar(schedule.burn + schedule.draws, "Sweeps", work.progress) as bar:
         for sweeps, keep in segments:
             tasks = [(target, schedule, s, sweeps, next(seeds)) for s in states]

@@ -1,4 +1,13 @@
-"""ML and REML by Laplace's likelihood: the search, its edges, covariances and profiles."""
+"""ML and REML by Laplace's likelihood: the search, its edges and the covariances.
+
+BFGS maximises L of ``core/laplace.py`` on the coordinates of ``core/coordinates.py``. A
+coordinate that fits as well at an edge is held there. Differences of the gradient give the
+Hessian H of the others, and with J the parameters' derivatives their covariance is J inv(-H) J'.
+
+REML reports the slopes that maximise the ML objective at the REML variances, since the joint
+mode's intercept is biased for small counts. That choice is our own; docs/studies/car.md has
+the coverage.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -41,12 +50,13 @@ class LaplaceSearch(Search):
     profile_tolerance = 1e-6
 
     def __init__(self, model: FieldModel, reml: bool, bar: Any = None) -> None:
-        self.model, self.reml, self._bar = model, reml, bar
-        self.coordinates, self.laplace = Coordinates(model), Laplace(model)
-        self.size, self.start = (
-            self.coordinates.size,
-            self.coordinates.start(self.laplace),
-        )
+        self.model = model
+        self.reml = reml
+        self._bar = bar
+        self.coordinates = Coordinates(model)
+        self.laplace = Laplace(model)
+        self.size = self.coordinates.size
+        self.start = self.coordinates.start(self.laplace)
         self.etas = self.coordinates.etas
         self._tolerance = 1e-9 * max(1, model.nobs / 100)
         if not reml:
@@ -93,11 +103,13 @@ class LaplaceSearch(Search):
         point[list(fixed)] = list(fixed.values())
         free = [i for i in range(len(point)) if i not in fixed]
         loss = self._holding(point, free)
-        at, count = evaluate(loss, point[free]), 0
+        at = evaluate(loss, point[free])
+        count = 0
         if np.isfinite(at.value) and free:
             if inverse is None:
                 # The slopes count standard errors, so their part starts as the identity.
-                own, inverse = self.size - len(fixed), np.eye(len(free))
+                own = self.size - len(fixed)
+                inverse = np.eye(len(free))
                 rows = [
                     loss(at.x + move)[1] - at.gradient for move in inverse[:own] / 1e3
                 ]
@@ -112,10 +124,12 @@ class LaplaceSearch(Search):
     def restricted(self, start: FloatArray, index: int, coordinate: float) -> Optimum:
         """See :meth:`Search.restricted`."""
         # A search that starts on an edge would stay there.
-        own, sigma = start[: self.size].copy(), self.coordinates.sigma
+        own = start[: self.size].copy()
+        sigma = self.coordinates.sigma
         own[:sigma] = own[:sigma].clip(0.05, RIGHT_ANGLE - 0.05)
         own[own == 0] = 0.1
-        held, slopes = {index: coordinate}, start[self.size :]
+        held = {index: coordinate}
+        slopes = start[self.size :]
         best = self.climb(np.r_[own, slopes], held)
         others = self._along_ridge(own, index, coordinate)
         if index != sigma and best.point[sigma] < 1e-2:
@@ -130,7 +144,8 @@ class LaplaceSearch(Search):
         self, own: FloatArray, index: int, coordinate: float
     ) -> list[FloatArray]:
         """A start on the narrow ridge where Leroux's rho falls as the etas rise, if any."""
-        etas, own = self.coordinates.etas, own.copy()
+        etas = self.coordinates.etas
+        own = own.copy()
         ahead = etas and index in (0, *etas) and coordinate > own[index]
         if not (ahead and self.model.field.kind == "leroux"):
             return []
@@ -146,7 +161,8 @@ class LaplaceSearch(Search):
 
     def search(self) -> tuple[Optimum, FloatArray]:
         """The maximum, and the log-likelihood with each eta in turn held at zero."""
-        best, sigma = self.climb(self.start, {}), self.coordinates.sigma
+        best = self.climb(self.start, {})
+        sigma = self.coordinates.sigma
         if not np.isfinite(best.value):
             raise ValueError("the likelihood is not finite at the starting values")
         if sigma and best.point[sigma] < 1e-2:
@@ -176,7 +192,9 @@ class LaplaceSearch(Search):
 
     def _edges(self, best: Optimum) -> dict[int, float]:
         """The coordinates that fit as well on an edge, with their places there."""
-        coordinates, trial, fixed = self.coordinates, best.point.copy(), {}
+        coordinates = self.coordinates
+        trial = best.point.copy()
+        fixed = {}
         sigma = coordinates.sigma
         for i in range(self.size)[::-1]:
             end = RIGHT_ANGLE if i < sigma and trial[i] > RIGHT_ANGLE / 2 else 0.0
@@ -185,7 +203,8 @@ class LaplaceSearch(Search):
             moved = np.where(np.arange(len(trial)) == i, end, trial)
             if -self._loss(moved)[0] < best.value - TIE - 10 * self._tolerance:
                 continue
-            trial, fixed[i] = moved, end
+            trial = moved
+            fixed[i] = end
             # Without effects no angle has a meaning, and without links no eta.
             if i == sigma:
                 fixed |= {j: coordinates.of(j, 0) for j in range(sigma)}
@@ -206,7 +225,8 @@ class LaplaceSearch(Search):
             steps = 1e-3 * np.abs(point).clip(0.01, 1)
             steps[self.size :] = 1e-2
             hessian = differences(loss, point[free], steps[free])
-            gradient, inverse = loss(point[free])[1], positive_inverse(hessian, 1e-3)
+            gradient = loss(point[free])[1]
+            inverse = positive_inverse(hessian, 1e-3)
             sizes, axes = np.linalg.eigh(hessian)
             saddle = bool((sizes < -1e-2).any())
             gain = gradient @ inverse @ gradient / 2
@@ -230,12 +250,11 @@ class LaplaceSearch(Search):
 
         Under REML the slopes are left at zero.
         """
-        model, k = self.model, self.model.n_slopes
+        model = self.model
+        k = self.model.n_slopes
         rest, by_own = self.coordinates.params(best.point[: self.size])
-        params, jacobian = (
-            np.r_[np.zeros(k), rest],
-            np.zeros((k + self.size, len(hessian))),
-        )
+        params = np.r_[np.zeros(k), rest]
+        jacobian = np.zeros((k + self.size, len(hessian)))
         count = int((~best.edge).sum())
         jacobian[k:, :count] = by_own[:, ~best.edge]
         if not self.reml:
@@ -262,7 +281,9 @@ class LaplaceSearch(Search):
 
 def _unbiased_slopes(laplace: Laplace, mode: Mode) -> FloatArray:
     """The slopes that maximise the ML objective; those of the joint mode are biased."""
-    model, hyper, centre = laplace.model, mode.system.hyper, mode.solution.shift
+    model = laplace.model
+    hyper = mode.system.hyper
+    centre = mode.solution.shift
     if model.gaussian or not model.n_slopes:
         return model.slopes(centre)
     # A first step is at most one unit long, and the bias can be several standard errors.
@@ -288,7 +309,10 @@ def completed(
     At rho = 1 the regressors carry each component's level, and the effects sum to zero.
     """
     model = laplace.model
-    k, params, cov, centred = model.n_slopes, fit.params.copy(), fit.cov.copy(), False
+    k = model.n_slopes
+    params = fit.params.copy()
+    cov = fit.cov.copy()
+    centred = False
     if at_one:
         limit = model.at_limit()
         parts = limit.hyper(params[k:]).prior.components
@@ -296,7 +320,8 @@ def completed(
         levels = parts.indicators[model.cells]
         centred = np.allclose(model.exog @ model.least_squares(levels), levels)
         if centred:
-            model, laplace = limit, Laplace(limit)
+            model = limit
+            laplace = Laplace(limit)
     joint = laplace.mode(model.hyper(params[k:]))
     if fit.method == "reml":
         params[:k] = _unbiased_slopes(laplace, joint)
@@ -335,7 +360,8 @@ def estimate_field(
     found, nulls = search.search()
     best, hessian = search.settle(found)
     params, cov, curved = search.estimates(best, hessian)
-    etas, sigma = search.coordinates.etas, search.coordinates.sigma
+    etas = search.coordinates.etas
+    sigma = search.coordinates.sigma
     unknown = best.edge | (not curved)
     unknown[sigma] |= (best.point[etas] == RIGHT_ANGLE).any()
     fit = LikelihoodFit(

@@ -1,4 +1,9 @@
-"""Find regressors that predict some counts perfectly, so that their slopes are infinite."""
+"""Find regressors that predict some counts perfectly, so that their slopes are infinite.
+
+The likelihood has no maximum if some direction b has x'b <= 0 in every row without an event,
+x'b >= 0 in every row of only successes, x'b = 0 in all others, and x'b != 0 somewhere (Albert
+and Anderson 1984). A linear programme looks for b in the null space of the other rows.
+"""
 
 from typing import Any
 

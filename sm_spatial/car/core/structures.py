@@ -1,7 +1,16 @@
 """The two covariance structures, reduced to what the likelihood and predictions need.
 
-In both, the errors have covariance ``scale * V(theta)``. A *cell* is what carries one
-CAR effect: a region in a period, or a region.
+In both, the errors have covariance ``scale * V(theta)``. A *cell* is what carries one CAR
+effect: a region in a period, or a region. For errors with observed cells o and missing ones m,
+
+    inv(V) = Q_oo - Q_om inv(Q_mm) Q_mo,        -log|V| = log|Q| - log|Q_mm|,
+
+and a missing error is predicted as -inv(Q_mm) Q_mo e_o (Rue and Held 2005, chapter 2). For
+latent effects, with A the regions' dummies, C = A'A and g = sigma2 / sigma2_noise,
+
+    V = I + g A inv(Q) A',    H = Q + g C,    -log|V| = log|Q| - log|H|,
+
+and the effects are predicted as g inv(H) A'e, with the variance g inv(H) (Henderson 1975).
 """
 
 from abc import ABC, abstractmethod
@@ -73,7 +82,8 @@ class PeriodErrors(Structure):
     def __init__(
         self, panel: PanelPrecision, unit: IntArray, period: IntArray, data: Any
     ) -> None:
-        self.panel, self.n_periods = panel, panel.n_periods
+        self.panel = panel
+        self.n_periods = panel.n_periods
         self.precision = precision = panel.space
         self.cells = unit * self.n_periods + period
         self.n_cells = precision.size * self.n_periods
@@ -166,7 +176,8 @@ class PeriodErrors(Structure):
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
         """The completed errors, their variances, and what gaps take from each Q_ii."""
         columns = as_dense(columns)
-        grid, variance = self._spread(columns), np.zeros(self.n_cells)
+        grid = self._spread(columns)
+        variance = np.zeros(self.n_cells)
         if not self.missing.size:
             return grid, variance, np.zeros(len(self.cells))
         coefficients = self.panel.coefficients(theta)
@@ -189,7 +200,8 @@ class PeriodErrors(Structure):
     ) -> tuple[FloatArray, FloatArray]:
         """The mean and variance of each cell, given the other observed cells."""
         grid, variance, lost = self._fill(theta, columns)
-        pattern, values = self.precision.pattern, self.precision.values_at(theta)
+        pattern = self.precision.pattern
+        values = self.precision.values_at(theta)
         terms = zip(
             self.panel.time_coefficients(theta), self.panel.time_terms, strict=True
         )
@@ -217,7 +229,9 @@ class LatentEffects(Structure):
     latent = True
 
     def __init__(self, precision: Precision, unit: IntArray, data: Any) -> None:
-        self.precision, self.cells, self.n_cells = precision, unit, precision.size
+        self.precision = precision
+        self.cells = unit
+        self.n_cells = precision.size
         self.counts = np.bincount(unit, minlength=self.n_cells).astype(float)
         self._sum = sparse.csr_array(
             (np.ones(len(unit)), (unit, np.arange(len(unit)))),

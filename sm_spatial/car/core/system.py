@@ -1,8 +1,20 @@
 """The normal distribution of slopes and effects, given a precision w for each row.
 
-BYM2's independent part v is eliminated cell by cell, which leaves one sparse matrix H for
-u. The slopes, the constraints and the columns that undo the pins form its border F, with
-the Schur complement S. No jitter is needed.
+A row's x is B shift + s u + t v in its cell, where B is the basis. Let W hold the cells' totals
+of w (``_weight``), and G those of w B (``_crossed``). BYM2's v is eliminated cell by cell, with
+kappa = 1 / (1 + t^2 W). That leaves one sparse matrix for u, and a small dense border:
+
+    H = Q + E E' + diag(s^2 W kappa),        F = [s kappa G, C, E],        U = inv(H) F,
+    S = diag(B'wB + penalty - t^2 G' kappa G, 0, I) - F'U.
+
+C holds the components' indicators, whose multipliers make u sum to zero, and the columns E take
+the pins out again, so no jitter is needed. F, U and inv(S) are ``_border``, ``_solved`` and
+``_inverse``. The slopes' covariance is the first block of inv(S), and
+
+    Var(u) = inv(H) + U inv(S) U',        logdet = log|H| + log|det S| - sum log kappa.
+
+Constraints by a Schur complement are in Rue and Held (2005), chapter 2. The pins are our own;
+the tests hold them to dense algebra.
 """
 
 from abc import ABC, abstractmethod
@@ -105,8 +117,14 @@ class BorderedSystem(System):
         basis: FloatArray,
         penalty: FloatArray | float = 0.0,
     ) -> None:
-        self.model, self.hyper, self.w, self.basis = model, hyper, w, basis
-        prior, pattern, s, t = hyper.prior, model.field.pattern, hyper.s, hyper.t
+        self.model = model
+        self.hyper = hyper
+        self.w = w
+        self.basis = basis
+        prior = hyper.prior
+        pattern = model.field.pattern
+        s = hyper.s
+        t = hyper.t
         self.k = k = basis.shape[1]
         self._weight = self.totals(w)
         self._kappa = 1 / (1 + t**2 * self._weight)
@@ -138,7 +156,10 @@ class BorderedSystem(System):
 
     def solve(self, h: FloatArray, slope_h: FloatArray | float = 0.0) -> Solution:
         """See :meth:`System.solve`."""
-        s, t, k, total = self.hyper.s, self.hyper.t, self.k, self.totals(h)
+        s = self.hyper.s
+        t = self.hyper.t
+        k = self.k
+        total = self.totals(h)
         u = self.factor.solve(s * total * self._kappa)
         right = -u @ self._border
         right[:k] += h @ self.basis + slope_h - t**2 * (total @ self._shrunk)
@@ -154,7 +175,8 @@ class BorderedSystem(System):
     @cached_property
     def _cell_parts(self) -> tuple[FloatArray, FloatArray]:
         """Each effect's variance under H alone, and its loadings on the border."""
-        through, t = self.hyper.s * self._kappa, self.hyper.t
+        through = self.hyper.s * self._kappa
+        t = self.hyper.t
         loadings = through[:, None] * self._solved
         loadings[:, : self.k] += t**2 * self._shrunk
         variance = through**2 * self.factor.inverse_diagonal() + t**2 * self._kappa
@@ -166,7 +188,8 @@ class BorderedSystem(System):
 
     def row_variances(self) -> FloatArray:
         """See :meth:`System.row_variances`."""
-        (variance, loadings), cells = self._cell_parts, self.model.cells
+        variance, loadings = self._cell_parts
+        cells = self.model.cells
         return variance[cells] + self._through_border(
             loadings.take(cells, 0), self.basis
         )
@@ -186,7 +209,10 @@ class BorderedSystem(System):
 
     def weighted_covariances(self) -> tuple[float, float]:
         """See :meth:`System.weighted_covariances`."""
-        s, t, k, weight = self.hyper.s, self.hyper.t, self.k, self._weight
+        s = self.hyper.s
+        t = self.hyper.t
+        k = self.k
+        weight = self._weight
         loadings = weight[:, None] * self._cell_parts[1]
         loadings[:, :k] -= self._crossed
         loadings = loadings @ self._inverse
