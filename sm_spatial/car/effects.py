@@ -40,8 +40,11 @@ class EffectResults(SpatialResults[Spec, FitT]):
         """The mode of the slopes and effects, with the other parameters at ``params``."""
         model = self._field_model
         laplace = Laplace(model)
-        linear = model.exog @ self._slopes + self._fit.signal(model.cells)
-        laplace.start_at(model.user_offset + linear)
+        start = getattr(self._fit, "joint_mode", None)
+        if start is None:
+            start = model.user_offset + model.exog @ self._slopes
+            start += self._fit.signal(model.cells)
+        laplace.start_at(start)
         return laplace.mode(model.hyper(self.params[model.n_slopes :]))
 
     def _response(self, linear: FloatArray, sizes: FloatArray) -> FloatArray:

@@ -180,9 +180,14 @@ def test_countries_in_europe():
     borders = sms.SpatialWeights.read(extra_data(f"{folder}/eurostat_queen.csv"))
     data["country"] = data.geo.str[:2]
     options = {"entity": "geo", "time": "year"}
-    formula = "D(np.log(emp)) ~ D(np.log(gdp))"
+    formula = "D(urate) ~ D(np.log(gdp))"
     with quiet():
         years = build(data, borders, formula, time_effects=True, **options).fit("reml")
         res = build(data, borders, formula, time_effects="country", **options).fit()
+        formula += " + C(country):C(year)"
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(dummies, "MANY_COLUMNS", np.inf)
+            expected = build(data, borders, formula, **options).fit("reml")
+    assert_allclose(res.params["rho"], expected.params["rho"], 1e-4)
     assert "No. groups: 19" in " ".join(str(res.summary()).split())
     assert years.params["rho"] > 0.9 and res.params["rho"] < 0.75

@@ -28,9 +28,11 @@ from sm_spatial.car.core.system import BorderedSystem, Solution, System
 from sm_spatial.tools.typing import FloatArray
 
 # Newton's method stops at a step of this size, and takes one below SAFE unchecked.
-TOLERANCE = 1e-6
+TOLERANCE = 1e-4
 SAFE = 1e-2
 MAX_STEPS = 100
+# The most solves with an old factor that are spent to save a factorisation.
+MAX_CHORDS = 4
 
 
 class ModeError(np.linalg.LinAlgError):
@@ -81,10 +83,12 @@ class Laplace:
         zeros = np.zeros(model.field.size)
         self._last = Solution(zeros, zeros, np.zeros(model.n_slopes), zeros, zeros[:0])
         self._e = model.offset
+        self._mode: Mode | None = None
 
     def start_at(self, e: FloatArray) -> None:
         """Let the next search start from a linear predictor that is near the mode."""
         self._e = e
+        self._mode = None
 
     def _joint(self, hyper: Hyper, offset: FloatArray, at: Solution) -> float:
         rows = self.model.family.loglike(offset + at.x, hyper.dispersion).sum()
@@ -109,6 +113,12 @@ class Laplace:
             last.u, last.v, slopes, effect, basis @ slopes + effect[model.cells]
         )
         x = self._e - offset
+        # A first step may be all that a difference of gradients has to see.
+        tolerance = 1e-9
+        if self._mode is not None and self._is_near(self._mode, hyper, len(slopes)):
+            old = self._mode
+            x = self._chords(old.system, old.solution, hyper, offset, prior)
+            tolerance = TOLERANCE
         for count in range(MAX_STEPS):
             g, w, _ = model.family.derivatives(offset + x, hyper.dispersion)
             if shift is None:
@@ -117,24 +127,67 @@ class Laplace:
                 system = BorderedSystem(model, hyper, w, basis)
             new = system.solve(g + w * x, prior.weighted_mean)
             step = np.abs(new.x - x).max()
-            # A first step may be all that a difference of gradients has to see.
-            if model.gaussian or step < (TOLERANCE if count else 1e-11):
+            if model.gaussian or step < tolerance:
                 self._last = Solution(
                     new.u, new.v, new.shift if shift is None else shift, effect, x
                 )
                 self._e = offset + new.x
-                return Mode(system, new, offset, x)
+                self._mode = Mode(system, new, offset, x)
+                return self._mode
             if not np.isfinite(step):
                 break
             if step > SAFE:
                 new = self._shortened(hyper, offset, here, new, 30 if count else 1)
             here = new
             x = new.x
+            tolerance = TOLERANCE
+            if 100 * TOLERANCE < step < 0.5:
+                x = self._chords(system, new, hyper, offset, prior)
         unknowns = "effects and slopes" if shift is None else "effects"
         raise ModeError(
             f"the mode of the {unknowns} was not found; check the "
             "offset and the regressors for extreme values"
         )
+
+    def _is_near(self, old: Mode, hyper: Hyper, n_free: int) -> bool:
+        """Whether a mode's system has the same Q and free slopes, and similar loadings."""
+        then = old.system.hyper
+        same = then.prior is hyper.prior and len(old.solution.shift) == n_free
+        pairs = [(hyper.s, then.s), (hyper.t, then.t)]
+        similar = all(abs(now**2 - was**2) <= 0.6 * was**2 for now, was in pairs)
+        return same and similar and not self.model.gaussian
+
+    def _chords(
+        self,
+        system: System,
+        at: Solution,
+        hyper: Hyper,
+        offset: FloatArray,
+        prior: SlopePrior,
+    ) -> FloatArray:
+        """Approach the mode's x by the chord method, which keeps an old system's factor.
+
+        At a mode, s u is s^2 inv(Q) times the cells' scores, and t v is t^2 times them. So
+        new loadings are the old ones with an offset ``extra``.
+        """
+        model = self.model
+        old = system.hyper
+        by_u = hyper.s**2 / old.s - old.s if old.s else 0.0
+        by_v = hyper.t**2 / old.t - old.t if old.t else 0.0
+        x = at.x
+        last_step = 1.0
+        for _ in range(MAX_CHORDS):
+            extra = (by_u * at.u + by_v * at.v)[model.cells]
+            g = model.family.derivatives(offset + x, hyper.dispersion)[0]
+            at = system.solve(g + system.w * (x - extra), prior.weighted_mean)
+            step = np.abs(at.x + extra - x).max()
+            if not step < last_step:
+                break
+            x = at.x + extra
+            last_step = step
+            if step < 10 * TOLERANCE:
+                break
+        return x
 
     def _shortened(
         self, hyper: Hyper, offset: FloatArray, old: Solution, new: Solution, tries: int

@@ -14,7 +14,7 @@ import numpy as np
 from sm_spatial.car.core.effects import Fit
 from sm_spatial.tools.optimize import Optimum
 from sm_spatial.tools.profile import profile_limit
-from sm_spatial.tools.records import saveable
+from sm_spatial.tools.records import per_row, saveable
 from sm_spatial.tools.typing import BoolArray, FloatArray
 
 # rho stops this far below 1, and a ratio at this multiple of its natural unit.
@@ -51,6 +51,8 @@ class LikelihoodFit(Fit):
         Whether rho is 1, and the effects are those of the intrinsic model.
     information : float
         For counts, the mean precision that an observed cell's rows give its effect.
+    joint_mode : ndarray or None
+        Under Laplace's likelihood, the rows' linear predictor with the slopes free too.
     """
 
     method: str
@@ -63,6 +65,7 @@ class LikelihoodFit(Fit):
     curved: bool = True
     centred: bool = False
     information: float = np.inf
+    joint_mode: FloatArray | None = per_row(default=None)
 
 
 class Search(ABC):

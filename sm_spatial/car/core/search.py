@@ -57,6 +57,7 @@ class LaplaceSearch(Search):
         self.laplace = Laplace(model)
         self.size = self.coordinates.size
         self.start = self.coordinates.start(self.laplace)
+        self._visited: dict[bytes, tuple[float, FloatArray]] = {}
         self.etas = self.coordinates.etas
         self._tolerance = 1e-9 * max(1, model.nobs / 100)
         if not reml:
@@ -66,6 +67,13 @@ class LaplaceSearch(Search):
             self.start = np.r_[self.start, np.zeros(model.n_slopes)]
 
     def _loss(self, point: FloatArray) -> tuple[float, FloatArray]:
+        """Minus the log-likelihood and its gradient, which are kept for a second visit."""
+        key = point.round(13).tobytes()
+        if key not in self._visited:
+            self._visited[key] = self._evaluate(point)
+        return self._visited[key]
+
+    def _evaluate(self, point: FloatArray) -> tuple[float, FloatArray]:
         size = self.size
         shift = None if self.reml else self._centre + self._root @ point[size:]
         if self._bar is not None:
@@ -296,7 +304,7 @@ def _unbiased_slopes(laplace: Laplace, mode: Mode) -> FloatArray:
 
     start = evaluate(loss, 0 * centre)
     inverse = np.eye(len(centre)) / reach**2
-    found = quasi_newton(loss, start, inverse, MAX_ITERATIONS, 1e-6)[0]
+    found = quasi_newton(loss, start, inverse, MAX_ITERATIONS, 1e-4)[0]
     # That guess is nearly the inverse Hessian, so one more step needs no evaluation.
     return model.slopes(centre + root @ (found.x - inverse @ found.gradient))
 
@@ -348,6 +356,7 @@ def completed(
         period_signal=None if latent else effect,
         region_effects=regions,
         centred=centred,
+        joint_mode=joint.e,
         information=float(system.w.sum() / len(np.unique(model.cells))),
     )
 
