@@ -10,19 +10,22 @@ The growth of US states, with errors that are linked by borders and by census di
 from importlib import resources
 
 import geopandas
-import numpy as np
+import numpy as np  # noqa: F401 (the formula reads it)
 
 import sm_spatial as sms
 
 states = sms.datasets.load_us_states()
-growth = 100 * np.log(states[["gsp", "emp", "pc"]]).groupby(states["state"]).diff()
-data = states.assign(**growth).query("year > 1970")
 layers = [
     sms.datasets.load_us_states_weights(),
     sms.datasets.load_us_states_divisions(),
 ]
 model = sms.CARRandomEffects.from_formula(
-    "gsp ~ emp + pc + unemp", data, layers, entity="state", time="year", lags=1
+    "D(100 * np.log(gsp)) ~ D(100 * np.log(emp)) + D(100 * np.log(pc)) + unemp",
+    states,
+    layers,
+    entity="state",
+    time="year",
+    lags=1,
 )
 res = model.fit("reml")
 print(res.summary())
@@ -33,8 +36,7 @@ print(res.profile_conf_int())
 res.plot_profile("eta")
 
 # %%
-# Growth with the regressors held at their last values, and the last year's errors:
-print(res.forecast(3)[["CA", "NY", "TX"]])
+# The last year's errors:
 shapes = geopandas.read_file(
     resources.files("libpysal") / "examples/us_income/us48.shp"
 )

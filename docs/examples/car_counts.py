@@ -42,7 +42,13 @@ risks = posterior.risk().join(res.risk().add_suffix("_reml"))
 print(risks.nlargest(5, "exceedance").round(2).to_string())
 
 # %%
+# The counties that the others predict worst. A ``pit`` near 0 or 1 marks an outlier.
+print(posterior.loo().nsmallest(3, "log_density").round(3))
+
+# %%
 # Both methods draw nearly the same maps.
+
+# sphinx_gallery_thumbnail_number = 2
 shapes = geopandas.read_file(resources.files("libpysal") / "examples/sids2/sids2.shp")
 figure, axes = plt.subplots(2, 2, figsize=(11, 4.5), layout="constrained")
 for (left, right), name, fit in zip(

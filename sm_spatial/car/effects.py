@@ -10,8 +10,8 @@ from sm_spatial.base.plotting import plot_map
 from sm_spatial.base.results import SpatialResults
 from sm_spatial.car.checks import CHECKS
 from sm_spatial.car.core.effects import Fit
-from sm_spatial.car.core.field_model import FieldModel
 from sm_spatial.car.core.laplace import Laplace, Mode
+from sm_spatial.car.core.predictor import FieldModel
 from sm_spatial.car.spec import Spec
 from sm_spatial.tools.typing import FloatArray, IntArray
 from sm_spatial.tools.validation import list_some, show

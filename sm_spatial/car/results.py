@@ -12,8 +12,8 @@ from sm_spatial.base.hypothesis import HypothesisTest
 from sm_spatial.base.results import LikelihoodResults
 from sm_spatial.car import plots, report
 from sm_spatial.car.core.estimator import GaussianSearch, plug_in_moments
-from sm_spatial.car.core.field_model import FieldModel
 from sm_spatial.car.core.maximum import LikelihoodFit, Search
+from sm_spatial.car.core.predictor import FieldModel
 from sm_spatial.car.core.search import LaplaceSearch
 from sm_spatial.car.risk import RiskResults
 from sm_spatial.car.spec import Spec

@@ -130,7 +130,7 @@ class RiskResults(PredictionResults[FitT]):
         panel, values = self._risk_rows(exog, threshold, alpha)
         if threshold is None:
             self._warn_of_default_threshold(values[:, -1])
-        rows = np.ones(len(panel), dtype=bool)
+        rows: Any = np.ones(len(panel), dtype=bool)
         if exog is None:
             rows = ~np.isnan(with_lags(self._sample, self._spec.lags)).any(axis=1)
         return panel.label_rows(values[rows], rows, COLUMNS)

@@ -11,10 +11,10 @@ from scipy.sparse import csgraph
 
 from sm_spatial.base.spec import BaseSpec
 from sm_spatial.car.core.families import FAMILIES, Family, KnownVariance
-from sm_spatial.car.core.field_model import FieldModel
 from sm_spatial.car.core.fields import SCALED, Field
 from sm_spatial.car.core.likelihood import Likelihood
 from sm_spatial.car.core.precision import PanelPrecision, Precision
+from sm_spatial.car.core.predictor import FieldModel
 from sm_spatial.car.options import eta_names
 from sm_spatial.car.time_effects import UNKNOWN, TimeEffects, row_groups
 from sm_spatial.inputs.panel import PanelIndex

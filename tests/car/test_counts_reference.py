@@ -87,6 +87,7 @@ def check_risks(res, expected, threshold):
 
 
 @pytest.mark.parametrize("name", [k for k in CASES if CASES[k]["method"] == "bayes"])
+@pytest.mark.filterwarnings("ignore:enough_events")
 def test_posterior(name):
     case = CASES[name]
     res = model_of(case)[1].fit_bayes(rng=0)
@@ -123,6 +124,7 @@ JAGS = {
 
 
 @pytest.mark.parametrize("name", JAGS)
+@pytest.mark.filterwarnings("ignore:enough_events")
 def test_dispersed_and_ar1_posteriors(name):
     expected = json.loads((REFERENCE / "car" / "jags.json").read_text())[name]
     response, options, priors = JAGS[name]

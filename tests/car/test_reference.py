@@ -100,7 +100,7 @@ def test_determinant_of_the_precision(name):
 )
 def test_posterior_within_four_monte_carlo_errors(name, options):
     model, case = model_of(name), CASES[name]
-    res = model.fit_bayes(rng=0, **options)
+    res = model.fit_bayes(draws=400, burn=100, rng=0, **options)
     draws = res.draws
     if "eta" in draws:
         draws["eta_share"] = draws["eta"] / (1 + draws["eta"])

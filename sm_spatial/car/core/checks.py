@@ -24,7 +24,8 @@ def overdispersion(mode: Mode) -> tuple[float, float]:
     """Dean's z, and the residuals' sum of squares over what the model expects."""
     family = mode.system.model.family
     resid, w, _ = family.derivatives(mode.e, 0.0)
-    t = k = np.ones(len(w))
+    t: FloatArray = np.ones(len(w))
+    k: FloatArray = np.ones(len(w))
     if isinstance(family, Binomial):
         t = 1 - 2 * family.inverse_link(mode.e)
         k = 1 - 1 / family.trials

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from sm_spatial.car.core.field_model import FieldModel, Hyper
 from sm_spatial.car.core.laplace import Laplace
 from sm_spatial.car.core.maximum import LARGEST_RATIO, RHO_GAP
+from sm_spatial.car.core.predictor import FieldModel, Hyper
 from sm_spatial.tools.typing import FloatArray
 
 RIGHT_ANGLE = np.pi / 2

@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from sm_spatial.car.core.field_model import FieldModel, Hyper
+from sm_spatial.car.core.predictor import FieldModel, Hyper
 from sm_spatial.car.core.system import BorderedSystem, Solution, System
 from sm_spatial.tools.typing import FloatArray, IntArray
 
@@ -135,7 +135,7 @@ class DummySystem(System):
         """See :meth:`System.weighted_covariances`."""
         with_nodes, loadings = self._row_parts
         through = self.w[:, None] * loadings @ self._inverse
-        sums = [0.0, 0.0]
+        sums = np.zeros(2)
         for part, nodes in enumerate(self._layout.row_nodes.T[:-1]):
             sums[part] = self.w @ with_nodes[:, part]
             sums[part] += (through * self._solved[nodes]).sum()

@@ -2,9 +2,9 @@
 
 A cell's effect is s u + t v: u has the precision Q, and v is independent with variance 1.
 Only BYM2 has a t: s^2 = phi sigma2 and t^2 = (1 - phi) sigma2 (Riebler, Sorbye, Simpson and
-Rue 2016). There and for intrinsic effects Q is R = c (D - W), scaled in each component (Freni-
-Sterrantino, Ventrucci and Rue 2018), and u sums to zero in each. Such a Q is singular, so one
-region of each component is pinned: Q + E E' doubles its diagonal entry.
+Rue 2016). There and for intrinsic effects Q is R = c (D - W), scaled in each component
+(Freni-Sterrantino, Ventrucci and Rue 2018), and u sums to zero in each. Such a Q is singular, so
+one region of each component is pinned: Q + E E' doubles its diagonal entry.
 
 For the prior of phi, with K components and R+ the pseudo-inverse, the squared distance is
 

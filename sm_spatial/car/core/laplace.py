@@ -23,7 +23,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sm_spatial.car.core.dummy_system import free_system
-from sm_spatial.car.core.field_model import FieldModel, Hyper
+from sm_spatial.car.core.predictor import FieldModel, Hyper
 from sm_spatial.car.core.system import BorderedSystem, Solution, System
 from sm_spatial.tools.typing import FloatArray
 

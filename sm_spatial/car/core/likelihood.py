@@ -146,7 +146,8 @@ class Likelihood:
             logdet, residual_sum = self._equations.sums(thetas, reml)
             valid = residual_sum > 0
             residual_sum[~valid] = 1
-            design_logdet = np.zeros(len(thetas))
+            # The equations have put it into logdet.
+            design_logdet: FloatArray = np.zeros(len(thetas))
         else:
             at = self.evaluate(thetas)
             valid = at.valid

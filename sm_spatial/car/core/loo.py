@@ -23,7 +23,7 @@ import numpy as np
 from scipy import special
 
 from sm_spatial.car.core.families import Gaussian, mixed_cdf
-from sm_spatial.car.core.field_model import FieldModel
+from sm_spatial.car.core.predictor import FieldModel
 from sm_spatial.car.core.propagation import Sites
 from sm_spatial.tools.typing import FloatArray
 

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from scipy import interpolate, optimize, special, stats
 
-from sm_spatial.car.core.field_model import FieldModel
 from sm_spatial.car.core.fields import ScaledField
+from sm_spatial.car.core.predictor import FieldModel
 from sm_spatial.tools.typing import FloatArray
 from sm_spatial.tools.validation import check_float, check_names, show
 

@@ -1,7 +1,7 @@
 """Expectation propagation (EP): the posterior of slopes and effects given the rest.
 
 Each row's likelihood is replaced by a normal *site* exp(h x - w x^2 / 2), where x = e - offset.
-One sweep updates all sites together (Minka 2001; van Gerven, Cseke, de Lange and Heskes 2010):
+One sweep updates all sites together (Minka 2001):
 
 1. The sites give each row's x a mean m and a variance v, through ``core/system.py``.
 2. With r = likelihood / site, the *tilted* distribution is N(m, v) r. Quadrature gives E r,
@@ -24,8 +24,8 @@ from scipy import special
 
 from sm_spatial.car.core.dummy_system import free_system
 from sm_spatial.car.core.families import Family
-from sm_spatial.car.core.field_model import FieldModel, Hyper
 from sm_spatial.car.core.laplace import Laplace, SlopePrior
+from sm_spatial.car.core.predictor import FieldModel, Hyper
 from sm_spatial.car.core.system import Solution, System
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import FloatArray, IntArray

@@ -20,10 +20,10 @@ from scipy import special
 
 from sm_spatial.car.core import loo
 from sm_spatial.car.core.coordinates import Coordinates
-from sm_spatial.car.core.field_model import FieldModel
 from sm_spatial.car.core.laplace import Laplace, SlopePrior
 from sm_spatial.car.core.lattice import MAX_DIMENSION, Lattice, fill
 from sm_spatial.car.core.posterior import PosteriorFit
+from sm_spatial.car.core.predictor import FieldModel
 from sm_spatial.car.core.priors import Priors
 from sm_spatial.car.core.propagation import (
     GRID,

@@ -15,7 +15,7 @@ Geyer (1992), and Vehtari, Gelman, Simpson, Carpenter and Buerkner (2021).
 """
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import fft, special
@@ -173,7 +173,8 @@ def run_ensembles(
         for total, keep in ((schedule.burn, False), (schedule.draws, True))
         for done in range(0, total, SEGMENT)
     ]
-    seeds = iter(spawn_seeds(work.rng, len(segments) * schedule.ensembles))
+    rng: Any = work.rng
+    seeds = iter(spawn_seeds(rng, len(segments) * schedule.ensembles))
     states: list[Ensemble | None] = [None] * schedule.ensembles
     kept = []
     moves = 0

@@ -16,7 +16,6 @@ from typing import Any
 import numpy as np
 
 from sm_spatial.car.core.coordinates import RIGHT_ANGLE, Coordinates
-from sm_spatial.car.core.field_model import FieldModel
 from sm_spatial.car.core.laplace import Laplace, Mode
 from sm_spatial.car.core.maximum import (
     LARGEST_RATIO,
@@ -26,6 +25,7 @@ from sm_spatial.car.core.maximum import (
     Search,
     without_errors,
 )
+from sm_spatial.car.core.predictor import FieldModel
 from sm_spatial.tools.optimize import (
     Objective,
     Optimum,

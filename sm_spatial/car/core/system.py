@@ -25,7 +25,7 @@ import numpy as np
 from scipy import sparse
 
 from sm_spatial.car.core.effects import nearest_cells
-from sm_spatial.car.core.field_model import FieldModel, Hyper
+from sm_spatial.car.core.predictor import FieldModel, Hyper
 from sm_spatial.tools.typing import FloatArray, IntArray
 
 
