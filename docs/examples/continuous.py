@@ -2,15 +2,14 @@
 State unemployment: a national cycle, or spillover?
 ===================================================
 
-Unemployment rises and falls in all US states together. A spatial model that
-knows nothing of that cycle reports it as dependence between neighbours. Period
-effects separate the two.
+Unemployment rises and falls in all US states together, and some states have
+more of it for decades. A model that knows neither takes the cycle for
+dependence between neighbours, and can take those differences for slow adjustment.
 """
 
 # %%
-# With and without period effects
-# -------------------------------
-# The first fit warns of a common cycle, and its summary repeats the warning.
+# The plain fit fails a check
+# ---------------------------
 
 import warnings
 
@@ -18,7 +17,7 @@ import numpy as np
 
 import sm_spatial as sms
 
-states = sms.datasets.load_us_states()
+states = sms.datasets.load_us_states(divisions=True)
 w = sms.datasets.load_us_states_weights().normalize("row")
 keys = dict(entity="state", time="year")
 CT = sms.CTStateSpace.from_formula
@@ -26,42 +25,67 @@ CT = sms.CTStateSpace.from_formula
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", sms.SpecificationWarning)
     plain = CT("unemp ~ 1", states, w, **keys).fit()
-print(plain.summary())
+print(plain.params[["drift.unemp.unemp", "rho"]].round(2))
+print(plain.checks()[["pvalue", "passed"]])
 
 # %%
-# With period effects, rho is much smaller.
+# The recommended call
+# --------------------
+# Period effects take the national cycle, and a random intercept each state's
+# lasting level. The input, log public capital, comes with its mean by state,
+# since that level may go with it. Rho is taken from the shocks alone.
 
-model = CT("unemp ~ 1", states, w, **keys, time_effects=True)
-res = model.fit()
+states["capital"] = np.log(states.pcap)
+states["capital_mean"] = states.groupby("state").capital.transform("mean")
+formula = "unemp ~ capital + capital_mean"
+options = dict(**keys, random_intercepts=["unemp"])
+
+model = CT(formula, states, w, **options, time_effects=True)
+res = model.fit(method="shocks", cov_type="robust")
 print(res.summary())
 
 # %%
-# Intervals
-# ---------
-# Profile intervals follow the shape of the likelihood. Robust errors allow for
-# states whose shocks are larger than others'.
+# What the drift and rho mean
+# ---------------------------
+# The drift of -0.17 is the yearly rate at which a state returns to its own
+# level, so half of a shock is gone after four years. A rho of 0.46 says that a
+# state's shock is its own plus 0.46 times the mean of its neighbours'.
 
-print(res.profile_conf_int().round(3))
-print(model.fit(cov_type="robust").bse.round(3))
+print(res.profile_conf_int(params=["drift.unemp.unemp", "rho"]).round(2))
 print(res.half_lives().round(1))
+decay = res.plot_autoregression(horizon=15)
 
 # %%
-# The national cycle, and Michigan's deviation from it
-# ----------------------------------------------------
+# Neighbours, or whole divisions?
+# -------------------------------
+# With an effect for each census division and year, rho cannot be told from
+# zero. Report both fits.
 
-ax = res.time_effects["unemp"].plot(marker="o", ylabel="Period effect, % unemployed")
-ax.locator_params(axis="x", integer=True)
+model = CT(formula, states, w, **options, time_effects="division")
+by_division = model.fit(method="shocks", cov_type="robust")
+print(by_division.summary_frame().loc[["drift.unemp.unemp", "rho"]].round(2))
+
+# %%
+# Michigan's deviation from the national cycle
+# --------------------------------------------
+
 figure = res.plot_smoothed("MI", until=1992)
 
 # %%
 # Two variables, on uneven waves
 # ------------------------------
-# The intervals are one and two years. The drift says how unemployment and job
-# growth act on each other, at any horizon.
+# The intervals are one and two years. The drift says how unemployment and
+# productivity act on each other, at any horizon.
 
-states["job_growth"] = 100 * np.log(states.emp).groupby(states.state).diff()
-waves = states[states.year.isin([1979, 1980, 1982, 1983, 1984, 1986])]
-both = CT("unemp + job_growth ~ 1", waves, w, **keys, time_effects=True).fit()
-print(both.profile_conf_int().round(3))
-figure = both.plot_autoregression()
-figure = both.plot_cross_lagged()
+states["productivity"] = 100 * np.log(states.gsp / states.emp)
+waves = states[states.year % 3 != 0]
+both = CT(
+    "unemp + productivity ~ 1",
+    waves,
+    w,
+    **keys,
+    time_effects=True,
+    random_intercepts=["unemp", "productivity"],
+).fit(method="shocks", cov_type="robust")
+print(both.drift.round(3))
+figure = both.plot_cross_lagged(horizon=15)

@@ -45,6 +45,16 @@ class DiscreteModel(Versioned):
     input_effects : DataFrame
     noise_cov : DataFrame
         Before the spatial filter.
+
+    Examples
+    --------
+    >>> import sm_spatial as sms
+    >>> data, w = sms.datasets.simulate_continuous_panel(100, rng=0)
+    >>> res = sms.CTStateSpace.from_formula(
+    ...     "y1 + y2 ~ u1", data, w, entity="unit", time="time", random_intercepts="y2"
+    ... ).fit()
+    >>> res.discretize(0.5).dt
+    0.5
     """
 
     dt: float
@@ -179,6 +189,7 @@ class ResponseResults(LikelihoodResults[Spec, Fit]):
         system_at = standardizer.completed
         steps = np.where(flat, 1e-6 * units, 1e-5 * np.minimum(sd, units))
         jacobian = np.zeros((len(value), len(sd)))
+        # Central differences, with steps far inside each parameter's uncertainty.
         for i in np.flatnonzero(steps > 1e-13 * units):
             move = np.zeros(len(sd))
             move[i] = steps[i]
@@ -188,6 +199,7 @@ class ResponseResults(LikelihoodResults[Spec, Fit]):
             except InadmissibleError:
                 jacobian[:, i] = np.nan
         variance = ((jacobian @ cov) * jacobian).sum(axis=1)
+        # A value that moves with an unidentified parameter has no standard error.
         moves = np.abs(jacobian * steps)[:, flat].sum(axis=1)
         unknown = (moves > 1e-13 * np.abs(value)) | ~np.isfinite(value)
         return np.where(unknown, np.nan, np.sqrt(np.maximum(variance, 0)))
@@ -223,13 +235,12 @@ class ResponseResults(LikelihoodResults[Spec, Fit]):
         Examples
         --------
         >>> import sm_spatial as sms
+        >>> data, w = sms.datasets.simulate_continuous_panel(100, rng=0)
         >>> res = sms.CTStateSpace.from_formula(
-        ...     "unemp ~ 1", sms.datasets.load_us_states(),
-        ...     entity="state", time="year", time_effects=True,
+        ...     "y1 + y2 ~ u1", data, w, entity="unit", time="time", random_intercepts="y2"
         ... ).fit()
-        >>> print(res.discretize(2).transition.round(1))
-               unemp
-        unemp    0.8
+        >>> res.discretize(2).transition.shape
+        (2, 2)
         """
         endless = isinstance(dt, float | np.floating) and dt == np.inf
         dt = np.inf if endless else check_float(dt, "dt", 0, closed=True)
@@ -288,6 +299,16 @@ class ResponseResults(LikelihoodResults[Spec, Fit]):
         DataFrame
             By ``time``, ``response`` and ``impulse``: ``estimate``, ``std_err``,
             ``pvalue``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> import sm_spatial as sms
+        >>> data, w = sms.datasets.simulate_continuous_panel(100, rng=0)
+        >>> res = sms.CTStateSpace.from_formula(
+        ...     "y1 + y2 ~ u1", data, w, entity="unit", time="time", random_intercepts="y2"
+        ... ).fit()
+        >>> res.impulse_responses([0.5, 1, 2]).index.names
+        FrozenList(['time', 'response', 'impulse'])
         """
         spans = self._spans(times)
         states = self._form.states
@@ -315,6 +336,16 @@ class ResponseResults(LikelihoodResults[Spec, Fit]):
         -------
         DataFrame
             By ``time``, ``response`` and ``input``, with the same columns.
+
+        Examples
+        --------
+        >>> import sm_spatial as sms
+        >>> data, w = sms.datasets.simulate_continuous_panel(100, rng=0)
+        >>> res = sms.CTStateSpace.from_formula(
+        ...     "y1 + y2 ~ u1", data, w, entity="unit", time="time", random_intercepts="y2"
+        ... ).fit()
+        >>> res.input_responses([1, float("inf")]).shape
+        (4, 5)
         """
         spans = self._spans(times)
         form = self._form
@@ -408,6 +439,16 @@ class ResponseResults(LikelihoodResults[Spec, Fit]):
         -------
         DataFrame
             By state: ``estimate`` (infinite if never), ``std_err``, ``lower``, ``upper``.
+
+        Examples
+        --------
+        >>> import sm_spatial as sms
+        >>> data, w = sms.datasets.simulate_continuous_panel(100, rng=0)
+        >>> res = sms.CTStateSpace.from_formula(
+        ...     "y1 + y2 ~ u1", data, w, entity="unit", time="time", random_intercepts="y2"
+        ... ).fit()
+        >>> list(res.half_lives().index)
+        ['y1', 'y2']
         """
         n = self._form.n
         times = half_lives(self._system, n)

@@ -84,10 +84,11 @@ class CTStateSpace(SpatialModel[Spec]):
     >>> states = sms.datasets.load_us_states()
     >>> w = sms.datasets.load_us_states_weights().normalize("row")
     >>> res = sms.CTStateSpace.from_formula(
-    ...     "unemp ~ 1", states, w, entity="state", time="year", time_effects=True
-    ... ).fit(cov_type="robust")
-    >>> print(f"{res.params['rho']:.2f} ({res.bse['rho']:.2f})")
-    0.47 (0.06)
+    ...     "unemp ~ 1", states, w, entity="state", time="year",
+    ...     time_effects=True, random_intercepts=["unemp"],
+    ... ).fit(method="shocks", cov_type="robust")
+    >>> bool(res.conf_int().loc["rho", 0] > 0)
+    True
     """
 
     weights = FromSpec()
@@ -242,9 +243,9 @@ class CTStateSpace(SpatialModel[Spec]):
         >>> import sm_spatial as sms
         >>> data, w = sms.datasets.simulate_continuous_panel(100, rng=0)
         >>> model = sms.CTStateSpace.from_formula(
-        ...     "y1 + y2 ~ u1", data, w, entity="unit", time="time"
+        ...     "y1 + y2 ~ u1", data, w, entity="unit", time="time", random_intercepts="y2"
         ... )
-        >>> model.fit().drift.shape
+        >>> model.fit(method="shocks", cov_type="robust").drift.shape
         (2, 2)
         """
         check_disp(disp)

@@ -163,12 +163,12 @@ class TrajectoryResults(ResponseResults):
         Examples
         --------
         >>> import sm_spatial as sms
+        >>> data, w = sms.datasets.simulate_continuous_panel(100, rng=0)
         >>> res = sms.CTStateSpace.from_formula(
-        ...     "unemp ~ 1", sms.datasets.load_us_states(),
-        ...     entity="state", time="year", time_effects=True,
+        ...     "y1 + y2 ~ u1", data, w, entity="unit", time="time", random_intercepts="y2"
         ... ).fit()
-        >>> res.smooth([1980.5, 1981.5], units="MI").shape
-        (2, 4)
+        >>> res.smooth([0.5, 1.5], units=0).shape
+        (4, 4)
         """
         chosen = self._read_units(units)
         data = self._data
@@ -233,6 +233,7 @@ class TrajectoryResults(ResponseResults):
         frame = interval_frame(estimate, std_err, alpha, pd.Index(x))
         frame["mean"] = center + scale * mean
         if form.random:
+            # The start that goes with the unit's predicted intercepts, carried forward.
             cov = system.initial_cov
             n = form.n
             shift = cov[:, n:] @ np.linalg.pinv(cov[n:, n:]) @ moments[0, 0, n:]
@@ -269,6 +270,16 @@ class TrajectoryResults(ResponseResults):
         -------
         DataFrame
             By unit and ``variable``: ``estimate``, ``std_err``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> import sm_spatial as sms
+        >>> data, w = sms.datasets.simulate_continuous_panel(100, rng=0)
+        >>> res = sms.CTStateSpace.from_formula(
+        ...     "y1 + y2 ~ u1", data, w, entity="unit", time="time", random_intercepts="y2"
+        ... ).fit()
+        >>> res.random_intercepts().shape
+        (100, 4)
         """
         estimate = self._random_frame(0)
         std_err = self._random_frame(1)
@@ -334,12 +345,12 @@ class TrajectoryResults(ResponseResults):
         Examples
         --------
         >>> import sm_spatial as sms
+        >>> data, w = sms.datasets.simulate_continuous_panel(100, rng=0)
         >>> res = sms.CTStateSpace.from_formula(
-        ...     "unemp ~ 1", sms.datasets.load_us_states(),
-        ...     entity="state", time="year", time_effects=True,
+        ...     "y1 + y2 ~ u1", data, w, entity="unit", time="time", random_intercepts="y2"
         ... ).fit()
-        >>> res.forecast([1987, 1990], units="MI").shape
-        (2, 4)
+        >>> res.forecast([4, 6], units=0).shape
+        (4, 4)
         """
         chosen = self._read_units(units)
         labels, time = self._read_times(times)
@@ -458,6 +469,16 @@ class TrajectoryResults(ResponseResults):
         DataFrame
             Indexed by ``draw`` and the data's own row labels, so that
             ``data.assign(**simulated.loc[0])`` is a data set to refit.
+
+        Examples
+        --------
+        >>> import sm_spatial as sms
+        >>> data, w = sms.datasets.simulate_continuous_panel(100, rng=0)
+        >>> res = sms.CTStateSpace.from_formula(
+        ...     "y1 + y2 ~ u1", data, w, entity="unit", time="time", random_intercepts="y2"
+        ... ).fit()
+        >>> data.assign(**res.simulate(rng=0).loc[0]).shape
+        (400, 6)
         """
         spec = self._spec
         draws = check_int(draws, "draws", 1)

@@ -45,6 +45,16 @@ class CTStateSpaceResults(TrajectoryResults):
         Rows with at least one response.
     converged : bool
     iterations : int
+
+    Examples
+    --------
+    >>> import sm_spatial as sms
+    >>> data, w = sms.datasets.simulate_continuous_panel(100, rng=0)
+    >>> res = sms.CTStateSpace.from_formula(
+    ...     "y1 + y2 ~ u1", data, w, entity="unit", time="time", random_intercepts="y2"
+    ... ).fit()
+    >>> bool(res.checks().loc["stability", "passed"])
+    True
     """
 
     _title = "Continuous-time state space model"
@@ -164,13 +174,13 @@ class CTStateSpaceResults(TrajectoryResults):
         Examples
         --------
         >>> import sm_spatial as sms
+        >>> data, w = sms.datasets.simulate_continuous_panel(100, rng=0)
         >>> res = sms.CTStateSpace.from_formula(
-        ...     "unemp ~ 1", sms.datasets.load_us_states(),
-        ...     entity="state", time="year", time_effects=True,
+        ...     "y1 + y2 ~ u1", data, w, entity="unit", time="time", random_intercepts="y2"
         ... ).fit()
-        >>> print(res.profile_conf_int(params="drift.unemp.unemp").round(1))
-                             0    1
-        drift.unemp.unemp -0.1 -0.1
+        >>> low, high = res.profile_conf_int(params="rho").loc["rho"]
+        >>> bool(low < res.params["rho"] < high)
+        True
         """
         places = self._profiled(params)
         fixed = self._spec.fixed_values.copy()

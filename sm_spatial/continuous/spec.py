@@ -383,7 +383,7 @@ def _read_form(
             raise ValueError("random intercepts need several units; the data have one")
         initial = "conditional" if initial == "free" else initial
     # An input that is the same for all units at the start cannot shift their start.
-    differences = first[:, 1:] - first[0, 1:]
+    differences: FloatArray = first[:, 1:] - first[0, 1:]
     if groups is not None:
         differences = demean(differences, groups[data.unit[data.is_first]])
     differences[np.abs(differences) < 1e-12 * np.abs(first[:, 1:]).max(axis=0)] = 0

@@ -1,8 +1,8 @@
-"""Simulation designs that are fitted to real panels.
+"""Simulation designs: fast cycles, and panels that are fitted to real ones.
 
-Each keeps its panel's map, first wave and inputs, and takes the drift and the variances of
-regions and waves from a fit. Shocks are Student's t with 5 degrees of freedom, and the
-random intercepts cluster on the map as the first wave does.
+Each of the latter keeps its panel's map, first wave and inputs, and takes the drift and the
+variances of regions and waves from a fit. Shocks are Student's t with 5 degrees of freedom,
+and the random intercepts cluster on the map as the first wave does.
 """
 
 from dataclasses import dataclass
@@ -14,6 +14,20 @@ from scipy import linalg, optimize
 import sm_spatial as sms
 from tests.continuous.cases import model_of
 from tests.support import quiet
+
+
+def cycles(frequency, unevenness, seed):
+    """60 units whose two states turn about each other, seen at their own times."""
+    rng = np.random.default_rng(seed)
+    drift = np.array([[-0.2, frequency], [-frequency, -0.2]])
+    rows = []
+    for unit in range(60):
+        x, t = rng.normal(size=2), 0.0
+        for h in rng.uniform(1 - unevenness, 1 + unevenness, 6):
+            rows.append((unit, t, *x))
+            noise = np.sqrt(1 - np.exp(-0.4 * h)) * rng.normal(size=2)
+            x, t = linalg.expm(drift * h) @ x + noise, t + h
+    return model_of(pd.DataFrame(rows, columns=["unit", "time", "y", "z"]), "y + z ~ 1")
 
 
 def without_links(weights, count):

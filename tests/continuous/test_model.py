@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy import linalg
 from statsmodels.tools.numdiff import approx_fprime
 
 import sm_spatial as sms
@@ -18,6 +17,7 @@ from tests.continuous.cases import (
     produc,
     states,
 )
+from tests.continuous.designs import cycles
 from tests.support import quiet
 
 
@@ -286,20 +286,6 @@ def test_progress(capsys):
 def test_a_single_series_is_asked_only_for_its_times():
     with pytest.raises(ValueError, match="time=, which is all that a single series"):
         sms.CTStateSpace(np.arange(20.0))
-
-
-def cycles(frequency, unevenness, seed):
-    """60 units whose two states turn about each other, seen at their own times."""
-    rng = np.random.default_rng(seed)
-    drift = np.array([[-0.2, frequency], [-frequency, -0.2]])
-    rows = []
-    for unit in range(60):
-        x, t = rng.normal(size=2), 0.0
-        for h in rng.uniform(1 - unevenness, 1 + unevenness, 6):
-            rows.append((unit, t, *x))
-            noise = np.sqrt(1 - np.exp(-0.4 * h)) * rng.normal(size=2)
-            x, t = linalg.expm(drift * h) @ x + noise, t + h
-    return model_of(pd.DataFrame(rows, columns=["unit", "time", "y", "z"]), "y + z ~ 1")
 
 
 def test_uneven_times_find_a_fast_cycle():

@@ -57,7 +57,7 @@ def test_recovery(model):
             / errors.count(),
         }
     )
-    boundary = np.mean(["BoundaryWarning" in str(res.summary()) for res in fits])
+    boundary = np.mean([bool(res._fit.on_boundary) for res in fits])
     print(f"\nModel {model}, {boundary:.0%} on the boundary\n{table.round(3)}")
     assert all(res.converged for res in fits)
     assert ((table["median"] - truth).abs() < 0.5 * sd).all()

@@ -8,6 +8,7 @@ import pandas as pd
 
 import sm_spatial as sms
 from tests.continuous.cases import borders, model_of
+from tests.continuous.designs import cycles
 from tests.support import quiet
 
 SAMPLES, WAVES = 300, 17
@@ -118,3 +119,20 @@ def test_profile_intervals_in_model_ii():
     table = pd.concat(draws).groupby(level=0).mean().loc[names]
     print(f"\n{len(draws)} panels\n{table.round(3)}")
     assert table["profile"].min() >= 0.92
+
+
+def test_fast_turns_are_found_and_slow_ones_stay_slow():
+    rows = {}
+    for frequency, unevenness in [(4, 0.2), (8, 0.2), (1, 0.2), (1, 0.03), (4, 0.03)]:
+        draws = []
+        for seed in range(25):
+            with quiet():
+                res = cycles(frequency, unevenness, seed).fit()
+            found = abs(np.linalg.eigvals(res.drift).imag.max() - frequency) < 0.5
+            warned = "aliasing" in res.summary().extra_txt
+            draws.append({"found": found, "missed in silence": not (found or warned)})
+        rows[frequency, unevenness] = pd.DataFrame(draws).sum()
+    table = pd.DataFrame(rows).T.rename_axis(["frequency", "unevenness"])
+    print(f"\n25 panels\n{table}")
+    assert (table.loc[1, "found"] == 25).all()
+    assert (table.xs(0.2, level=1)["found"] >= 0.75 * 25).all()

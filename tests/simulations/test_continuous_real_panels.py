@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from tests.continuous import real
+from tests.continuous.cases import model_of
 from tests.continuous.designs import Design, without_links
 from tests.support import quiet
 
@@ -122,3 +123,50 @@ def test_rho_in_other_models(name, options):
     table = table_of({name: design}, panels, with_drift=False)
     assert abs(table.loc[name, "rho's bias"]) < 0.03
     assert table.loc[name, "rho"] >= 0.90
+
+
+def test_the_limits_that_the_manual_states():
+    """Each row breaks one assumption, in the design of the US states' unemployment."""
+    design, slow = us(17, ["unemp"], rho=0), us(8, ["unemp"], rho=0)
+    slow.level, slow.level_sd, slow.transition = 0, 0, np.exp([[-0.03]])
+    wide = design.data.pivot(index="unit", columns="time", values="unemp")
+    cycle = wide.mean() - wide.mean(axis=None)
+    loadings = np.polyfit(cycle.diff()[1:], wide.T.diff()[1:], 1)[0]
+    own_cycles = np.outer(loadings - 1, cycle).ravel()
+
+    def fit(data, formula="unemp ~ 1"):
+        options = {"time_effects": True, "random_intercepts": "unemp"}
+        model = model_of(data, formula, design.weights, **options)
+        return model.fit(method="shocks", cov_type="robust")
+
+    draws = []
+    for seed in range(100):
+        data, rng = design.draw(seed), np.random.default_rng([seed, 1])
+        noise = rng.normal(size=len(data))
+        # An input without an effect, whose level goes with the unit's own.
+        data["x"] = np.repeat(design.first / design.first.std(), 17) + noise
+        data["x_mean"] = data.groupby("unit").x.transform("mean")
+        noisy = data.assign(unemp=data.unemp + design.root[0, 0] / 2 * noise)
+        no_effect = {"input.unemp.x": 0}
+        with quiet():
+            cases = {
+                "none: drift": (fit(data), design.truth),
+                "own cycles: rho": (
+                    fit(data.assign(unemp=data.unemp + own_cycles)),
+                    {"rho": 0},
+                ),
+                "noise: drift": (fit(noisy), design.truth),
+                "needless intercepts": (
+                    fit(slow.draw(seed)),
+                    {"drift.unemp.unemp": -0.03},
+                ),
+                "input alone": (fit(data, "unemp ~ x"), no_effect),
+                "input and its mean": (fit(data, "unemp ~ x + x_mean"), no_effect),
+            }
+        for name, (res, truth) in cases.items():
+            ((term, value),) = truth.items()
+            draws.append((name, value, res.params[term], covers(res, truth)))
+    table = pd.DataFrame(draws, columns=["case", "true", "mean", "coverage"])
+    table = table.groupby("case", sort=False).mean()
+    print(f"\n100 panels\n{table.round(3)}")
+    assert table.loc[["none: drift", "input and its mean"], "coverage"].min() >= 0.85

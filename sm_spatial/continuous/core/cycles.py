@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sm_spatial.tools.typing import FloatArray
+from sm_spatial.tools.typing import AnyArray, FloatArray
 
 # Per median interval: the frequencies, in three bands of aliases, and the decay.
 _BANDS = [np.pi * np.arange(16 * band, 16 * band + 17) / 16 for band in (1, 2, 3)]
@@ -32,7 +32,7 @@ class Pairs(NamedTuple):
     last: FloatArray
     gaps: FloatArray
 
-    def _predicted(self, roots: FloatArray, vectors: FloatArray) -> FloatArray:
+    def _predicted(self, roots: AnyArray, vectors: AnyArray) -> AnyArray:
         """expm(A h) times the last states, for a stack of eigenvalues and eigenvectors."""
         coordinates = self.last @ np.linalg.pinv(vectors).swapaxes(1, 2)
         moved = coordinates * np.exp(self.gaps[:, None] * roots[:, None])
@@ -63,7 +63,7 @@ class Pairs(NamedTuple):
         if not turns.any():
             return None
         speeds = roots.imag[turns]
-        speeds *= (frequencies[turns] / speeds.max(axis=1))[:, None]
+        speeds = speeds * (frequencies[turns] / speeds.max(axis=1))[:, None]
         roots = 1j * speeds - _DECAY / usual
         vectors = vectors[turns]
         errors = self.now - self._predicted(roots, vectors)

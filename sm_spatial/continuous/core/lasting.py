@@ -13,7 +13,7 @@ import numpy as np
 
 from sm_spatial.continuous.core.problem import Problem
 from sm_spatial.linalg.groups import demean
-from sm_spatial.tools.typing import BoolArray, FloatArray
+from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
 
 # Intervals that differ by less than this share are even.
 _EVEN = 0.02
@@ -33,7 +33,7 @@ def _lagged_columns(
 
 def _filtered(
     problem: Problem, rho: float, columns: FloatArray, whole: BoolArray
-) -> tuple[FloatArray, FloatArray]:
+) -> tuple[FloatArray, IntArray]:
     """The rows without a hole, filtered and demeaned; and the size of each one's group."""
     unit, wave = np.nonzero(whole)
     cell = wave

@@ -182,9 +182,8 @@ class Search:
         cheap = Objective(self.problem.preconditioner, self.coordinates)
         slopes = cheap(x)[1]
         steps = 1e-6 * np.eye(len(x))
-        diagonal = 1e6 * np.abs(
-            [cheap(x + step)[1][i] - slopes[i] for i, step in enumerate(steps)]
-        )
+        moved = np.array([cheap(x + step)[1][i] for i, step in enumerate(steps)])
+        diagonal = 1e6 * np.abs(moved - slopes)
         usual = max(float(np.median(diagonal)), 1.0)
         # It leaves out the weights, and so has no curvature in rho.
         diagonal = np.where(

@@ -31,10 +31,10 @@ from sm_spatial.tools.typing import FloatArray
 
 # The variance of a flat start, for standardised data.
 _FLAT = 1e6
-# In units of the largest rho: the first secant step, the last, and that for m's slope.
+# In units of the largest rho: the first step, and one after which the error, about its
+# square, no longer matters.
 _FIRST_STEP = 0.01
-_TOLERANCE = 1e-4
-_SLOPE_STEP = 1e-4
+_LAST_STEP = 1e-3
 _MAXITER = 40
 
 
@@ -118,43 +118,56 @@ class ShockRho(NamedTuple):
     variance: float = np.nan
 
 
-def shock_rho(problem: Problem, fitted: System) -> ShockRho:
-    """Solve m = 0 by secant steps from a fitted system, which has its start filled in."""
+def _last_slope(x: list[float], y: list[float]) -> float:
+    """The slope at the last of two or three points, of the polynomial through them."""
+    chords = np.diff(y) / np.diff(x)
+    if len(x) == 2:
+        return chords[0]
+    return chords[1] + (chords[1] - chords[0]) * (x[2] - x[1]) / (x[2] - x[0])
+
+
+def _solve(problem: Problem, flat: System) -> ShockRho:
+    """Newton's method, with the slope of a parabola through the last three points."""
     spectrum = problem.spectrum
     assert spectrum is not None
+    scale = problem.standardizer.scaling.rho_scale
+    rhos = [flat.rho]
+    values = [ShockEquation(problem, flat).value]
+    step = np.copysign(_FIRST_STEP * scale, values[0])
+    while len(rhos) < _MAXITER and np.isfinite(values[-1]):
+        while not spectrum.admits(rhos[-1] + step):
+            step /= 2
+        if abs(step) < 1e-9 * scale:
+            break
+        flat.values[-1] = rhos[-1] + step
+        equation = ShockEquation(problem, flat)
+        rhos.append(flat.rho)
+        values.append(equation.value)
+        slope = _last_slope(rhos[-3:], values[-3:])
+        if not slope < 0:
+            # m falls through its root. Where it does not fall, follow its sign.
+            step = np.copysign(0.1 * scale, equation.value)
+            continue
+        step = -equation.value / slope
+        if len(rhos) == 2:
+            # The parabola needs a third point apart from these.
+            step = np.copysign(max(abs(step), _LAST_STEP * scale), step)
+        elif abs(step) < _LAST_STEP * scale and spectrum.admits(flat.rho + step):
+            variance = equation.variance() / slope**2
+            if variance > 0:
+                return ShockRho(float(flat.rho + step), float(variance))
+            break
+    return ShockRho()
+
+
+def shock_rho(problem: Problem, fitted: System) -> ShockRho:
+    """Solve m = 0 from a fitted system, which has its start filled in."""
     flat = fitted.copy()
     flat.initial_cov += _FLAT * np.eye(len(flat.initial_cov))
-    scale = problem.standardizer.scaling.rho_scale
-
-    def equation(rho: float) -> ShockEquation:
-        flat.values[-1] = rho
-        return ShockEquation(problem, flat)
-
-    rho = fitted.rho
     try:
-        value = equation(rho).value
-        step = float(np.copysign(_FIRST_STEP * scale, value))
-        for _ in range(_MAXITER):
-            while not spectrum.admits(rho + step):
-                step /= 2
-            rho += step
-            current = equation(rho)
-            slope = (current.value - value) / step
-            value = current.value
-            # m falls through its root. Where it does not fall, follow its sign.
-            step = -value / slope if slope < 0 else np.copysign(0.1 * scale, value)
-            if not abs(step) > _TOLERANCE * scale:
-                break
-        else:
-            return ShockRho()
-        variance = current.variance()
-        step = -np.copysign(_SLOPE_STEP * scale, rho)
-        slope = (equation(rho + step).value - value) / step
+        with np.errstate(all="ignore"):
+            return _solve(problem, flat)
     except InadmissibleError:
         return ShockRho()
     finally:
         problem.release()
-    if not (slope < 0 and variance > 0 and spectrum.admits(rho - value / slope)):
-        return ShockRho()
-    # That slope also gives a last Newton step.
-    return ShockRho(float(rho - value / slope), float(variance / slope**2))
