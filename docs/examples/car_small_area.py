@@ -53,7 +53,7 @@ axes["C"].errorbar(
     places + 0.2, areas["estimate"], reach, fmt="s", label="small-area", **style
 )
 axes["C"].set(xlabel="counties, by the direct standard error", ylabel="log ratio")
-axes["C"].legend(frameon=False)
+axes["C"].legend(frameon=False, loc="lower left")
 
 # %%
 # The intervals' width, as a share of the direct ones':

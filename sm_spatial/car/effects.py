@@ -39,7 +39,7 @@ class EffectResults(SpatialResults[Spec, FitT]):
     def _joint_mode(self) -> Mode:
         """The mode of the slopes and effects, with the other parameters at ``params``."""
         model = self._field_model
-        laplace = Laplace(model)
+        laplace = Laplace(model, quick=True)
         start = getattr(self._fit, "joint_mode", None)
         if start is None:
             start = model.user_offset + model.exog @ self._slopes

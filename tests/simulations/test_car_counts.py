@@ -97,7 +97,8 @@ def test_the_posterior_on_sparse_data(family, size, least, priors):
     for seed in range(40):
         data = simulate(20, seed, family, size, 1)
         model = count_model(data, lattice(20), family, car_type="bym2")
-        res = model.fit_bayes(draws=4000, priors=priors, rng=seed)
+        with quiet(sms.IdentificationWarning):
+            res = model.fit_bayes(draws=4000, priors=priors, rng=seed)
         rows.append(outcomes(res, data))
     table = show(f"Posterior, {family}, size {size}, priors {priors}", rows)
     assert table["risks"].mean() > least

@@ -121,7 +121,6 @@ class Coordinates:
         if not self.model.gaussian:
             hyper = replace(self.hyper(point)[0], s=0.0, t=0.0)
             mode = laplace.mode(hyper)
-            laplace.start_at(self.model.family.guess())
             rows = self.model.family.derivatives(mode.e, hyper.dispersion)
             g, w = map(mode.system.totals, rows[:2])
             point[self.sigma] = np.sqrt(

@@ -28,7 +28,8 @@ from sm_spatial.car.core.system import BorderedSystem, Solution, System
 from sm_spatial.tools.typing import FloatArray
 
 # Newton's method stops at a step of this size, and takes one below SAFE unchecked.
-TOLERANCE = 1e-4
+TOLERANCE = 1e-6
+QUICK_TOLERANCE = 1e-4
 SAFE = 1e-2
 MAX_STEPS = 100
 # The most solves with an old factor that are spent to save a factorisation.
@@ -74,16 +75,25 @@ class Mode:
 class Laplace:
     """Integrate the effects out, and the slopes too unless they are given.
 
-    Each search for the mode starts from the last one.
+    Each search for the mode starts from the last one. A ``quick`` one saves factorisations,
+    by chord steps and a wider tolerance. The posterior does without: its seeded draws move
+    with the last digits of its mode.
     """
 
-    def __init__(self, model: FieldModel, prior: SlopePrior | None = None) -> None:
+    def __init__(
+        self, model: FieldModel, prior: SlopePrior | None = None, quick: bool = False
+    ) -> None:
         self.model = model
         self.prior = prior or SlopePrior.flat(model.n_slopes)
         zeros = np.zeros(model.field.size)
         self._last = Solution(zeros, zeros, np.zeros(model.n_slopes), zeros, zeros[:0])
         self._e = model.offset
         self._mode: Mode | None = None
+        self._quick = quick and not model.gaussian
+        # Chords reach new parameters only if Q has none. Without them, a wide tolerance
+        # would blur the differences of the gradient.
+        wide = quick and not model.field.n_theta
+        self._tolerance = QUICK_TOLERANCE if wide else TOLERANCE
 
     def start_at(self, e: FloatArray) -> None:
         """Let the next search start from a linear predictor that is near the mode."""
@@ -114,11 +124,11 @@ class Laplace:
         )
         x = self._e - offset
         # A first step may be all that a difference of gradients has to see.
-        tolerance = 1e-9
+        tolerance = 1e-9 if self._quick else 1e-11
         if self._mode is not None and self._is_near(self._mode, hyper, len(slopes)):
             old = self._mode
             x = self._chords(old.system, old.solution, hyper, offset, prior)
-            tolerance = TOLERANCE
+            tolerance = self._tolerance
         for count in range(MAX_STEPS):
             g, w, _ = model.family.derivatives(offset + x, hyper.dispersion)
             if shift is None:
@@ -140,8 +150,8 @@ class Laplace:
                 new = self._shortened(hyper, offset, here, new, 30 if count else 1)
             here = new
             x = new.x
-            tolerance = TOLERANCE
-            if 100 * TOLERANCE < step < 0.5:
+            tolerance = self._tolerance
+            if self._quick and SAFE < step < 0.5:
                 x = self._chords(system, new, hyper, offset, prior)
         unknowns = "effects and slopes" if shift is None else "effects"
         raise ModeError(
@@ -155,7 +165,7 @@ class Laplace:
         same = then.prior is hyper.prior and len(old.solution.shift) == n_free
         pairs = [(hyper.s, then.s), (hyper.t, then.t)]
         similar = all(abs(now**2 - was**2) <= 0.6 * was**2 for now, was in pairs)
-        return same and similar and not self.model.gaussian
+        return self._quick and same and similar
 
     def _chords(
         self,
@@ -175,17 +185,17 @@ class Laplace:
         by_u = hyper.s**2 / old.s - old.s if old.s else 0.0
         by_v = hyper.t**2 / old.t - old.t if old.t else 0.0
         x = at.x
-        last_step = 1.0
+        steps = [1.0]
         for _ in range(MAX_CHORDS):
             extra = (by_u * at.u + by_v * at.v)[model.cells]
             g = model.family.derivatives(offset + x, hyper.dispersion)[0]
             at = system.solve(g + system.w * (x - extra), prior.weighted_mean)
             step = np.abs(at.x + extra - x).max()
-            if not step < last_step:
+            if not step < steps[-1]:
                 break
             x = at.x + extra
-            last_step = step
-            if step < 10 * TOLERANCE:
+            steps.append(step)
+            if step < max(min(0.05 * steps[1], 10 * QUICK_TOLERANCE), TOLERANCE):
                 break
         return x
 

@@ -54,9 +54,10 @@ class LaplaceSearch(Search):
         self.reml = reml
         self._bar = bar
         self.coordinates = Coordinates(model)
-        self.laplace = Laplace(model)
+        self.laplace = Laplace(model, quick=True)
         self.size = self.coordinates.size
         self.start = self.coordinates.start(self.laplace)
+        self.laplace.start_at(model.family.guess())
         self._visited: dict[bytes, tuple[float, FloatArray]] = {}
         self.etas = self.coordinates.etas
         self._tolerance = 1e-9 * max(1, model.nobs / 100)
@@ -304,7 +305,7 @@ def _unbiased_slopes(laplace: Laplace, mode: Mode) -> FloatArray:
 
     start = evaluate(loss, 0 * centre)
     inverse = np.eye(len(centre)) / reach**2
-    found = quasi_newton(loss, start, inverse, MAX_ITERATIONS, 1e-4)[0]
+    found = quasi_newton(loss, start, inverse, MAX_ITERATIONS, 1e-6)[0]
     # That guess is nearly the inverse Hessian, so one more step needs no evaluation.
     return model.slopes(centre + root @ (found.x - inverse @ found.gradient))
 
