@@ -75,9 +75,10 @@ def read_spec(
         as_instruments,
         options,
         backward,
-        equations,
-        groups,
-        (exogenous, endogenous, instruments, missing),
+        exogenous,
+        endogenous,
+        instruments,
+        missing,
     )
     spec = Spec(
         **_layout(sample, options, data, equations, groups),
@@ -119,12 +120,12 @@ def _instruments(
     sample: Sample,
     options: Options,
     neighbours: Neighbours | None,
-    equations: list[Equation],
-    groups: Groups | None,
-    declared: tuple[Any, Any, Any, Missing],
+    exogenous: Sequence[str],
+    endogenous: Sequence[str],
+    instruments: Any,
+    missing: Missing,
 ) -> tuple[dict[str, list[str]], list[InstrumentSeries]]:
     """The regressors by status, and the series that supply instruments."""
-    exogenous, endogenous, instruments, missing = declared
     regressors, variables = describe_columns(sample)
     ranges = selection.check_lag_ranges(options.gmm_instruments)
     listed = selection.SourceList(
@@ -140,16 +141,7 @@ def _instruments(
     )
     if not options.is_quadratic:
         return statuses, list(listed)
-    codes = demeaned_groups(groups)
-    return statuses, selection.list_current(
-        listed,
-        sample,
-        options.terms,
-        statuses,
-        equations,
-        options.common_factors,
-        codes,
-    )
+    return statuses, selection.list_current(listed, sample, options.terms, statuses)
 
 
 def _layout(
@@ -194,6 +186,7 @@ def _layout(
         n_groups=int(np.any(counted, axis=0).sum()),
         n_periods=count_periods(data),
         moments=options.moments,
+        spatial_order=options.spatial_order,
         common_factors=bool(options.common_factors),
         holes=options.holes,
         has_linear_options=any(options.linear_options.values()),

@@ -2,19 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sm_spatial.gmm.core.dynamics import LagTerms
-from sm_spatial.gmm.core.equations import Equation
 from sm_spatial.gmm.core.instruments import (
     InstrumentSeries,
-    centred,
-    transformed_grid,
-    within_groups,
 )
 from sm_spatial.gmm.holes import Neighbours, operate
 from sm_spatial.gmm.regressors import Regressor, describe_columns
@@ -22,7 +17,7 @@ from sm_spatial.inputs.design import Factor
 from sm_spatial.inputs.evaluate import Operators
 from sm_spatial.inputs.formula import parse_formula
 from sm_spatial.inputs.source import Sample, Source
-from sm_spatial.tools.typing import FloatArray, IntArray, Missing
+from sm_spatial.tools.typing import FloatArray, Missing
 from sm_spatial.tools.validation import as_tuple, check_int, check_names, list_some
 
 
@@ -272,60 +267,35 @@ def list_own(
 
 
 def list_current(
-    listed: SourceList,
-    sample: Sample,
-    terms: LagTerms,
-    statuses: dict[str, list[str]],
-    equations: list[Equation],
-    common_factors: bool,
-    groups: IntArray | None,
+    listed: SourceList, sample: Sample, terms: LagTerms, statuses: dict[str, list[str]]
 ) -> list[InstrumentSeries]:
-    """The instruments that go with quadratic moments; ``listed`` holds the external ones.
+    """The series for quadratic moments; ``listed`` holds the external ones.
 
     A forward deviation holds only present and later shocks, so a predetermined column
-    is its own instrument. Centring makes it free of the column's origin.
+    is its own instrument, and an endogenous one has its lag.
     """
-    neighbours, sources = listed.neighbours, []
-    assert neighbours is not None
-    centrings = {
-        "less period mean": partial(centred, over="units"),
-        "less past mean": partial(centred, over="past"),
-        "transformed": partial(transformed_grid, equations),
-    }
-
-    def add(variable: str, operators: Operators, grid: FloatArray, how: str) -> None:
-        grid = centrings[how](within_groups(grid, groups))
-        own = f"{operators.name(variable)}, {how}"
-        for power in range(listed.order + 1):
-            grid = neighbours.lag(grid) if power else grid
-            name = replace(operators, spatial=operators.spatial + power).name(variable)
-            if not (power and name in statuses["endogenous"]):
-                values = centred(grid, "units") if common_factors else grid
-                label = f"{'W.' * power}({own})" if power else own
-                sources.append(InstrumentSeries(variable, label, values, "current"))
-
     (response,) = sample.design.endog_names
     regressors, variables = describe_columns(sample)
-    columns = [
-        (response, sample.endog[:, 0], Operators(lag=lag), False)
+
+    def series(
+        variable: str, values: FloatArray, operators: Operators, style: Any
+    ) -> InstrumentSeries:
+        grid = operate(sample.panel.to_grid(values), operators, listed.neighbours)
+        return InstrumentSeries(variable, operators.name(variable), grid, style)
+
+    sources = [
+        series(response, sample.endog[:, 0], Operators(lag=lag), "predetermined")
         for lag in range(1, terms.depth + 1)
     ]
     for regressor in regressors:
-        operators = regressor.operators
+        variable, operators = regressor.variable, regressor.operators
         if regressor.name in statuses["endogenous"]:
             operators = replace(operators, lag=operators.lag + 1)
-        is_exogenous = regressor.name in statuses["exogenous"]
-        values = variables[regressor.variable]
-        columns.append((regressor.variable, values, operators, is_exogenous))
-    for variable, values, operators, is_exogenous in columns:
-        grid = operate(sample.panel.to_grid(values), operators, neighbours)
-        add(variable, operators, grid, "less period mean")
-        add(variable, operators, grid, "less past mean")
-        if is_exogenous:
-            add(variable, operators, grid, "transformed")
-    for source in listed:
-        add(source.group, Operators(), source.values, "transformed")
-    return sources
+        style = (
+            "exogenous" if regressor.name in statuses["exogenous"] else "predetermined"
+        )
+        sources.append(series(variable, variables[variable], operators, style))
+    return sources + [replace(s, name=s.group, style="external") for s in listed]
 
 
 def list_external(

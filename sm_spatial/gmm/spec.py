@@ -8,10 +8,10 @@ import pandas as pd
 from sm_spatial.gmm.core import problem
 from sm_spatial.gmm.core.dynamics import LagTerms
 from sm_spatial.gmm.core.equations import Equation, complete_cells, factor_deviations
-from sm_spatial.gmm.core.instruments import Instrument, InstrumentSeries
+from sm_spatial.gmm.core.instruments import Instrument, InstrumentSeries, expanded
 from sm_spatial.gmm.core.levels import LevelData
 from sm_spatial.gmm.core.problem import Problem
-from sm_spatial.gmm.panel import PanelSpec
+from sm_spatial.gmm.panel import PanelSpec, neighbours_of
 from sm_spatial.gmm.regressors import Regressor
 from sm_spatial.inputs.groups import Groups
 from sm_spatial.inputs.panel import PanelIndex
@@ -38,6 +38,8 @@ class Spec(PanelSpec):
         values, or the share of a complete panel's equations that is dropped.
     has_linear_options : bool
         Whether an option is set that quadratic moments would refuse.
+    spatial_order : int
+        The highest power of W on the instruments.
     """
 
     instrument_lags: int | None
@@ -55,6 +57,7 @@ class Spec(PanelSpec):
     filled_share: float = 0.0
     lost_share: float = 0.0
     has_linear_options: bool = False
+    spatial_order: int = 1
 
     @property
     def has_levels(self) -> bool:
@@ -111,10 +114,33 @@ class Spec(PanelSpec):
             self.param_names,
             self.lag_terms,
             equations,
-            self.sources,
+            self._current_series(panel, equations)
+            if self.is_quadratic
+            else self.sources,
             self.collapse,
             self.common_factors,
         )
+
+    def _current_series(
+        self, panel: PanelIndex, equations: list[Equation]
+    ) -> list[InstrumentSeries]:
+        """The instruments of quadratic moments, which are too large to keep twice."""
+        backward = neighbours_of(
+            self.weights, len(panel.periods), self.fills_holes, False
+        )
+        assert backward is not None
+        groups, found = demeaned_groups(self.groups), []
+        for source in self.sources:
+            powers = [
+                power
+                for power in range(self.spatial_order + 1)
+                if not power
+                or "W." * power + source.name not in self.statuses["endogenous"]
+            ]
+            found += expanded(
+                source, equations, groups, backward.lag, powers, self.common_factors
+            )
+        return found
 
 
 def demeaned_groups(groups: Groups | None) -> IntArray | None:

@@ -210,7 +210,7 @@ def response_columns(responses: list[Factor], values: Values) -> FloatArray:
                 f"the response {show(factor.name)} must be one numeric column"
             )
         columns.append(value)
-    return np.hstack(columns)
+    return columns[0] if len(columns) == 1 else np.hstack(columns)
 
 
 def code_terms(

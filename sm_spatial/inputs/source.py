@@ -414,14 +414,17 @@ def _sample(
     n_missing: int,
 ) -> Sample:
     panel = evaluator.panel
-    raw = {
-        name: column.to_numpy()[panel.order]
-        if column.dtype.kind in "if"
-        else column.iloc[panel.order].reset_index(drop=True)
-        for name, column in evaluator.columns.items()
-    }
     numeric = {k: v for k, v in variables.items() if not isinstance(v, Categories)}
-    frame = pd.DataFrame(raw, index=pd.RangeIndex(len(panel)))
+    raw = {}
+    for name, column in evaluator.columns.items():
+        if column.dtype == np.float64 and name.isidentifier() and name in numeric:
+            # A column that is a variable too shares its memory.
+            raw[name] = numeric[name][:, 0]
+        elif column.dtype.kind in "if":
+            raw[name] = column.to_numpy()[panel.order]
+        else:
+            raw[name] = column.iloc[panel.order].reset_index(drop=True)
+    frame = pd.DataFrame(raw, index=pd.RangeIndex(len(panel)), copy=False)
     return Sample(panel, design, endog, exog, numeric, frame, n_missing)
 
 

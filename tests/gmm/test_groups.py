@@ -148,7 +148,10 @@ def test_the_share_lost_counts_contrasts():
             "changes.*'AL'",
         ),
         ({"time_effects": "nation"}, "'nation' is not a column"),
-        ({"w": sms.datasets.load_us_states_divisions().normalize()}, "absorb all their links"),
+        (
+            {"w": sms.datasets.load_us_states_divisions().normalize()},
+            "absorb all their links",
+        ),
     ],
 )
 def test_refusals(options, message):

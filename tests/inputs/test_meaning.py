@@ -142,6 +142,7 @@ def test_a_formula_sees_the_codes_in_a_forecast_too():
 
 @pytest.mark.parametrize("layout", ["{0}-{1:02}", "{0}/{1:02}", "{0}-20{1:02}"])
 @pytest.mark.parametrize("first", [2001, 2008])
+@pytest.mark.filterwarnings("ignore:lasting failed")
 def test_fiscal_years(layout, first):
     years = [layout.format(first + i, first + i - 1999) for i in STEP]
     res = sms.CTStateSpace.from_formula(

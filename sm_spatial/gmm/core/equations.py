@@ -94,6 +94,9 @@ class Deviation(Equation):
         later, rows = self.complete[self.date :], series[self.date :]
         used = (later & self.present).any(axis=1)
         gapped = used & (~later & self.present).any(axis=1)
+        if not gapped.any():
+            deviation = series[self.date - 1] - rows[used].mean(axis=0)
+            return self.scale[:, None], deviation[None]
         return (
             np.vstack([self.scale, self.share, -self.share * ~later[gapped]]).T,
             np.vstack([series[self.date - 1], rows[used].sum(axis=0), rows[gapped]]),

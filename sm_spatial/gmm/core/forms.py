@@ -154,13 +154,6 @@ class Forms:
                 64.0 * n**2, f"quadratic moments on {n:,} units with dense weights"
             )
         self._forms = [part.form(self._dense) for part in parts]
-        if not self._dense:
-            self._cells = sparse.triu(
-                sum(abs(form.core) for form in self._forms)
-            ).nonzero()
-            self._values = [
-                np.asarray(form.core[self._cells]).ravel() for form in self._forms
-            ]
         self._kept = list(range(len(parts)))
         rows = present.astype(float)
         noise = self.covariance(rows, power=1)
@@ -175,9 +168,10 @@ class Forms:
     def apply(self, rows: FloatArray) -> FloatArray:
         """(forms, units, equations): each form, with its offset, times each row."""
         columns = np.ascontiguousarray(rows.T)
-        result = np.array([self._forms[k] @ columns for k in self._kept])
-        if self._offsets.any():
-            for formed, offset in zip(result, self._offsets, strict=True):
+        result = np.empty((len(self._kept), *columns.shape))
+        for formed, k, offset in zip(result, self._kept, self._offsets, strict=True):
+            formed[:] = self._forms[k] @ columns
+            if offset.any():
                 formed += offset * columns
         return result
 
@@ -188,11 +182,11 @@ class Forms:
             weights = (rows.T @ rows) ** power
             weighted = (form.core * weights for form in forms)
             return 2 * np.array([[np.vdot(a, b.core) for b in forms] for a in weighted])
-        i, j = self._cells
+        i, j = sparse.triu(sum(abs(form.core) for form in forms)).nonzero()
         # Only the upper triangle is held, so a cell off the diagonal counts twice.
         weights = sum(row[i] * row[j] for row in rows) ** power * np.where(i == j, 1, 2)
         thin = np.array([(form.left[i] * form.right[j]).sum(axis=1) for form in forms])
-        whole = thin + [self._values[k] for k in self._kept]
+        whole = thin + [np.asarray(form.core[i, j]).ravel() for form in forms]
         total = (whole * weights) @ whole.T - (thin * weights) @ thin.T
 
         def pooled(vector: FloatArray) -> FloatArray:

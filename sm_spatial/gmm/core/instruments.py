@@ -5,6 +5,7 @@ as an instrument (Arellano and Bond 1991). There is a column for each lag and eq
 or, collapsed, for each lag (Roodman 2009). An entry that is unavailable is 0.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -31,12 +32,15 @@ class InstrumentSeries:
         "lags": its levels at lags ``first`` to ``last`` (None: all). "all": its level in
         every period. "own": one column, transformed like a regressor. "current": one
         column, its value in the period that a forward deviation starts from.
+        "predetermined", "exogenous" or "external": several such, by :func:`expanded`.
     """
 
     group: str
     name: str
     values: FloatArray
-    style: Literal["lags", "all", "own", "current"]
+    style: Literal[
+        "lags", "all", "own", "current", "predetermined", "exogenous", "external"
+    ]
     first: int = 0
     last: int | None = None
 
@@ -130,6 +134,39 @@ def build_stack(
         common = deterministic if equation.in_levels == system else deterministic[:, :0]
         blocks.append(Block.of(equation, columns, equation.masked(values), common, 0))
     return Stack(blocks, count), list(places)
+
+
+def expanded(
+    source: InstrumentSeries,
+    equations: list[Equation],
+    groups: IntArray | None,
+    spatial_lag: Callable[[FloatArray], FloatArray],
+    powers: list[int],
+    common_factors: bool,
+) -> list[InstrumentSeries]:
+    """The instruments that a series gives under quadratic moments, at these powers of W.
+
+    Centring makes them free of the series' origin.
+    """
+    if source.style == "current":  # As format 2 saved them.
+        return [source]
+    series = within_groups(source.values, groups)
+    grids = {}
+    if source.style != "external":
+        grids["less period mean"] = centred(series, "units")
+        grids["less past mean"] = centred(series, "past")
+    if source.style != "predetermined":
+        grids["transformed"] = transformed_grid(equations, series)
+    found = []
+    for how, grid in grids.items():
+        own = f"{source.name}, {how}"
+        for power in range(max(powers) + 1):
+            grid = spatial_lag(grid) if power else grid
+            if power in powers:
+                name = f"{'W.' * power}({own})" if power else own
+                values = centred(grid, "units") if common_factors else grid
+                found.append(InstrumentSeries(source.group, name, values, "current"))
+    return found
 
 
 def centred(grid: FloatArray, over: Literal["units", "past"]) -> FloatArray:

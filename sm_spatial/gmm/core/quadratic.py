@@ -96,7 +96,7 @@ class Moments:
     def filtered(self, rho: float) -> tuple[PanelFilter, Stack, FloatArray]:
         """G, the filtered data, and their whitened products with the instruments."""
         if rho not in self._filtered:
-            self._filtered.clear()
+            self.forget()
             problem = self.problem
             errors = PanelFilter(self.kind, self._cuts, rho)
             data = errors.undo(problem.transformed) if rho else problem.transformed
@@ -105,6 +105,11 @@ class Moments:
             products = self.linear @ problem.instruments.cross(data)
             self._filtered[rho] = errors, data, products
         return self._filtered[rho]
+
+    def forget(self) -> None:
+        """Free the filtered data and the last shocks, which are as large as the panel."""
+        self._filtered.clear()
+        self._last = None
 
     def scales(self, variance: float) -> FloatArray:
         """The whitened moments' standard deviations under shocks of one variance."""
@@ -290,9 +295,9 @@ def estimate(
     moments = Moments(problem, weights, kind, spectrum)
     start, limits = _start(moments, weights, spectrum)
     trial, variance, converged = _minimise(moments, start, limits, progress)
+    moments.forget()
     cov, influence, hansen = _inference(moments, trial, variance)
     n_forms = len(moments.quadratic)
-    # The filtered data and the forms are as large as the panel, and no longer needed.
     del moments
 
     lag = problem.terms.lags
