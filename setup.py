@@ -1,5 +1,7 @@
 """Build the Cython kernels. Everything else is declared in pyproject.toml."""
 
+import multiprocessing
+import os
 import re
 import sys
 from pathlib import Path
@@ -14,6 +16,8 @@ FLAGS = (
     if sys.platform == "win32"
     else ["-O3", "-g0", "-fno-math-errno", "-ffp-contract=off"]
 )
+
+FORKS = multiprocessing.get_start_method() == "fork"
 
 extensions = [
     Extension(
@@ -35,8 +39,11 @@ readme = re.sub(
 setup(
     long_description=readme,
     long_description_content_type="text/markdown",
+    options={"build_ext": {"parallel": os.cpu_count()}},
     ext_modules=cythonize(
         extensions,
+        # Without fork, each worker would run this file again.
+        nthreads=(os.cpu_count() or 1) if FORKS else 0,
         build_dir="build/cython",
         compiler_directives={
             "language_level": 3,

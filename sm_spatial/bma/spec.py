@@ -32,7 +32,7 @@ from sm_spatial.tools.validation import (
     list_some,
     show,
 )
-from sm_spatial.weights.align import align_weights
+from sm_spatial.weights.align import align_weights, warn_of_mixed_orders
 from sm_spatial.weights.core import SpatialWeights
 
 
@@ -274,6 +274,7 @@ def _read_rows(
         else align_weights(w, panel, name=f"weights {show(name)}")
         for name, w in given.items()
     }
+    warn_of_mixed_orders(aligned.values())
     # W() in a formula has a meaning only when there is one matrix.
     lag = next(iter(aligned.values())) if len(aligned) == 1 else None
     sample = source.evaluate(

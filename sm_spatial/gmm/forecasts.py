@@ -41,7 +41,7 @@ from sm_spatial.tools.validation import (
     list_some,
     show,
 )
-from sm_spatial.weights.align import order_weights
+from sm_spatial.weights.align import order_weights, warn_of_mixed_orders
 from sm_spatial.weights.core import SpatialWeights
 
 
@@ -199,14 +199,14 @@ class Forecasting(SpatialResults[PanelSpecT, PanelFitT]):
             raise ValueError(
                 "a counterfactual needs a model with a spatial lag or a W() term"
             )
-        return [
-            order_weights(SpatialWeights(weights), spec.keys.entities, "new weights"),
-            spec.weights
-            if baseline is None
-            else order_weights(
-                SpatialWeights(baseline), spec.keys.entities, "baseline weights"
-            ),
-        ]
+        units = spec.keys.entities
+        changed = order_weights(SpatialWeights(weights), units, "new weights")
+        if baseline is not None:
+            baseline = order_weights(
+                SpatialWeights(baseline), units, "baseline weights"
+            )
+        warn_of_mixed_orders([spec.weights, changed, baseline])
+        return [changed, spec.weights if baseline is None else baseline]
 
     def forecast(
         self, steps: int, exog: Any = None, *, rescale: bool = False

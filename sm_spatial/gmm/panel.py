@@ -19,7 +19,7 @@ from sm_spatial.inputs.source import Sample, Source, refuse_response_on_right
 from sm_spatial.linalg.spectrum import Spectrum
 from sm_spatial.tools.exceptions import WeightsWarning, warn
 from sm_spatial.tools.typing import FloatArray, Missing
-from sm_spatial.weights.align import align_weights, scaling_doubt
+from sm_spatial.weights.align import align_weights, scaling_doubt, warn_of_mixed_orders
 from sm_spatial.weights.core import SpatialWeights
 
 
@@ -109,7 +109,9 @@ def read_weights(
     weights = _aligned(weights, panel, "weights")
     if error_weights is None:
         return weights, None if errors == "iid" else weights
-    return weights, _aligned(error_weights, panel, "error weights")
+    error_weights = _aligned(error_weights, panel, "error weights")
+    warn_of_mixed_orders([weights, error_weights])
+    return weights, error_weights
 
 
 def _aligned(weights: Any, panel: PanelIndex, name: str) -> SpatialWeights | None:

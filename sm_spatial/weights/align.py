@@ -1,5 +1,6 @@
 """Line weights up with a model's data, by id."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -27,8 +28,8 @@ def align_weights(
     weights = _without_stray_ids(SpatialWeights(weights), units)
     appearance = panel.units_in_order_of_appearance()
     in_order = bool((np.diff(appearance) > 0).all())
-    advice = ""
-    if weights._ids is None:
+    advice, has_ids = "", weights._ids is not None
+    if not has_ids:
         _check_count(weights, len(units), name)
         if panel.calendar is not None and not in_order:
             raise ValueError(
@@ -52,6 +53,12 @@ def align_weights(
             "name the column of ids with entity="
         )
     aligned = order_weights(weights, units, name, allow_unobserved, advice)
+    if not has_ids:
+        aligned._match = "position"
+    elif not in_order:
+        # A matrix without ids would follow the rows, and not the sorted units.
+        as_rows = (np.diff(find_ids(units[appearance], weights.ids)) > 0).all()
+        aligned._match = "" if as_rows else "reordered"
     if advice:
         warn(WeightsWarning, f"the index was matched to the ids 1..{weights.n}{advice}")
     if weights._ids_may_be_positions and not in_order:
@@ -105,7 +112,8 @@ def order_weights(
 ) -> SpatialWeights:
     """Order weights as ``units``. Weights without ids are taken to be in that order."""
     weights = _without_stray_ids(weights, units)
-    if weights._ids is None:
+    has_ids = weights._ids is not None
+    if not has_ids:
         _check_count(weights, len(units), name)
         counted = units.name is None and units.equals(pd.RangeIndex(len(units)))
         weights = _by_position(weights, units, name, not counted)
@@ -117,8 +125,14 @@ def order_weights(
             "zero, so pass weights.without_self_links()",
             own,
         )
-    rows = match_ids(units, ids, "the data", f"the {name}", advice)
-    unobserved = np.setdiff1d(np.arange(weights.n), rows)
+    unobserved = np.setdiff1d(np.arange(weights.n), find_ids(units, ids))
+    also = ""
+    if unobserved.size and not allow_unobserved:
+        also = (
+            f"; and {unobserved.size} id(s) in the {name} are not in the data: "
+            f"{list_some(ids[unobserved], 20)}"
+        )
+    rows = match_ids(units, ids, "the data", f"the {name}", also + advice)
     if unobserved.size:
         if not allow_unobserved:
             raise units_error(
@@ -130,8 +144,27 @@ def order_weights(
         unobserved = unobserved[ids[unobserved].map(str).argsort()]
         rows, units = np.r_[rows, unobserved], plain_labels([*units, *ids[unobserved]])
     if np.array_equal(rows, np.arange(weights.n)):
-        return SpatialWeights(weights, units)
-    return SpatialWeights(weights._matrix[rows][:, rows], units)
+        aligned = SpatialWeights(weights, units)
+        aligned._match = "" if has_ids else "position"
+    else:
+        aligned = SpatialWeights(weights._matrix[rows][:, rows], units)
+        aligned._match = "reordered"
+    return aligned
+
+
+def warn_of_mixed_orders(aligned: Iterable[SpatialWeights | None]) -> None:
+    """Warn of a matrix without ids beside labelled weights that came in another order.
+
+    It was probably computed from those, and so is in their order and not the data's.
+    """
+    matches = {weights._match for weights in aligned if weights is not None}
+    if matches >= {"position", "reordered"}:
+        warn(
+            WeightsWarning,
+            "a matrix without ids was taken in the order of the data's units, but the model's "
+            "labelled weights came in another order; if it follows those, pass "
+            "SpatialWeights(matrix, ids=weights.ids)",
+        )
 
 
 def _check_count(weights: SpatialWeights, count: int, name: str) -> None:

@@ -1,4 +1,7 @@
-"""Weights matrices from coordinates."""
+"""Weights matrices from coordinates.
+
+On a sphere of radius R, points whose chord is c lie 2 R asin(c / (2 R)) apart.
+"""
 
 import re
 from typing import Any
@@ -23,10 +26,18 @@ from sm_spatial.tools.validation import (
     show,
 )
 from sm_spatial.weights.convert import comes_from
+from sm_spatial.weights.doubts import warn_of_renaming
 
 EARTH_RADIUS_KM = 6371.0088
 _LONGITUDE = re.compile(r"(?i)(.*[\W_])?(lon|long|lng|longitude)([\W_].*)?")
 _LATITUDE = re.compile(r"(?i)(.*[\W_])?(lat|latitude)([\W_].*)?")
+
+
+def _labels_of(data: pd.DataFrame | pd.Series) -> list[Any]:
+    """The levels of an index, and the columns, that could hold ids."""
+    columns = [column for _, column in pd.DataFrame(data).items()]
+    levels = [data.index.get_level_values(i) for i in range(data.index.nlevels)]
+    return [labels for labels in levels + columns if labels.dtype.name != "geometry"]
 
 
 def frame_ids(data: Any, ids: Any) -> pd.Index | None:
@@ -41,6 +52,8 @@ def frame_ids(data: Any, ids: Any) -> pd.Index | None:
             pd.RangeIndex(len(data))
         )
         ids = None if counted else data.index
+    elif isinstance(data, pd.DataFrame | pd.Series):
+        warn_of_renaming(ids, check_ids(ids, len(data)), _labels_of(data), data.index)
     return None if ids is None else check_ids(ids, len(data))
 
 
@@ -51,6 +64,7 @@ class Points:
         self.lonlat = check_bool(lonlat, "lonlat")
         coords = to_pandas(coords)
         self.ids = frame_ids(coords, ids)
+        self.unit = "km" if lonlat else "the coordinates' units"
         if comes_from(coords, "geopandas"):
             coords = self._from_geometry(coords.geometry)
         elif isinstance(ids, str):
@@ -103,6 +117,8 @@ class Points:
             raise ValueError(
                 f"the points are in {shapes.crs.name}; pass lonlat={not self.lonlat}"
             )
+        if shapes.crs is not None and not self.lonlat:
+            self.unit = f"{shapes.crs.axis_info[0].unit_name}s"
         return np.column_stack([shapes.x, shapes.y])
 
     def _on_sphere(self, degrees: FloatArray) -> FloatArray:
@@ -174,6 +190,12 @@ class Points:
             48.0 * links, f"a distance band with {links:,} links", "lower the threshold"
         )
         pairs = tree.query_pairs(reach, output_type="ndarray")
+        if not len(pairs):
+            warn(
+                WeightsWarning,
+                f"there is no link: no two units are within {threshold:g}, which counts in "
+                f"{self.unit}; raise the threshold",
+            )
         cells = (pairs.ravel(), pairs[:, ::-1].ravel())
         return sparse.coo_array(
             (np.ones(pairs.size), cells), shape=(self.size, self.size)

@@ -13,6 +13,7 @@ from sm_spatial.tools.exceptions import units_error
 from sm_spatial.tools.labels import check_ids, find_ids, match_ids, plain_labels
 from sm_spatial.tools.typing import FloatArray, IntArray
 from sm_spatial.tools.validation import list_some, show
+from sm_spatial.weights.doubts import warn_of_false_units
 
 _NUMBERED = r"^([A-Za-z_.]+ ?)(\d+)$"
 
@@ -33,9 +34,8 @@ def unpack(obj: Any) -> tuple[Any, Any]:
     if isinstance(obj, pd.DataFrame):
         return _unpack_frame(obj)
     if comes_from(obj, "libpysal"):
-        return obj.sparse, obj.unique_ids if hasattr(
-            obj, "unique_ids"
-        ) else obj.id_order
+        is_graph = hasattr(obj, "unique_ids")
+        return obj.sparse, obj.unique_ids if is_graph else obj.id_order
     if comes_from(obj, "networkx"):
         import networkx
 
@@ -128,7 +128,11 @@ def column_order(rows: pd.Index, columns: pd.Index) -> IntArray:
             return np.arange(len(rows))
         if (by_number >= 0).all():
             return by_number
-        if counted and (places < 0).all():
+        # A matrix that was cut in R keeps its columns' old numbers, and counts its rows anew.
+        numbers = pd.Index(stems[1].map(int))
+        counts_rows = list(rows.map(str)) == [str(i + 1) for i in range(len(rows))]
+        is_cut = counts_rows and stems[0][0] == "V" and numbers.is_monotonic_increasing
+        if (counted or is_cut) and (places < 0).all():
             return np.arange(len(rows))
     raise units_error(
         f"the rows {list_some(rows[places < 0], 5)} of the weights have no column of the "
@@ -173,7 +177,9 @@ def edges_to_matrix(
     end, ends = pd.factorize(frame[target][linked])
     origins, ends = plain_labels(origins), plain_labels(ends)
     if ids is None:
-        ids = plain_labels([*origins, *ends[find_ids(ends, origins) < 0]])
+        only_targets = ends[find_ids(ends, origins) < 0]
+        ids = plain_labels([*origins, *only_targets])
+        warn_of_false_units(ids, only_targets)
     labels = check_ids(ids)
     rows = match_ids(origins, labels, "the edge list", "ids")[origin[linked]]
     cols = match_ids(ends, labels, "the edge list", "ids")[end]
@@ -183,7 +189,8 @@ def edges_to_matrix(
         else _numbers(frame[weight][linked], show(weight))
     )
     if symmetric:
-        rows, cols, values = np.r_[rows, cols], np.r_[cols, rows], np.r_[values, values]
+        rows, cols = np.r_[rows, cols], np.r_[cols, rows]
+        values = np.r_[values, values]
     return links_to_matrix(rows, cols, values, labels), labels
 
 

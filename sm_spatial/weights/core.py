@@ -33,7 +33,7 @@ from sm_spatial.tools.validation import (
     list_some,
     show,
 )
-from sm_spatial.weights import builders, convert, shapes
+from sm_spatial.weights import builders, convert, doubts, shapes
 from sm_spatial.weights.files.read import FileFormat, Options, read_file
 from sm_spatial.weights.files.write import write_file
 
@@ -52,7 +52,8 @@ class SpatialWeights(Versioned):
         ``W`` or ``Graph``, a networkx graph, or a dict of each unit's neighbours. It is
         copied.
     ids : sequence, optional
-        One label for each row, in order; these replace any that ``obj`` has.
+        One label for each row, in order. These rename the units; to reorder units that
+        already have ids, use :meth:`subset`.
 
     Examples
     --------
@@ -67,6 +68,7 @@ class SpatialWeights(Versioned):
         "ids": "_ids",
         "ids_may_be_positions": "_ids_may_be_positions",
         "origin": "_origin",
+        "match": "_match",
     }
     _matrix: sp.csr_array
     _ids: pd.Index | None
@@ -75,6 +77,8 @@ class SpatialWeights(Versioned):
     # Without ids, rows that follow a "frame" are in an order that nobody chose; and ids
     # from numbered "columns" may be no ids at all.
     _origin: Literal["", "frame", "columns"] = ""
+    # How a model lined them up with its data: by "position", or by id when "reordered".
+    _match: Literal["", "position", "reordered"] = ""
 
     def __init__(self, obj: Any, ids: Any = None) -> None:
         if isinstance(obj, SpatialWeights):
@@ -91,8 +95,12 @@ class SpatialWeights(Versioned):
             )
         self._ids_may_be_positions = counted and ids is None
         self._origin = origin if ids is None else ""
-        ids = own_ids if ids is None else ids
-        self._ids = None if ids is None else check_ids(ids, self.n)
+        labels = own_ids if ids is None else ids
+        self._ids = None if labels is None else check_ids(labels, self.n)
+        if self._ids is not None and ids is not None and own_ids is not None:
+            doubts.warn_of_renaming(ids, self._ids, [own_ids])
+        if isinstance(obj, pd.DataFrame):
+            doubts.warn_of_margins(self._matrix, self.ids)
         bad = np.flatnonzero(~np.isfinite(self._matrix.data))
         if bad.size:
             row, col = entry_rows(self._matrix)[bad[0]], self._matrix.indices[bad[0]]
@@ -123,7 +131,7 @@ class SpatialWeights(Versioned):
         frame: pd.DataFrame,
         source: str = "source",
         target: str = "target",
-        weight: str | None = None,
+        weight: str | Literal[False] | None = None,
         ids: Any = None,
         symmetric: bool = False,
     ) -> "SpatialWeights":
@@ -135,8 +143,9 @@ class SpatialWeights(Versioned):
             One row a link. A row without a target names a unit without adding a link.
         source, target : str
             The columns with the unit (the matrix's row) and its neighbour.
-        weight : str, optional
-            The column of weights; by default every link weighs 1.
+        weight : str or False, optional
+            The column of weights, such as trade flows. Otherwise every link weighs 1, and
+            numbers that go unused warn unless this is False.
         ids : sequence, optional
             All units, in the order wanted. By default, sources as they appear and then
             the units that occur only as targets.
@@ -149,9 +158,11 @@ class SpatialWeights(Versioned):
             A link listed twice counts once; two different weights for it are an error.
         """
         symmetric = check_bool(symmetric, "symmetric")
-        return cls(
-            *convert.edges_to_matrix(frame, source, target, weight, ids, symmetric)
-        )
+        column = None if weight is False else weight
+        links = convert.edges_to_matrix(frame, source, target, column, ids, symmetric)
+        if weight is None:
+            doubts.warn_of_unused_values(to_pandas(frame), (source, target))
+        return cls(*links)
 
     @classmethod
     def read(
@@ -191,6 +202,7 @@ class SpatialWeights(Versioned):
         source, target, weight : str or int, optional
             An edge list's columns, by name or position. In any format ``weight=False`` gives
             binary links. ``weight=2`` says that a GWT file's values are meant as weights.
+            With ``source`` given, a blank source repeats the one above.
         header : bool, optional
             Whether a table's first row holds names.
         decimal : {".", ","}, optional
@@ -246,7 +258,8 @@ class SpatialWeights(Versioned):
         k : int
             Neighbours for each unit. A tie for the last place warns.
         ids : sequence or str, optional
-            Labels, or the name of their column; by default the frame's index.
+            The name of the column of ids, or labels in the order of the rows; by default
+            the frame's index.
         lonlat : bool
             Whether the coordinates are degrees on the globe.
 
@@ -328,7 +341,7 @@ class SpatialWeights(Versioned):
         kind : {"queen", "rook"}
             Whether a shared vertex is enough, or a shared edge is needed.
         ids : sequence or str, optional
-            Labels, or the name of their column; by default the frame's index.
+            As in :meth:`knn`.
         snap : float, optional
             Also link shapes that share no vertex but lie within this distance, in the
             shapes' units; 0 links all that touch or overlap. For rook contiguity they
@@ -449,7 +462,7 @@ class SpatialWeights(Versioned):
         """
         step = (self._matrix != 0).astype(float)
         identity = sp.eye_array(self.n, format="csr")
-        reached, ring = identity, identity
+        reached = ring = identity
         for _ in range(check_int(k, "k", 1)):
             most = min(float((ring @ row_sums(step)).sum()), float(self.n) ** 2)
             require_memory(40.0 * most, f"finding neighbours of order {k}")

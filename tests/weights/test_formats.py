@@ -126,7 +126,8 @@ def test_a_symmetric_matrix_keeps_its_first_row():
     for values in ([0, 40, 10, 90, 25], [0, 1, 2, 3, 4, 5, 6], [0, 0.5, 0.7, 0.8]):
         matrix = np.abs(np.subtract.outer(values, values))
         text = pd.DataFrame(matrix).to_csv(index=False, header=False)
-        check(read(io.StringIO(text)), matrix, None)
+        with pytest.warns(sms.WeightsWarning, match="distances"):
+            check(read(io.StringIO(text)), matrix, None)
     assert read(io.StringIO("0,1,2\n1,0,1\n2,1,0\n"), "matrix", header=True).n == 2
 
 

@@ -178,7 +178,9 @@ def read_arcgis(content: bytes, kind: str) -> tuple[Any, list[str]]:
         path.write_bytes(content)
         # libpysal warns of islands, which show in our own repr.
         with warnings.catch_warnings(action="ignore"):
-            file = libpysal.io.open(str(path), "r", *["arcgis_dbf"][: kind == "dbf"])
+            file = libpysal.io.open(
+                str(path), "r", "arcgis_dbf" if kind == "dbf" else None
+            )
             try:
                 weights = file.read()
             finally:

@@ -6,7 +6,6 @@ names the line of a fault.
 
 import io
 import re
-import warnings
 from itertools import islice
 from typing import Any
 
@@ -26,22 +25,22 @@ def first_lines(text: str, count: int = 300) -> list[str]:
 
 
 def _parse(text: str, separator: str, skip: int, **options: Any) -> pd.DataFrame | None:
-    # Before pandas 3.1 only this option gives exact numbers; since then it is deprecated.
-    with warnings.catch_warnings(action="ignore"):
-        try:
-            return pd.read_csv(
-                io.BytesIO(text.encode()),
-                sep=r"\s+" if separator == " " else separator,
-                header=None,
-                skiprows=skip,
-                keep_default_na=False,
-                skipinitialspace=True,
-                low_memory=False,
-                float_precision="round_trip",
-                **options,
-            )
-        except (ValueError, OverflowError):
-            return None
+    if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
+        # Only this option gave exact numbers then.
+        options["float_precision"] = "round_trip"
+    try:
+        return pd.read_csv(
+            io.BytesIO(text.encode()),
+            sep=r"\s+" if separator == " " else separator,
+            header=None,
+            skiprows=skip,
+            keep_default_na=False,
+            skipinitialspace=True,
+            low_memory=False,
+            **options,
+        )
+    except (ValueError, OverflowError):
+        return None
 
 
 def _mark(

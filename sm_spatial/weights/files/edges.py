@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,7 @@ class Layout:
     target: int
     guessed: bool
     asked_weight: Any
+    asked_source: bool
 
     def weight(self, rows: list[list[str]]) -> tuple[int | None, bool]:
         """The column of weights, and whether only its place marks it as that."""
@@ -87,8 +88,9 @@ def find_layout(
     if not grid.rows:
         raise ValueError("it has a header and no rows")
     guessed = not named and columns[0] is columns[1] is None
+    asked_weight = False if columns[2] is False else weight
     return Layout(
-        top, header, source, target, guessed, False if columns[2] is False else weight
+        top, header, source, target, guessed, asked_weight, columns[0] is not None
     )
 
 
@@ -96,12 +98,12 @@ def read_edges(
     grid: Grid, layout: Layout, decimal: str | None, symmetric: bool
 ) -> tuple[pd.DataFrame, bool]:
     """The links, and whether only their place marks the values as weights."""
-    top, header, source, target = (
-        layout.top,
-        layout.header,
-        layout.source,
-        layout.target,
-    )
+    top, header = layout.top, layout.header
+    source, target = layout.source, layout.target
+    if layout.asked_source:
+        # The US Census Bureau names a county only beside its first neighbour.
+        for above, row in pairwise(grid.rows):
+            row[source] = row[source] or above[source]
     sources, targets = ([row[j] for row in grid.rows] for j in (source, target))
     if (lists := _lists_of_neighbours(sources, targets)) is not None:
         return lists, False

@@ -14,9 +14,9 @@ from sm_spatial.linalg.csr import checked_csr
 from sm_spatial.tools.exceptions import WeightsWarning, units_error, warn
 from sm_spatial.tools.labels import check_ids, loose_key, match_ids, plain_labels
 from sm_spatial.tools.validation import check_bool, check_choice, list_some
+from sm_spatial.weights import doubts
 from sm_spatial.weights.convert import are_numbered, column_order, edges_to_matrix
 from sm_spatial.weights.files import binary, bulk, edges, lists, tables
-from sm_spatial.weights.files.distances import look_like_distances
 from sm_spatial.weights.files.text import decode_text, refuse_undecoded
 
 T = TypeVar("T")
@@ -126,7 +126,9 @@ def _read_text(text: str, name: str, options: Options) -> Content:
         quick = _read_in_bulk(text, options) if large else None
         return quick or _read_grid(tables.split_text(text.split("\n")), options)
     meant = format == "gwt" and options.weight == 2
-    options.refuse(f"a {format} file", *_COLUMNS[: 2 if meant else 3], "header")
+    options.refuse(
+        f"a {format} file", *(("source", "target") if meant else _COLUMNS), "header"
+    )
     if format == "gwt":
         found = bulk.read_gwt(text, options.decimal) if large else None
         links, count = found or lists.read_gwt(
@@ -244,7 +246,7 @@ def _from_edges(
                     "spell them alike, or list all units in ids= if they are different units",
                     group,
                 )
-    if guessed and look_like_distances(matrix):
+    if guessed and doubts.look_like_distances(matrix):
         warn(
             WeightsWarning,
             "the file's values look like distances, which would give far neighbours more "
@@ -262,6 +264,17 @@ def _from_matrix(matrix: Any, labels: Any, options: Options) -> Content:
         )
     if options.weight is False and not np.isfinite(checked_csr(matrix).data).all():
         raise ValueError("the matrix has missing values; write 0 for no link")
+    if options.weight is not False and doubts.is_table_of_distances(matrix):
+        warn(
+            WeightsWarning,
+            "the file's values look like distances, which would give far neighbours more "
+            "weight than near ones; invert them, as in d = weights.to_frame() and then "
+            "SpatialWeights((1 / d).where(d > 0, 0))",
+        )
+    if labels is not None:
+        doubts.warn_of_margins(matrix, check_ids(labels))
+    if labels is not None and options.ids is None:
+        doubts.warn_of_false_units(check_ids(labels))
     if options.ids is None or labels is None:
         return matrix, labels if options.ids is None else options.ids
     ids = check_ids(options.ids, matrix.shape[0])

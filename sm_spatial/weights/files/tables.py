@@ -196,6 +196,16 @@ def _has_numbers_as_labels(rows: list[list[str]]) -> bool:
     )
 
 
+def _share_numbered_labels(rows: list[list[str]]) -> bool:
+    """Whether the first row and column each list the same whole numbers once, but for one."""
+    sides = rows[0][1:], [row[0] for row in rows[1:]]
+    if not all(cell.isdigit() for side in sides for cell in side):
+        return False
+    fewer, more = sorted(({int(cell) for cell in side} for side in sides), key=len)
+    are_distinct = len(fewer) + len(more) == sum(map(len, sides))
+    return are_distinct and len(fewer) > 2 and fewer < more
+
+
 def matrix_margins(rows: list[list[str]], header: bool | None) -> tuple[bool, bool]:
     """Whether a matrix has labels above it, and whether beside it."""
     height, width = len(rows), len(rows[0])
@@ -206,9 +216,8 @@ def matrix_margins(rows: list[list[str]], header: bool | None) -> tuple[bool, bo
     )
     above, beside = both or height == width + 1, both or width == height + 1
     # With labels on both sides, one row or column too few must not pass for labels on one.
-    labelled_twice = not rows[0][0] or not (
-        is_number(rows[0][-1]) or is_number(rows[-1][0])
-    )
+    is_text = not (is_number(rows[0][-1]) or is_number(rows[-1][0]))
+    labelled_twice = not rows[0][0] or is_text or _share_numbered_labels(rows)
     if abs(height - width) > 1 or (height != width and labelled_twice):
         raise ValueError(
             f"a matrix must be square; the table has {height} rows and {width} columns"
@@ -251,10 +260,8 @@ def label_matrix(
 ) -> tuple[FloatArray, pd.Index | None]:
     """Take the ids from the first row and column, and put the columns in the rows' order."""
     size, both = len(values), above and beside
-    row_ids, column_ids = (
-        [row[0] for row in rows[above:]] * beside,
-        rows[0][beside:] * above,
-    )
+    row_ids = [row[0] for row in rows[above:]] if beside else []
+    column_ids = rows[0][beside:] if above else []
     refuse_undecoded(row_ids + column_ids)
     if "" in row_ids + column_ids:
         raise ValueError("a row or column of the matrix has no label")
