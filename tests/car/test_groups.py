@@ -75,6 +75,20 @@ def test_groups_equal_their_dummies(left, method, options):
         assert_same(res.fit(method), expected, DATA.query("time > 2"))
 
 
+def test_strong_latent_effects_at_a_rho_of_one_lose_no_digits():
+    links = LAYERS[0].sparse.toarray()
+    smoothest = np.linalg.eigh(np.diag(links.sum(axis=1)) - links)[1][:, 1]
+    data = DATA.assign(y=DATA.x2 + 1000 * smoothest[DATA.unit - 1])
+    with pytest.warns(sms.BoundaryWarning, match="limit of 1"):
+        res = build(data, LAYERS, "y ~ x1", time_effects="g", structure="latent").fit()
+    # The intrinsic model is that limit, on another route and with a scaled sigma2.
+    options = {"structure": "latent", "car_type": "intrinsic"}
+    expected = dense(data, "y", **options).fit("reml")
+    assert_allclose(
+        (res.params / res.bse)[-2:], (expected.params / expected.bse)[-2:], 0.01
+    )
+
+
 def test_the_posterior_of_counts_equals_that_of_the_dummies():
     options = BINOMIAL | {"structure": "latent", "car_type": "intrinsic"}
     priors = {"x1": stats.norm(0.3, 0.03)}

@@ -15,7 +15,7 @@ from tests.car.cases import build, dense_precision
 from tests.simulations.test_car_counts import show
 from tests.support import extra_data, quiet
 
-REPS, PERIODS = 100, 4
+REPS, PERIODS = {"US": 300, "Europe": 100}, 4
 
 
 def groups_and_map(name):
@@ -35,7 +35,7 @@ def panels(name, rho, latent=False):
     root = np.linalg.cholesky(np.linalg.inv(dense_precision([weights], rho, [])))
     unit, time = np.divmod(np.arange(weights.n * PERIODS), PERIODS)
     keys = {"unit": weights.ids[unit], "time": time, "group": group[unit]}
-    for seed in range(REPS):
+    for seed in range(REPS[name]):
         rng = np.random.default_rng(seed)
         x, noise, shocks = rng.standard_normal((3, weights.n, PERIODS))
         errors = root @ shocks[:, :1] + noise / 4 if latent else root @ shocks
@@ -66,10 +66,12 @@ def test_reml_recovers_rho_and_ml_does_not(name, structure):
         rows.append(row)
     table = show(f"{name}, {structure}, rho 0.5", rows)
     mean = table.mean()
-    assert mean["REML covers"] > 0.95 - 3 * np.sqrt(0.05 * 0.95 / REPS)
+    assert mean["REML covers"] > 0.95 - 3 * np.sqrt(0.05 * 0.95 / len(rows))
     assert mean["ML"] < mean["REML"] - 0.2
     if structure == "errors":
-        assert abs(mean["REML"] - 0.5) < 0.02 + 3 * table["REML"].std() / np.sqrt(REPS)
+        assert abs(mean["REML"] - 0.5) < 0.02 + 3 * table["REML"].std() / np.sqrt(
+            len(rows)
+        )
         assert mean["ML covers"] < 0.5
 
 
@@ -85,4 +87,4 @@ def test_shared_shocks_pass_for_dependence(name):
         rows.append(row)
     mean = show(f"{name}, rho 0", rows).mean()
     assert mean["periods"] > 0.5 and mean["periods covers"] < 0.1
-    assert mean["groups covers"] > 0.95 - 3 * np.sqrt(0.05 * 0.95 / REPS)
+    assert mean["groups covers"] > 0.95 - 3 * np.sqrt(0.05 * 0.95 / len(rows))

@@ -94,7 +94,7 @@ class Likelihood:
             data = sparse.csr_array(
                 sparse.hstack([basis, sparse.csr_array(resid[:, None])])
             )
-            # The dense form of the latent model is the more accurate near its edges.
+            # A formula's dummies may be the regions' own, which gain nothing when sparse.
             if period is None and not sparse.issparse(exog):
                 data = data.toarray()
         else:

@@ -4,11 +4,15 @@ Z = [X, r] holds the design and the response. The covariance structure adds unkn
 which are the missing cells' errors or the latent effects. On (a, Z) it gives a sparse
 symmetric matrix M whose Schur complement after a is Z' inv(V) Z:
 
-    errors:  M = [E, Z]' Q [E, Z],                  E being the missing cells' dummies;
-    latent:  M = [[Q + g A'A, sqrt(g) A'Z], [sqrt(g) Z'A, Z'Z]],    A the regions'.
+    errors:  M = [E, Z]' Q [E, Z],
+    latent:  M = [[Q + g C, c (C - Q) m], [c m'(C - Q), Zw'Zw + m'(c^2 Q + C / (1 + g)^2) m]].
 
-Split off r's row as (b, c), and let K be the rest. Then the slopes end inv(K) b, the
-residual sum is c - b' inv(K) b, and
+E holds the missing cells' dummies. C holds the regions' counts, m their means of Z, and Zw what
+is left of Z. There c = sqrt(g) / (1 + g): the effects count from a share g / (1 + g) of the
+means, so that no digits cancel as rho nears 1, whatever the variance ratio g.
+
+Split off r's row as (b, d), and let K be the rest. Then the slopes end inv(K) b, the
+residual sum is d - b' inv(K) b, and
 
     -log|V| = log|Q| - log|M_aa|,      log|X' inv(V) X| = log|K| - log|M_aa|.
 
@@ -24,7 +28,7 @@ from sm_spatial.tools.typing import FloatArray
 
 
 class NormalEquations:
-    """K and (b, c) as functions of theta."""
+    """K and (b, d) as functions of theta."""
 
     def __init__(self, structure: Structure, n_slopes: int) -> None:
         self._structure = structure
@@ -41,9 +45,9 @@ class NormalEquations:
         """The factor of K, the slopes and the residual sum."""
         coefficients = self._structure.joint_coefficients(theta)
         factor = self._whole.pattern.factor(coefficients @ self._whole.values)
-        b, (c,) = np.split(coefficients @ self._last_rows, [-1])
+        b, (d,) = np.split(coefficients @ self._last_rows, [-1])
         solution = factor.solve(b)
-        return factor, solution[self._first :], c - b @ solution
+        return factor, solution[self._first :], d - b @ solution
 
     def sums(self, thetas: FloatArray, reml: bool) -> tuple[FloatArray, FloatArray]:
         """-log|V|, under REML less log|X' inv(V) X|, and the residual sum at each point.

@@ -254,21 +254,29 @@ class LatentEffects(Structure):
         return self.precision.logdets_at(thetas, self.series)
 
     def joint_terms(self) -> list[sparse.csr_array]:
-        """Those of Q; then C, the regions' totals of the data, and Z'Z."""
+        """Three blocks for each term of Q and for C; then Z'Z within the regions."""
         size = self.n_cells + self._data.shape[1]
         identity = sparse.eye_array(size, format="csr")
         regions = identity[: self.n_cells]
-        columns = identity[self.n_cells :]
-        own = [*self.precision.terms, sparse.diags_array(self.counts)]
-        totals = regions.T @ (self._sum @ self._data) @ columns
-        terms = [regions.T @ term @ regions for term in own]
-        terms += [totals + totals.T, columns.T @ (self._data.T @ self._data) @ columns]
-        return [sparse.csr_array(term) for term in terms]
+        data = self._data @ identity[self.n_cells :]
+        means = sparse.diags_array(1 / np.maximum(self.counts, 1)) @ self._sum @ data
+        within = data - self._sum.T @ means
+        terms = []
+        for term in [*self.precision.terms, sparse.diags_array(self.counts)]:
+            crossed = regions.T @ term @ means
+            terms += [
+                regions.T @ term @ regions,
+                crossed + crossed.T,
+                means.T @ term @ means,
+            ]
+        return [sparse.csr_array(term) for term in [*terms, within.T @ within]]
 
     def joint_coefficients(self, theta: FloatArray) -> FloatArray:
         """See :meth:`Structure.joint_coefficients`."""
-        ratio = theta[-1]
-        return np.r_[self.precision.coefficients(theta), ratio, np.sqrt(ratio), 1]
+        g = theta[-1]
+        c = np.sqrt(g) / (1 + g)
+        of_precision = np.kron(self.precision.coefficients(theta), [1, -c, c**2])
+        return np.r_[of_precision, g, c, 1 / (1 + g) ** 2, 1]
 
     def _factor(self, theta: FloatArray, coefficients: FloatArray) -> Any:
         values = coefficients.dot(self.precision.values)
