@@ -9,7 +9,7 @@ from sm_spatial.inputs.panel import PanelIndex
 from sm_spatial.linalg.csr import entry_rows
 from sm_spatial.tools.exceptions import IslandWarning, WeightsWarning, units_error, warn
 from sm_spatial.tools.validation import independent_columns, list_some, show
-from sm_spatial.weights.align import align_weights, order_weights
+from sm_spatial.weights.align import align_weights, order_weights, warn_of_mixed_orders
 from sm_spatial.weights.core import SpatialWeights
 
 
@@ -29,9 +29,11 @@ def align_layers(
     given = list(weights) if several else [weights]
     layers: list[SpatialWeights] = []
     first = None
+    as_aligned = []
     for number, item in enumerate(given, 1):
         name = f"weights of layer {number}" if len(given) > 1 else "weights"
         aligned = align_weights(item, panel, name=name, allow_unobserved=True)
+        as_aligned.append(aligned)
         layer = _binary_links(aligned, name) or aligned
         if not layers and layer is not aligned:
             first = aligned
@@ -47,6 +49,7 @@ def align_layers(
                 )
             layer = order_weights(layer, layers[0].ids, name)
         layers.append(layer)
+    warn_of_mixed_orders(as_aligned)
     if len(layers) > 1:
         _check_distinct([layer._matrix for layer in layers])
     return layers, first

@@ -1,7 +1,6 @@
 """``time_effects`` against the same dummies in the formula, which stay dense."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -10,7 +9,7 @@ import sm_spatial as sms
 from sm_spatial.car import spec
 from sm_spatial.linalg import dummies
 from tests.car.cases import FAMILIES, build
-from tests.support import extra_data, quiet
+from tests.support import europe, quiet
 
 DATA, LAYERS = sms.datasets.simulate_car(36, 4, rho=0.8, eta=None, sigma2=1, rng=1)
 _rng = np.random.default_rng(0)
@@ -189,10 +188,7 @@ def test_a_group_with_an_infinite_effect_is_left_out(options, count):
 
 
 def test_countries_in_europe():
-    folder = "weights/do-not-copy"
-    data = pd.read_csv(extra_data(f"{folder}/eurostat_panel.csv"))
-    borders = sms.SpatialWeights.read(extra_data(f"{folder}/eurostat_queen.csv"))
-    data["country"] = data.geo.str[:2]
+    data, borders = europe()
     options = {"entity": "geo", "time": "year"}
     formula = "D(urate) ~ D(np.log(gdp))"
     with quiet():
