@@ -1,7 +1,9 @@
 """Sphinx settings."""
 
+import sys
 import textwrap
 import warnings
+from pathlib import Path
 
 from sphinx_gallery.sorting import ExplicitOrder
 
@@ -12,7 +14,9 @@ author = "the sm_spatial developers"
 copyright = "2026, the sm_spatial developers (BSD-3-Clause)"
 release = sm_spatial.__version__
 
+sys.path.insert(0, str(Path(__file__).parent / "_extensions"))
 extensions = [
+    "links",
     "myst_parser",
     "numpydoc",
     "sphinx.ext.autodoc",
@@ -27,6 +31,7 @@ exclude_patterns = ["_build", "_templates", "examples"]
 templates_path = ["_templates"]
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
+toc_object_entries_show_parents = "hide"
 
 sphinx_gallery_conf = {
     "examples_dirs": "examples",
@@ -34,7 +39,7 @@ sphinx_gallery_conf = {
     "backreferences_dir": "generated/examples",
     "filename_pattern": r"\.py$",
     "within_subsection_order": ExplicitOrder(
-        ["quickstart.py", "tutorial.py", "gmm.py", "*"]
+        ["quickstart.py", "tutorial.py", "likelihood.py", "gmm.py", "*"]
     ),
     "abort_on_example_error": True,
     "capture_repr": ("_repr_html_",),

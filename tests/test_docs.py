@@ -68,7 +68,16 @@ def test_the_table_for_the_paper_holds_estimates_and_tests(tmp_path):
         exec(block[1], names)
     with zipfile.ZipFile(tmp_path / "table.docx") as document:
         word = document.read("word/document.xml").decode()
-    figures = [f"{fit.params['jobs']:.3f}" for fit in names["fits"]]
-    figures += [f"{names['res'].hansen.pvalue:.3g}", "No. instruments", "AR(2) p-value"]
+    res = names["res"]
+    estimates = [
+        names["within"].params["q"],
+        res.params["q"],
+        *res.effects("short").estimate,
+    ]
+    figures = [f"{estimate:.3f}" for estimate in estimates]
+    figures += [f"{res.max_root:.2f}", "indirect effect of q"]
+    rows = names["table"].df.droplevel(0)
+    assert (rows.loc[["State effects", "Year effects"]] == "yes").all(axis=None)
+    assert not {"state", "year"} & set(rows.index)
     for text in (word, (tmp_path / "table.tex").read_text()):
         assert [figure for figure in figures if figure not in text] == []

@@ -15,10 +15,12 @@ illustrate the method, and are not a finding.
 # cube of the number of borders to cross. The errors spread between states that
 # share a border.
 
+# sphinx_gallery_thumbnail_number = -1
 from importlib import resources
 
 import geopandas
 import numpy as np
+import pandas as pd
 from scipy.sparse import csgraph
 
 import sm_spatial as sms
@@ -27,9 +29,13 @@ states = sms.datasets.load_us_states()
 borders = sms.datasets.load_us_states_weights()
 output = states.query("year == 1970").set_index("state")["gsp"]
 crossings = csgraph.shortest_path(borders.sparse.toarray(), unweighted=True)
-np.fill_diagonal(crossings, np.inf)
-flows = output[borders.ids].to_numpy() / crossings**3
-trade = sms.SpatialWeights(flows, ids=borders.ids).normalize("row")
+pairs = pd.DataFrame(crossings, borders.ids, borders.ids).stack().reset_index()
+pairs = pairs.set_axis(["origin", "partner", "crossings"], axis=1).query(
+    "crossings > 0"
+)
+pairs["flow"] = pairs.partner.map(output) / pairs.crossings**3
+trade = sms.SpatialWeights.from_edges(pairs, "origin", "partner", weight="flow")
+trade = trade.normalize("row")
 
 states[["emp", "gsp"]] = np.log(states[["emp", "gsp"]])
 entry = states["state"].map({"ME": 1974, "NH": 1975, "WA": 1974, "NV": 1973})

@@ -1,39 +1,31 @@
 """
-Quickstart: jobs and unemployment in the US states
-==================================================
+Quickstart: output and unemployment in the US states
+====================================================
 
-Does local job growth lower unemployment, at home and next door? A dynamic
-spatial panel of 48 states over all years, 1970 to 1986.
-
-This is an illustration, not a finding. The specification was picked from many
-for passing its tests, and it takes job growth to be predetermined.
+Does growth in one state lower unemployment in the next? This is Okun's law as
+a dynamic spatial panel of 48 states, 1970 to 1986. Each census division has its
+own effect in each year, so that a regional recession does not pass for spillover.
 """
 
-import numpy as np
+import numpy as np  # noqa: F401
 
 import sm_spatial as sms
 
-states = sms.datasets.load_us_states()
-log_jobs = 100 * np.log(states["emp"])
-states["jobs"] = log_jobs.groupby(states["state"]).diff()
+states = sms.datasets.load_us_states(divisions=True)
 weights = sms.datasets.load_us_states_weights().normalize("row")
 
-results = sms.DynamicSpatialGMM.from_formula(
-    "unemp ~ jobs",
+results = sms.SpatialPanelML.from_formula(
+    "unemp ~ D(100 * np.log(gsp))",
     states,
     weights,
     entity="state",
     time="year",
-    time_effects=True,
-    moments="quadratic",
+    time_effects="division",
 ).fit()
 print(results.summary())
 
 # %%
-# The summary's intervals are symmetric, which a long-run effect's is not. Draws
-# show how little the data limit its size.
+# The summary ends with the checks. ``checks()`` gives their figures: which of the
+# method's assumptions held, which failed, and which the data cannot test.
 
-effects = results.effects("long", draws=2000, unbounded=True, rng=0)
-print("Long-run effects, by simulation")
-print(effects.round(2))
-print("An illustration: the specification was picked from many.")
+print(results.checks()[["assumption", "pvalue", "passed"]].round(3).to_string())

@@ -1,128 +1,188 @@
 """
-Tutorial: from a CSV file to a table and a map
+Tutorial: from a download to a table and a map
 ==============================================
 
-Does job growth in one state lower unemployment in the next? This goes from two
-files to a journal table and a map. It needs the ``plot`` and ``geo`` extras and
-the ``maketables`` package. The model is an illustration, not a finding.
+Does output in one region raise employment in the next? This follows a paper from
+untidy files to its table. It needs the ``plot`` and ``geo`` extras, and the
+``maketables`` package.
 
-The two files
--------------
-You need a table with a row for each region and year, and the regions' shapes.
-Here the table is Munnell's panel of US states, and the shapes come with libpysal.
+The files
+---------
+Eurostat's tables may not be bundled, so the first block spoils Munnell's panel of US
+states until it looks like one: a column a year, flags after the figures, ":" for no
+data, and a row for the nation. With your own files, start at the second block.
 """
 
+# sphinx_gallery_thumbnail_number = -1
+import io
 import tempfile
 import textwrap
 from importlib import resources
-from pathlib import Path
 
 import geopandas
-import numpy as np
+import numpy as np  # noqa: F401
 import pandas as pd
-import statsmodels.formula.api as smf
 from maketables import ETable
 
 import sm_spatial as sms
 
-scratch = tempfile.TemporaryDirectory()
-folder = Path(scratch.name)
-sms.datasets.load_us_states().to_csv(folder / "states.csv", index=False)
+states = sms.datasets.load_us_states(divisions=True)
+table = (
+    states.set_index(["state", "year"])[["emp", "gsp"]]
+    .unstack()
+    .stack(0, future_stack=True)
+)
+table = table.rename_axis(["geo", "series"]).round(1).astype(str)
+table[1986] += " p"
+table.loc[["NV", "VT"], 1970] = ":"
+table.loc["NH", :1980] = ": c"
+table.loc[("US", "emp"), :] = "90000.0 e"
+download = io.StringIO(table.to_csv(sep="\t"))
 shapefile = resources.files("libpysal") / "examples/us_income/us48.shp"
 
-# Read ids as text, or codes like "04001" lose their zero.
-data = pd.read_csv(folder / "states.csv", dtype={"state": str})
-shapes = geopandas.read_file(shapefile)
-print(data.head(3))
+# %%
+# From wide to long
+# -----------------
+# A model needs one row for each region and year. Read everything as text, so that
+# an id like "04001" keeps its zero, and keep the number from each cell.
+
+wide = pd.read_csv(download, sep="\t", dtype=str, keep_default_na=False)
+print(wide.iloc[[0, 50, 54, -1], [0, 1, 2, 3, -1]])
+
+long = wide.melt(["geo", "series"], var_name="year").astype({"year": int})
+long["value"] = long["value"].str.extract(r"(-?[\d.]+)")[0].astype(float)
+data = long.pivot(index=["geo", "year"], columns="series", values="value").reset_index()
 
 # %%
-# Weights, with ids
-# -----------------
-# Name the shapes' column of ids. Regions are then matched to the data by id, and
-# the order of either file does not matter. An id without a partner is an error.
+# Regions of one country share its shocks, so each needs its group. For NUTS codes
+# that is ``data.geo.str[:2]``. Here the nine census divisions play the countries.
 
+data["country"] = data.geo.map(states.groupby("state").division.first())
+
+# %%
+# Ids that do not match
+# ---------------------
+# Name the shapes' column of ids. Regions are then matched by id, in any order, and an
+# id without a partner is an error. If your neighbours come in a file, use
+# ``SpatialWeights.read``. Keep the regions that are on the map and have enough years.
+
+shapes = geopandas.read_file(shapefile)
 borders = sms.SpatialWeights.contiguity(shapes, ids="STATE_ABBR")
-w = borders.normalize("row")
-print(w)
+
+seen = data.dropna(subset=["emp", "gsp"]).groupby("geo").size()
+ids = borders.ids.intersection(seen.index[seen >= 11])
+print("Dropped:", sorted(set(data.geo) - set(ids)))
+data, borders = data[data.geo.isin(ids)], borders.subset(ids)
 
 # %%
 # Islands
 # -------
-# A region without neighbours has a spatial lag of zero, and the summary counts it.
-# This map has none, but Maine becomes one if New Hampshire is left out. To give an
-# island neighbours, use nearest neighbours instead.
+# Without New Hampshire, Maine has no neighbour, and its spatial lag would be zero.
+# Join each island to its nearest region, and only then standardise the rows.
+# ``libpysal.graph.Graph.from_sparse(w.sparse, ids=w.ids)`` can summarise and draw them.
 
-print(borders.subset(borders.ids.drop("NH")).islands)
+print("Islands:", borders.islands)
 centres = shapes.set_index("STATE_ABBR").representative_point()
-print(sms.SpatialWeights.knn(centres, 4, ids=centres.index, lonlat=True))
+near = sms.SpatialWeights.knn(centres[ids], 1, lonlat=True).to_edges()
+edges = pd.concat([borders.to_edges(), near[near.source.isin(borders.islands)]])
+w = sms.SpatialWeights.from_edges(edges, symmetric=True).normalize("row")
+print(w)
 
 # %%
 # Holes
 # -----
-# This panel is complete, and yours may not be, so we remove two values. A hole
-# also spoils the neighbours' spatial lags. The model says so, and names the ways on.
+# Two states lack their first year. The LM tests and the likelihood need a balanced
+# panel, and say so. Here they lose a year; GMM can keep it with ``holes="fill"``.
 
-data.loc[data.eval("state in ['NV', 'VT'] and year == 1975"), "unemp"] = np.nan
-data["jobs"] = 100 * np.log(data.emp).groupby(data.state).diff()
-options = dict(entity="state", time="year", moments="quadratic", time_effects=True)
+formula = "np.log(emp) ~ np.log(gsp)"
+options = dict(entity="geo", time="year", time_effects="country")
 try:
-    sms.DynamicSpatialGMM.from_formula("unemp ~ jobs", data, w, **options)
+    sms.SpatialPanelML.from_formula(formula, data, w, **options)
 except ValueError as error:
     print(textwrap.fill(str(error), 88))
+balanced = data.query("year > 1970")
 
 # %%
-# The fit
-# -------
-# The model adds last year's unemployment and the neighbours' by itself.
+# Is there spatial dependence?
+# ----------------------------
+# The LM tests look for it in the residuals of a static regression, and the robust pair
+# each allow for the other form. Here they find none within the divisions. With series this
+# persistent they have little power, so a dynamic model can still find some in the shocks.
 
-res = sms.DynamicSpatialGMM.from_formula(
-    "unemp ~ jobs", data, w, holes="fill", **options
+tests = sms.diagnostics.lm_tests(formula, balanced, w, entity_effects=True, **options)
+print(tests.round(3))
+
+# %%
+# A fit, and a failed check
+# -------------------------
+# The model adds last year's employment and the neighbours' by itself. It warns, and
+# ``checks()`` shows why: the shocks are serially correlated, and output responds to
+# them. The coefficients of this fit are biased.
+
+first = sms.SpatialPanelML.from_formula(formula, balanced, w, **options).fit()
+print(first.checks()[["assumption", "pvalue", "passed"]].round(3).to_string())
+
+# %%
+# The next fit
+# ------------
+# Follow the advice: GMM with quadratic moments, two lags and a lagged regressor. With
+# ``errors="iid"`` its spatial lag is the net dependence between neighbours. The default
+# gives the errors a dependence of their own, and so asks more of the data. Claim a
+# spillover only if both show it. Here the second does not, and warns that the data
+# barely tell the two kinds of dependence apart.
+
+formula += " + L(np.log(gsp))"
+options |= dict(lags=2, moments="quadratic", holes="fill")
+net = sms.DynamicSpatialGMM.from_formula(
+    formula, data, w, errors="iid", **options
 ).fit()
-print(res.summary())
-
-# %%
-# Its tests
-# ---------
-# Hansen's test and the AR(2) test should not reject, and the largest root should be
-# below 1. Had anything been in doubt, a warning would stand under the summary.
-
-print(res.hansen, res.ar_test(2), sep="\n")
-print(f"Largest root: {res.max_root:.2f}")
+apart = sms.DynamicSpatialGMM.from_formula(formula, data, w, **options).fit()
+print(net.summary())
 
 # %%
 # Effects
 # -------
-# The coefficient is not the effect: a change spreads to the neighbours and builds
-# up over time. One more point of job growth moves unemployment at once by:
+# The coefficient is not the effect, since a change spreads and builds up. If output
+# rises by 1% in one state, the direct effect is on its own employment, and the indirect
+# effect, the spillover, is the sum over all others.
 
-print(res.effects("short").round(3))
-figure = res.plot_effects()
+print(net.effects("short").round(3))
+figure = net.plot_effects()
 
 # %%
 # The table
 # ---------
-# ``fit_statistics`` holds the rows that a referee asks for.
+# It needs the effects, the fixed effects and the checks below the coefficients.
 
-fits = [smf.ols("unemp ~ jobs + C(state) + C(year)", data.dropna()).fit(), res]
-rows = {
-    name: ["", f"{res.fit_statistics[name]:.3g}"]
-    for name in ("No. units", "No. instruments", "Hansen p-value", "AR(2) p-value")
-}
-table = ETable(fits, keep=["jobs", "unemp"], model_stats=["N"], custom_model_stats=rows)
-table.save("tex", str(folder / "table.tex"), show=False)
-table.save("docx", str(folder / "table.docx"), show=False)
-scratch.cleanup()
+
+def foot(fit):
+    effects = fit.effects("short").loc["np.log(gsp)"]
+    rows = {
+        f"Short-run {kind} effect": f"{row.estimate:.3f} ({row.std_err:.3f})"
+        for kind, row in effects.iterrows()
+    }
+    failed = fit.checks().query("passed == False").index
+    rows["State and division-by-year effects"] = "yes"
+    return rows | {"Failed checks": ", ".join(failed).replace("_", " ") or "none"}
+
+
+fits = {"Likelihood": first, "GMM, iid errors": net, "GMM, spatial errors": apart}
+table = ETable(
+    list(fits.values()),
+    model_heads=list(fits),
+    model_stats=["N"],
+    custom_model_stats=pd.DataFrame(map(foot, fits.values())).to_dict("list"),
+)
+with tempfile.TemporaryDirectory() as folder:
+    table.save("tex", f"{folder}/table.tex", show=False)
+    table.save("docx", f"{folder}/table.docx", show=False)
 table.make("gt")
 
 # %%
-# A counterfactual, on a map
-# --------------------------
-# Weaken the links between the Great Lakes states and the others by a tenth. Their
-# neighbours then import less of their unemployment, and they less of their
-# neighbours'. The weights are not normalised again.
+# The map
+# -------
+# Each state's own spillover: what a rise of 1% in its output does to employment in all
+# the others. A state that was dropped is crossed out.
 
-weaker = w.scale_links(["IL", "IN", "MI", "OH", "WI"], 0.9)
-change = res.counterfactual(weaker, steps=5).iloc[-1]
-figure = sms.plot_map(
-    change, shapes, ids="STATE_ABBR", label="Unemployment after five years, points"
-)
+outgoing = net.effects_by_unit("short").loc["np.log(gsp)", "outgoing"]
+figure = sms.plot_map(outgoing, shapes, ids="STATE_ABBR", label="Spillover, elasticity")

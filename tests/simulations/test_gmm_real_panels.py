@@ -207,3 +207,12 @@ def test_main_designs(name, design):
     assert found.length < 0.16
     for rejects in (found.hansen, found.ar2):
         assert abs(rejects - 0.05) <= 0.03 + slack(found, 0.22)
+
+
+def test_common_factors_with_the_default_errors_mislead():
+    options = {"common_factors": True, "errors": "sma"}
+    found = study("cycle, common factors, sma", CYCLE, 100, **options)
+    short = study(
+        "cycle, 12 periods", CYCLE.but(periods=12), 100, **options | {"errors": "iid"}
+    )
+    assert found.length > 1.5 * 0.177 and short.length > 0.177
