@@ -92,13 +92,12 @@ model <- mxModel(
   mxAlgebra(-solve(D %x% I2 + I2 %x% D) %*% cvectorize(G %*% t(G)), name = "p"),
   mxAlgebra(cbind(p[1:2, 1], p[3:4, 1]), name = "P"),
   mxData(d, "raw"))
-fit <- mxRun(model, silent = TRUE)
-finish(seconds = best_time(function() mxRun(model, silent = TRUE), 2),
-       deviance = fit$output$minimum)
+seconds <- best_time(function() fit <<- mxRun(model, silent = TRUE), 2)
+finish(seconds = seconds, deviance = fit$output$minimum)
 """
 
 
-def own_times(n=100):
+def own_times(n):
     """Four waves, at intervals that differ for every unit."""
     rng = np.random.default_rng(0)
     truth = oracle.matrices(
@@ -119,7 +118,8 @@ def own_times(n=100):
     peer = run_r(PEER_OWN_TIMES, d=wide)
     assert abs(-2 * model_of(data, "y1 + y2 ~ 1").fit().llf - peer["deviance"]) < 1e-3
     ours = best_time(lambda: model_of(data, "y1 + y2 ~ 1").fit())
-    report_speedup("Units' own times, against OpenMx", ours, peer["seconds"], 50)
+    name = f"{n} units with their own times, against OpenMx"
+    report_speedup(name, ours, peer["seconds"], 50)
 
 
 def grouped_fit_time(n, n_groups, effects, missing, method):
@@ -244,7 +244,8 @@ def main(n=439):
     # Our times include building the model; the peers' do not.
     ours = best_time(lambda: model_of(data, "y1 + y2 ~ 1").fit())
     report_speedup("Fit without weights, against OpenMx", ours, peer["seconds"], 2)
-    own_times()
+    own_times(100)
+    own_times(n)
 
     data, weights = spatial_panel(n)
     model, params = spatial_model(data, weights), pd.Series(data.attrs["params"])

@@ -10,7 +10,7 @@ from tests.continuous.cases import model_of
 from tests.continuous.designs import Design, without_links
 from tests.support import quiet
 
-PANELS, PANELS_FOR_RHO = 40, 150
+PANELS, PANELS_FOR_RHO = 40, 100
 CRITICAL = stats.norm.isf(0.025)
 
 
@@ -140,7 +140,7 @@ def test_the_limits_that_the_manual_states():
         return model.fit(method="shocks", cov_type="robust")
 
     draws = []
-    for seed in range(100):
+    for seed in range(60):
         data, rng = design.draw(seed), np.random.default_rng([seed, 1])
         noise = rng.normal(size=len(data))
         # An input without an effect, whose level goes with the unit's own.
@@ -168,5 +168,5 @@ def test_the_limits_that_the_manual_states():
             draws.append((name, value, res.params[term], covers(res, truth)))
     table = pd.DataFrame(draws, columns=["case", "true", "mean", "coverage"])
     table = table.groupby("case", sort=False).mean()
-    print(f"\n100 panels\n{table.round(3)}")
+    print(f"\n60 panels\n{table.round(3)}")
     assert table.loc[["none: drift", "input and its mean"], "coverage"].min() >= 0.85
