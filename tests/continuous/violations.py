@@ -62,6 +62,7 @@ TRIALS = [
         _fit(_CLUSTERED, method="shocks"),
         'method="shocks"',
         design="rho is 0.95 in the first wave and 0.2 in the shocks",
+        runs=100,
     ),
     Trial(
         "continuous",
@@ -71,6 +72,7 @@ TRIALS = [
         _fit(_LASTING, random_intercepts="y"),
         "random_intercepts",
         design="units' levels differ by three shocks' SDs, over 12 waves",
+        runs=100,
     ),
     Trial(
         "continuous",
@@ -80,6 +82,7 @@ TRIALS = [
         _fit(_CYCLE),
         "time_effects=True",
         design="a shock common to all units, as large as their own",
+        runs=100,
     ),
     Trial(
         "continuous",
@@ -89,5 +92,6 @@ TRIALS = [
         _fit(_EXPLOSIVE, "D(y) ~ 1"),
         "changes",
         design="deviations grow by 5% a wave",
+        runs=100,
     ),
 ]
