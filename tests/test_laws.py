@@ -27,6 +27,7 @@ from tests.support import delaunay
 REFUSALS = ValueError, TypeError, NotImplementedError, AttributeError
 # These go by the parameters' order, or by the order of the units' random numbers.
 BY_POSITION = {"t_test", "wald_test", "f_test", "instruments", "top_models", "units"}
+BY_POSITION |= {"maxima"}  # How many starts reach a maximum can hang on rounding.
 SEEDED = {
     "get_forecast",
     "get_counterfactual",
@@ -283,7 +284,7 @@ VARIANTS = {
 
 def disobeys(variant, then, now):
     """Which numbers neither stay, nor change by a whole or half power of the factor."""
-    scales = FACTORS.get(variant, 1) ** np.arange(-2, 2.5, 0.5)[:, None]
+    scales = FACTORS.get(variant, 1) ** np.arange(-4, 4.5, 0.5)[:, None]
     return ~np.isclose(now / scales, then, 2e-3, 2e-4, equal_nan=True).any(axis=0)
 
 

@@ -307,3 +307,51 @@ def continuous_cycle(data):
         "unemp ~ 1", data, borders().normalize("row"), **KEYS, time_effects=True
     )
     return model.fit(cov_type="robust")
+
+
+def divided(first=1979):
+    divisions = sms.datasets.load_us_states(divisions=True).groupby("state").division
+    data = states(first)
+    return data.assign(division=data.state.map(divisions.first()))
+
+
+def likelihood(data, **options):
+    return sms.SpatialPanelML.from_formula(
+        "unemp ~ D(100 * q)", data, borders().normalize("row"), **KEYS, **options
+    ).fit()
+
+
+@case(lambda: divided(1970))
+def likelihood_groups(data):
+    return likelihood(data, time_effects="division")
+
+
+@case(states)
+def likelihood_removed(data):
+    return without_data(likelihood(data, lags=0, errors="sar"))
+
+
+@case(lambda: divided(1970))
+def gmm_groups(data):
+    options = {"moments": "quadratic", "errors": "iid", "time_effects": "division"}
+    return gmm("unemp ~ D(100 * e)", data, **options).fit()
+
+
+@case(divided)
+def continuous_shocks(data):
+    w, data = borders().normalize("row"), data.drop(index=[3, 50])
+    model = sms.CTStateSpace.from_formula(
+        "unemp ~ 1", data, w, **KEYS, time_effects="division"
+    )
+    return model.fit(method="shocks", cov_type="robust")
+
+
+@case(divided)
+def car_groups(data):
+    return car(data, "unemp ~ q", time_effects="division").fit()
+
+
+@case(lambda: states(1986))
+def car_surveys(data):
+    options = {"variance": np.linspace(0.2, 1, len(data)), "car_type": "bym2"}
+    return car(data, "unemp ~ q", **options).fit_bayes(draws=100, rng=0)

@@ -18,6 +18,14 @@ _EVERY_MODEL = [
     "res.predict(data)",
     "res.wald_test_terms().table",
     "res.summary(0.1)",
+    "res.checks().drop(columns=['assumption', 'advice'])",
+]
+_SPATIAL_PANEL = [
+    *("res.effects()", "res.effects(3)", "res.effects_by_unit()"),
+    "res.effects('short', draws=50, rng=0)",
+    *("res.unit_effects()", "res.forecast(2)", "res.steady_state()"),
+    "res.get_forecast(2, draws=50, rng=0)",
+    "res.counterfactual(res.model.weights.scale_links(res.model.entities[:5], 0.5), 2)",
 ]
 _CAR = [
     "res.prediction_frame()",
@@ -29,14 +37,10 @@ _CAR = [
 CALLS = {
     "DynamicSpatialGMMResults": [
         *_EVERY_MODEL,
-        *("res.ar_test(1)", "res.ar_test(2)", "res.unit_effects()"),
-        *("res.effects()", "res.effects(3)", "res.effects_by_unit()"),
-        "res.effects('short', draws=50, rng=0)",
-        *("res.forecast(2)", "res.steady_state()"),
-        "res.difference_in_hansen('levels')",
-        "res.get_forecast(2, draws=50, rng=0)",
-        "res.counterfactual(res.model.weights.scale_links(res.model.entities[:5], 0.5), 2)",
+        *_SPATIAL_PANEL,
+        *("res.ar_test(1)", "res.ar_test(2)", "res.difference_in_hansen('levels')"),
     ],
+    "SpatialPanelMLResults": [*_EVERY_MODEL, *_SPATIAL_PANEL],
     "SpatialFilterBMAResults": [
         *_EVERY_MODEL,
         *("res.top_models(5)", "res.prediction_frame(data)"),
@@ -63,7 +67,7 @@ CALLS = {
         *_CAR,
         *("res.lr_test()", "res.profile('rho', [0.2, 0.5])", "res.profile_conf_int()"),
     ],
-    "CARBayesResults": [*_EVERY_MODEL, *_CAR],
+    "CARBayesResults": [*_EVERY_MODEL, *_CAR, "res.loo()"],
     "EigenvectorFilterResults": ["res.summary()"],
     "GroupMeanEstimates": ["res.summary_frame()", "res.cov_params()", "res.summary()"],
     "SimulatedPaths": ["res.summary_frame()"],
