@@ -334,7 +334,7 @@ def likelihood_removed(data):
 @case(lambda: divided(1970))
 def gmm_groups(data):
     options = {"moments": "quadratic", "errors": "iid", "time_effects": "division"}
-    return gmm("unemp ~ D(100 * e)", data, **options).fit()
+    return gmm("unemp ~ D(100 * e)", data, instrument_lags=3, **options).fit()
 
 
 @case(divided)
