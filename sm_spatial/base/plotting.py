@@ -9,6 +9,13 @@ from sm_spatial.inputs.frames import find_column
 from sm_spatial.tools.labels import match_ids, plain_labels
 from sm_spatial.tools.validation import as_tuple, check_float, import_optional, show
 
+_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
+
+
+def dashes(line: int) -> Any:
+    """The style of a figure's nth line, so that lines differ in grey print too."""
+    return _DASHES[line % len(_DASHES)]
+
 
 def get_axes(ax: Any = None, size: tuple[float, float] = (7.0, 4.5)) -> Any:
     """The caller's axes, or those of a new figure."""

@@ -6,10 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sm_spatial.base.plotting import get_axes, get_grid, plain_text
+from sm_spatial.base.plotting import dashes, get_axes, get_grid, plain_text
 from sm_spatial.tools.typing import FloatArray
-
-_DASHES = ("-", "--", ":", "-.")
 
 
 def profile(
@@ -54,9 +52,8 @@ def traces(draws: dict[str, FloatArray], ax: Any) -> Any:
             panel.fill_between(
                 range(len(low)), low, high, color=f"C{i}", alpha=0.2, lw=0
             )
-            dashes = _DASHES[i % len(_DASHES)]
             name_of_line = f"ensemble {i + 1}"
-            panel.plot(middle, color=f"C{i}", lw=0.7, ls=dashes, label=name_of_line)
+            panel.plot(middle, color=f"C{i}", lw=0.7, ls=dashes(i), label=name_of_line)
         panel.set(title=plain_text(name), xlabel="sweep after burn-in")
     panels[0].set_ylabel("median and middle 90% of chains")
     panels[0].legend(fontsize="small")

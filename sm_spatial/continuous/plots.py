@@ -4,17 +4,15 @@ from typing import Any
 
 import pandas as pd
 
-from sm_spatial.base.plotting import get_axes, plain_text
+from sm_spatial.base.plotting import dashes, get_axes, plain_text
 from sm_spatial.continuous.spec import Spec
-
-_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
 
 
 def _band(ax: Any, keys: dict[str, Any], frame: pd.DataFrame, label: str) -> Any:
     """Draw a line with dashes of its own, in a band edged with the same; add it to ``keys``."""
     x = frame.index.to_numpy()
-    dashes = _DASHES[len(keys) % len(_DASHES)]
-    (line,) = ax.plot(x, frame["estimate"], ls=dashes, label=plain_text(label))
+    style = dashes(len(keys))
+    (line,) = ax.plot(x, frame["estimate"], ls=style, label=plain_text(label))
     colour = line.get_color()
     band = ax.fill_between(
         x,
@@ -22,7 +20,7 @@ def _band(ax: Any, keys: dict[str, Any], frame: pd.DataFrame, label: str) -> Any
         frame["upper"],
         facecolor=(colour, 0.15),
         edgecolor=(colour, 0.7),
-        linestyle=[dashes],
+        linestyle=[style],
         lw=0.6,
     )
     keys[plain_text(label)] = band, line
@@ -109,8 +107,7 @@ def mean_path(
     for i, state in enumerate(spec.states):
         line = _band(ax, keys, means.xs(state, level=1), state)
         if limits is not None:
-            dashes = _DASHES[i % len(_DASHES)]
-            ax.axhline(limits.iloc[i], color=line.get_color(), lw=0.8, ls=dashes)
+            ax.axhline(limits.iloc[i], color=line.get_color(), lw=0.8, ls=dashes(i))
     return _finish(
         ax,
         keys,

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import cg
-from scipy.spatial import Delaunay
 
+from sm_spatial.datasets.maps import delaunay_links
 from sm_spatial.tools.parallel import as_generator
 from sm_spatial.tools.typing import FloatArray, Seed
 from sm_spatial.tools.validation import check_choice, check_float, check_int
@@ -78,9 +78,7 @@ def simulate_car(
     check_float(noise, "sigma2_noise", 0, closed=True)
     generator = as_generator(rng)
 
-    triangles = Delaunay(generator.random((n_units, 2))).simplices
-    touching = _links(triangles.ravel(), np.roll(triangles, 1, axis=1).ravel(), n_units)
-    layers = [sparse.csr_array(touching != 0, dtype=float)]
+    layers = [delaunay_links(generator.random((n_units, 2)))]
     combined = layers[0]
     if eta is not None:
         count = max(round(check_float(flow_links, "flow_links", 0) * n_units / 2), 1)

@@ -6,12 +6,12 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.spatial import Delaunay
 
 from sm_spatial.continuous.core.observations import Observations
 from sm_spatial.continuous.core.parameters import Form
 from sm_spatial.continuous.core.smoother import draw_responses
 from sm_spatial.continuous.spec import read_values
+from sm_spatial.datasets.maps import delaunay_links
 from sm_spatial.tools.parallel import as_generator
 from sm_spatial.tools.typing import Seed
 from sm_spatial.tools.validation import check_choice, check_int
@@ -67,10 +67,7 @@ _FORM = Form(
 
 def _random_map(size: int, generator: np.random.Generator) -> SpatialWeights:
     """Delaunay neighbours, each link divided by the root of its two ends' degrees."""
-    triangles = Delaunay(generator.random((size, 2))).simplices
-    cells = triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()
-    links = sparse.csr_array((np.ones(triangles.size), cells), shape=(size, size))
-    links = ((links + links.T) != 0).astype(float)
+    links = delaunay_links(generator.random((size, 2)))
     scale = sparse.diags_array(links.sum(axis=1) ** -0.5)
     return SpatialWeights(scale @ links @ scale, ids=np.arange(size))
 

@@ -1,4 +1,9 @@
-"""Tests for dependence between units: Moran's I and Pesaran's CD."""
+"""Tests for dependence between units: Moran's I and Pesaran's CD.
+
+linalg/moran.py defines the first. With r_ij the correlation of two units over their T_ij
+common periods, CD = sum(sqrt(T_ij) r_ij) / sqrt(pairs) is standard normal under independence
+(Pesaran 2004).
+"""
 
 from typing import Any, Literal
 
@@ -75,6 +80,14 @@ def moran(
     -----
     The moments are those of an observed variable, as in spdep's ``moran.test`` with
     ``adjust.n = FALSE``. For residuals they ignore the estimation of the parameters.
+
+    Examples
+    --------
+    >>> import sm_spatial as sms
+    >>> states = sms.datasets.load_us_states().set_index(["state", "year"])
+    >>> w = sms.datasets.load_us_states_weights().normalize("row")
+    >>> bool(sms.diagnostics.moran(states.unemp, w).pvalue[1986] < 0.01)
+    True
     """
     check_choice(alternative, "alternative", ("two-sided", "greater", "less"))
     check_bool(randomization, "randomization")
@@ -82,17 +95,16 @@ def moran(
     is_fit = isinstance(values, SpatialResultsWrapper)
     matrix = align_weights(weights, panel, allow_unobserved=is_fit)._matrix
     observed = ~np.isnan(column)
-    periods, rows = np.unique(panel.period[observed]), []
+    periods = np.unique(panel.period[observed])
+    rows = []
     for period in periods:
         here = observed & (panel.period == period)
         units = panel.unit[here]
         links = matrix[units][:, units]
         if len(units) < 4 or links.sum() == 0 or np.ptp(column[here]) == 0:
-            where = (
-                ""
-                if panel.calendar is None
-                else f" in period {show(panel.periods[period])}"
-            )
+            where = ""
+            if panel.calendar is not None:
+                where = f" in period {show(panel.periods[period])}"
             raise ValueError(
                 f"Moran's I needs four units, a link and values that vary{where}"
             )
@@ -101,11 +113,10 @@ def moran(
         rows, panel.periods[periods], ["moran_i", "expected", "variance", "nobs"]
     )
     z = (table["moran_i"] - table["expected"]) / np.sqrt(table["variance"])
-    tail = {"two-sided": -np.abs(z), "greater": -z, "less": z}[alternative]
+    tails = {"greater": special.ndtr(-z), "less": special.ndtr(z)}
+    tails["two-sided"] = 2 * special.ndtr(-np.abs(z))
     table.insert(3, "statistic", z)
-    table.insert(
-        4, "pvalue", special.ndtr(tail) * (2 if alternative == "two-sided" else 1)
-    )
+    table.insert(4, "pvalue", tails[alternative])
     return table
 
 
@@ -129,6 +140,13 @@ def pesaran_cd(values: Any, *, entity: Any = None, time: Any = None) -> Hypothes
     -----
     After time effects the residuals sum to zero in each period, which pushes the
     statistic below zero even when the errors are independent.
+
+    Examples
+    --------
+    >>> import sm_spatial as sms
+    >>> states = sms.datasets.load_us_states().set_index(["state", "year"])
+    >>> sms.diagnostics.pesaran_cd(states.unemp).pval < 0.01
+    True
     """
     panel, column = _read(values, entity, time)
     if len(panel.periods) < 2:
@@ -161,12 +179,14 @@ def _sum_by_products(grid: FloatArray) -> tuple[float, int]:
     grid = grid[np.fmax.reduce(grid, axis=1) > np.fmin.reduce(grid, axis=1)]
     seen = 1.0 - np.isnan(grid)
     values = np.nan_to_num(grid - np.nanmean(grid, axis=1, keepdims=True))
-    squares, total, pairs = values**2, 0.0, 0
+    squares = values**2
+    total, pairs = 0.0, 0
     step = max(_BLOCK // max(len(grid), 1), 1)
     for start in range(0, len(grid), step):
         own, rest = slice(start, start + step), slice(0, start + step)
         count = np.tril(seen[own] @ seen[rest].T, start - 1)
-        usable, weight = count > 1, 1 / np.maximum(count, 1)
+        usable = count > 1
+        weight = 1 / np.maximum(count, 1)
         left, right = values[own] @ seen[rest].T, seen[own] @ values[rest].T
         sizes = squares[own] @ seen[rest].T, seen[own] @ squares[rest].T
         spreads = sizes[0] - left**2 * weight, sizes[1] - right**2 * weight
@@ -180,7 +200,8 @@ def _sum_by_products(grid: FloatArray) -> tuple[float, int]:
         for at in range(0, len(first), 1024):
             part = slice(at, at + 1024)
             terms = _paired(grid[start + first[part]], grid[second[part]])
-            total, pairs = total + terms.sum(), pairs + len(terms)
+            total += terms.sum()
+            pairs += len(terms)
     return total, pairs
 
 
@@ -206,12 +227,11 @@ def _sum_by_patterns(
             common = pattern & patterns[h]
             if common.sum() < 2:
                 continue
-            (left, n), (right, m) = (
-                _unit_vectors(members[k][:, common]) for k in (g, h)
-            )
-            total += np.sqrt(common.sum()) * (
-                (left @ right - n) / 2 if g == h else left @ right
-            )
+            left, n = _unit_vectors(members[g][:, common])
+            right, m = _unit_vectors(members[h][:, common])
+            # Within a group the product counts each pair twice, and each unit with itself.
+            correlations = (left @ right - n) / 2 if g == h else left @ right
+            total += np.sqrt(common.sum()) * correlations
             pairs += n * (n - 1) // 2 if g == h else n * m
     return total, pairs
 
@@ -220,6 +240,5 @@ def _unit_vectors(block: FloatArray) -> tuple[FloatArray, int]:
     """The sum of the rows that vary, centred and of length one, and their number."""
     block = block[np.ptp(block, axis=1) > 0]
     block = block - block.mean(axis=1, keepdims=True)
-    return (block / np.linalg.norm(block, axis=1, keepdims=True)).sum(axis=0), len(
-        block
-    )
+    block = block / np.linalg.norm(block, axis=1, keepdims=True)
+    return block.sum(axis=0), len(block)

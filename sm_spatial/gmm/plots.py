@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.plotting import get_axes, plain_text, time_axis
+from sm_spatial.base.plotting import dashes, get_axes, plain_text, time_axis
 from sm_spatial.tools.labels import match_ids, plain_labels
 from sm_spatial.tools.validation import as_tuple
 
 _HIGHLIGHTED = 5
 # Series must differ in print too, where colour is lost.
 _MARKERS = "os^Dv"
-_DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)))
 _HATCHES = ("//", "\\\\", "||", "--", "..")
 
 
@@ -36,7 +35,7 @@ def plot_effects(
             capsize=2,
             label=label,
         )
-        drawn.lines[2][0].set_linestyle(_DASHES[k % len(_DASHES)])
+        drawn.lines[2][0].set_linestyle(dashes(k))
     ax.axvline(0, color="0.5", linewidth=0.8)
     ax.set_yticks(rows, [plain_text(f"{term}: {kind}") for term, kind in index])
     ax.set_ylim(rows[-1] + 0.6, -0.6)
@@ -73,11 +72,12 @@ def plot_paths(
         ax.plot(times, whole.to_numpy(), color="0.8", linewidth=0.6)
     handles, names = [], []
     for k, j in enumerate(chosen):
-        style, unit = k % len(_DASHES), plain_text(estimate.columns[j])
+        style = k % len(_MARKERS)
+        unit = plain_text(estimate.columns[j])
         (line,) = ax.plot(
             times,
             whole.iloc[:, j],
-            linestyle=_DASHES[style],
+            linestyle=dashes(style),
             marker=_MARKERS[style],
             ms=3,
         )

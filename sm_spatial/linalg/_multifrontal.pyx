@@ -3,6 +3,16 @@
 A = L R', with L and R lower triangular; for Cholesky R is L. A supernode of `width`
 columns has a dense column-major front of `size` rows, and its columns of L and of R are
 kept as size x width panels. Nothing pivots, so one analysis serves every set of values.
+
+A front sums its entries of A and its children's updates. With F11 its own columns,
+
+    F11 = L11 R11',  L21 = F21 inv(R11'),  R21 = F12' inv(L11'),  update = F22 - L21 R21'.
+
+The selected inverse Z runs from the root down, with Z22 taken from the parent's front:
+
+    Z21 = -Z22 L21 inv(L11),  Z11 = inv(R11') (inv(L11) - R21' Z21),
+
+and Z12 likewise. Sources: Liu (1992); Erisman and Tinney (1975).
 """
 
 import numpy as np

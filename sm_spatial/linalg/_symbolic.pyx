@@ -1,6 +1,7 @@
 """Symbolic analysis of a sparse factorisation: tree, column counts and supernodes.
 
-Patterns are CSR, structurally symmetric and already checked by the caller.
+Patterns are CSR, structurally symmetric and already checked by the caller. analysis.py
+defines the terms. Source: Liu (1992).
 """
 
 import numpy as np

@@ -1,4 +1,11 @@
-"""Order a sparsity pattern and lay out its fronts, once for all values."""
+"""Order a sparsity pattern and lay out its fronts, once for all values.
+
+Eliminating a column links its neighbours to each other, so the order sets how full the
+factor is; minimum degree keeps it sparse. A column's parent in the elimination tree is the
+first row below the diagonal in that column of the factor. Adjacent columns with one pattern
+form a supernode, and its front is the dense matrix on the rows of that pattern.
+Source: Liu (1992).
+"""
 
 import numpy as np
 from scipy import sparse
@@ -78,7 +85,8 @@ class Analysis:
     """
 
     def __init__(self, structure: sparse.csr_array, symmetric: bool) -> None:
-        self.symmetric, self.n_values = symmetric, structure.nnz
+        self.symmetric = symmetric
+        self.n_values = structure.nnz
         order = _minimum_degree(structure)
         pattern = _permuted(structure, order)
         parent = _symbolic.elimination_tree(*pattern)
@@ -87,25 +95,24 @@ class Analysis:
             parent, np.argsort(counts, kind="stable").astype(np.int64)
         )
         parent = np.append(_inverse(post), -1)[parent[post]]
-        self.order, counts = order[post], counts[post]
+        self.order = order[post]
+        counts = counts[post]
 
         self.starts = _symbolic.supernode_starts(parent, counts)
-        widths, last = np.diff(self.starts), self.starts[1:] - 1
+        widths = np.diff(self.starts)
+        last = self.starts[1:] - 1
         sizes = widths + counts[last] - 1
         owner = np.repeat(np.arange(len(widths), dtype=np.int64), widths)
         above = np.append(owner, -1)[parent[last]]
-        self.row_starts, self.panel_starts = _starts(sizes), _starts(sizes * widths)
+        self.row_starts = _starts(sizes)
+        self.panel_starts = _starts(sizes * widths)
         self.offsets, self.stack_size = _symbolic.stack_offsets(
             above, (sizes - widths) ** 2
         )
         self.largest = int(sizes.max())
+        factor_size = (1 if symmetric else 2) * self.panel_starts[-1]
         require_memory(
-            8.0
-            * (
-                (2 - symmetric) * self.panel_starts[-1]
-                + self.stack_size
-                + 2 * self.largest**2
-            ),
+            8.0 * (factor_size + self.stack_size + 2 * self.largest**2),
             f"factoring a matrix of {len(order):,} units",
             "long-range links fill the factor, so drop the weakest",
         )
@@ -127,7 +134,9 @@ class Analysis:
     def _place_entries(
         self, structure: sparse.csr_array, owner: IntArray, sizes: IntArray
     ) -> None:
-        rank, n = _inverse(self.order), len(self.order)
+        """An entry belongs to the front of its row or its column, whichever is first."""
+        rank = _inverse(self.order)
+        n = len(self.order)
         row, col = rank[entry_rows(structure)], rank[structure.indices]
         source = np.flatnonzero(row >= col) if self.symmetric else np.arange(len(row))
         source = source[np.argsort(np.minimum(row, col)[source], kind="stable")]

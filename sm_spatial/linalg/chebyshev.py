@@ -2,7 +2,12 @@
 
 Such a function is singular at the ends of rho's interval, so a series in rho converges
 slowly. In u = log((rho - low) / (high - rho)) / 2 the ends lie at infinity, and with real
-eigenvalues the other singularities lie pi / 2 off the axis, so it converges geometrically.
+eigenvalues the other singularities lie pi / 2 off the axis, so it converges geometrically:
+
+    f(rho) = sum_k terms[k] T_k(place),  place = (u - start) / half - 1,
+
+for the Chebyshev polynomials T_k. The terms are a cosine transform of f at the nodes. The
+change of variable is our own; docs/technical/logdet.md gives its error.
 """
 
 from collections.abc import Callable
@@ -27,7 +32,8 @@ def coefficients(
 ) -> FloatArray:
     """The series through values at :func:`nodes`, along one axis."""
     count = values.shape[axis]
-    series = fft.dct(values, 1 if lobatto else 2, axis=axis) / (count - lobatto)
+    intervals = count - 1 if lobatto else count
+    series = fft.dct(values, 1 if lobatto else 2, axis=axis) / intervals
     np.moveaxis(series, axis, 0)[[0, -1] if lobatto else 0] /= 2
     return series
 
@@ -102,10 +108,10 @@ class Series:
 
     def extended(self, function: Callable[[float], float], count: int) -> "Series":
         """A series of :meth:`through` with up to ``count`` further nodes, between its own."""
-        own, window = len(self.terms), self.window
-        angles = (
-            np.unique(np.round(np.arccos(nodes(count)) * own / np.pi)) * np.pi / own
-        )
+        own = len(self.terms)
+        window = self.window
+        multiples = np.unique(np.round(np.arccos(nodes(count)) * own / np.pi))
+        angles = multiples * np.pi / own
         rho = window.to_rho(window.start + window.half * (1 + np.cos(angles)))
         places = np.r_[nodes(own), np.cos(angles)]
         values = np.r_[
@@ -119,8 +125,8 @@ class Series:
 
     def derivative(self, rho: Any) -> Any:
         """The derivative with respect to rho."""
-        place, slope = self.window.place(rho), self.window.slope(rho)
-        return chebyshev.chebval(place, chebyshev.chebder(self.terms)) * slope
+        terms = chebyshev.chebder(self.terms)
+        return chebyshev.chebval(self.window.place(rho), terms) * self.window.slope(rho)
 
     def error(self, real: bool = True) -> float:
         """An estimate of the largest error, from the last terms and their decay."""

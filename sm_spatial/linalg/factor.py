@@ -1,6 +1,8 @@
 """Analyse a pattern once, then factor, solve and invert for each new set of values.
 
-::
+With A = L R' for lower triangular L and R, log|A| is the sum of the logs of their diagonals.
+Its derivative along B is tr(inv(A) B), which needs inv(A) only where B has entries: the
+selected inverse of Erisman and Tinney (1975). ::
 
     pattern = analyze(a, b, symmetric=True)
     values = pattern.identity - rho * pattern.values_of(a) + pattern.values_of(b)
@@ -92,10 +94,9 @@ class Factor(ABC):
     def trace(self, values: FloatArray) -> float:
         """tr(inv(A) B) for B on the pattern: the derivative of log|A| along B."""
         inverse = self.selected_inverse
-        return float(
-            values
-            @ (inverse if self.pattern.symmetric else self.pattern.transpose(inverse))
-        )
+        if not self.pattern.symmetric:
+            inverse = self.pattern.transpose(inverse)
+        return float(values @ inverse)
 
     def _columns(self, rhs: FloatArray) -> FloatArray:
         if np.shape(rhs)[:1] != (self.pattern.size,):
@@ -126,11 +127,9 @@ class SparsePattern(Pattern):
     """The multifrontal route."""
 
     def __init__(self, structure: sparse.csr_array, symmetric: bool) -> None:
-        self.size, self.symmetric, self.n_values = (
-            structure.shape[0],
-            symmetric,
-            structure.nnz,
-        )
+        self.size = structure.shape[0]
+        self.symmetric = symmetric
+        self.n_values = structure.nnz
         self._indices, self._indptr = structure.indices, structure.indptr
         self.diagonal = np.flatnonzero(entry_rows(structure) == structure.indices)
         self.analysis = Analysis(structure, symmetric)
@@ -153,10 +152,8 @@ class SparsePattern(Pattern):
         csr = checked_csr(matrix)
         if csr.shape[0] != self.size:
             raise ValueError(f"expected {self.size} rows; got {csr.shape[0]}")
-        cells = (
-            entry_rows(self.matrix_of(np.empty(self.n_values))) * self.size
-            + self._indices
-        )
+        rows = entry_rows(self.matrix_of(np.empty(self.n_values)))
+        cells = rows * self.size + self._indices
         wanted = entry_rows(csr) * self.size + csr.indices
         found = np.searchsorted(cells, wanted)
         if (cells[found] != wanted).any():
@@ -203,10 +200,10 @@ class _SparseFactor(Factor):
     def solve(self, rhs: FloatArray, transpose: bool = False) -> FloatArray:
         order = self.pattern.analysis.order
         work = np.ascontiguousarray(self._columns(rhs)[order])
-        first, second = (
-            (self._upper, self._lower) if transpose else (self._lower, self._upper)
-        )
-        self.pattern.fronts.solve(first, second, work)
+        if transpose:
+            self.pattern.fronts.solve(self._upper, self._lower, work)
+        else:
+            self.pattern.fronts.solve(self._lower, self._upper, work)
         solution = np.empty_like(work)
         solution[order] = work
         return solution.reshape(np.shape(rhs))
@@ -227,7 +224,9 @@ class DensePattern(Pattern):
 
     def __init__(self, size: int, symmetric: bool) -> None:
         require_memory(40.0 * size**2, f"factoring a dense matrix of {size:,} units")
-        self.size, self.symmetric, self.n_values = size, symmetric, size**2
+        self.size = size
+        self.symmetric = symmetric
+        self.n_values = size**2
         self.diagonal = np.arange(size) * (size + 1)
 
     def values_of(self, matrix: Any) -> FloatArray:
@@ -259,9 +258,8 @@ class _DenseFactor(Factor):
         pivots = self._factor.diagonal()
         if info != 0 or (flips + (pivots < 0).sum()) % 2:
             raise PivotError
-        self.logdet = _checked_logdet(
-            (1 + pattern.symmetric) * np.log(np.abs(pivots)).sum()
-        )
+        power = 2 if pattern.symmetric else 1  # Cholesky's factor counts twice.
+        self.logdet = _checked_logdet(power * np.log(np.abs(pivots)).sum())
 
     def solve(self, rhs: FloatArray, transpose: bool = False) -> FloatArray:
         columns = self._columns(rhs)

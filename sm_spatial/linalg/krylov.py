@@ -1,4 +1,10 @@
-"""The mean row sum of W^p inv(I - z W) at many z, without a factorisation for each."""
+"""The mean row sum of W^p inv(I - z W) at many z, without a factorisation for each.
+
+Arnoldi's process gives an orthonormal basis V of 1, W 1, W^2 1 and so on, in which
+W V = V H + (a last column, the leak). Then inv(I - z W) 1 is close to V inv(I - z H) V'1,
+for every z at once, and the leak bounds the error. If all rows sum to c, the answer is
+c^p / (1 - z c). Source: Saad (2003), the full orthogonalisation method.
+"""
 
 from dataclasses import dataclass
 
@@ -29,21 +35,24 @@ class _Projection:
 
     @classmethod
     def of(cls, spectrum: Spectrum, dimension: int, powers: int) -> "_Projection":
-        n, matrix = spectrum.size, spectrum.product_form
+        n = spectrum.size
+        matrix = spectrum.product_form
         basis = np.zeros((dimension + 1, n))
         hessenberg = np.zeros((dimension + 1, dimension))
         basis[0] = n**-0.5
         for j in range(dimension):
             vector = matrix @ basis[j]
-            for _ in range(2):
+            for _ in range(2):  # A second pass restores orthogonality lost to rounding.
                 overlap = basis[: j + 1] @ vector
                 vector -= overlap @ basis[: j + 1]
                 hessenberg[: j + 1, j] += overlap
             length = np.linalg.norm(vector)
             if length <= 1e-15 * spectrum.radius_bound or j + 1 == n:
                 break
-            hessenberg[j + 1, j], basis[j + 1] = length, vector / length
-        size, means = j + 1, [basis[0]]
+            hessenberg[j + 1, j] = length
+            basis[j + 1] = vector / length
+        size = j + 1
+        means = [basis[0]]
         for _ in range(powers):
             means.append(matrix.T @ means[-1])
         # Eigenvectors of a non-normal matrix may be nearly parallel; Schur's are not.
@@ -57,8 +66,9 @@ class _Projection:
 
     def at(self, z: complex, slope: int) -> AnyArray | None:
         """The sums or their slopes; None if the space is too small for this z."""
-        shifted, vector = -z * self.triangle, self.start
+        shifted = -z * self.triangle
         shifted.flat[:: len(shifted) + 1] += 1
+        vector = self.start
         for _ in range(1 + slope):
             vector, singular = linalg.lapack.ztrtrs(shifted, vector)
             if singular or abs(z * (self.leak @ vector)) > 1e-14 * np.abs(vector).max():
@@ -89,14 +99,16 @@ class RowSums:
                 self._projections[dimension] = _Projection.of(
                     self.spectrum, dimension, self.powers
                 )
-            if (sums := self._projections[dimension].at(z, slope)) is not None:
+            sums = self._projections[dimension].at(z, slope)
+            if sums is not None:
                 return sums
         return self._factored(z, slope)
 
     def _factored(self, z: complex, slope: int) -> AnyArray:
         n, matrix = self.spectrum.size, self.spectrum.matrix
         lu = splu(sparse.csc_matrix(sparse.eye_array(n) - complex(z) * matrix))
-        vector, sums = lu.solve(np.ones(n, complex)), []
+        vector = lu.solve(np.ones(n, complex))
+        sums = []
         if slope:
             vector = matrix @ lu.solve(vector)
         for _ in range(self.powers):

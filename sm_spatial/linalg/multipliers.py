@@ -1,5 +1,8 @@
 """Averages of W^p inv(I - z W), from which every effect is made.
 
+A direct effect is a mean diagonal, and a total effect a mean row sum (LeSage and Pace 2009).
+With the eigenvalues l of W, the mean diagonal is the mean of l^p / (1 - z l).
+
 Both classes return, for an array of z, an array (z, 2, powers): the mean diagonal and the
 mean row sum, for p = 0, 1, and so on. ``with_slopes`` adds their derivatives in z.
 """
@@ -23,7 +26,8 @@ _COMPLEX_COST = 4
 
 def eigenvalues_pay(spectrum: Spectrum, n_real: int, n_complex: int) -> bool:
     """Whether all eigenvalues cost less than factoring at so many points."""
-    n, count = spectrum.size, n_real + _COMPLEX_COST * n_complex
+    n = spectrum.size
+    count = n_real + _COMPLEX_COST * n_complex
     if n <= DENSE_UNITS:
         return True
     # Costs are counted in dense inverses.
@@ -48,9 +52,9 @@ class EigenMultipliers:
         for start in range(0, len(z), 256):
             points = z[start : start + 256]
             kernel = 1 / (1 - points[:, None] * self._nodes)
-            diagonal = (kernel**2 if slope else kernel) @ self._raised[
-                :, self.powers + slope
-            ]
+            if slope:
+                kernel = kernel**2
+            diagonal = kernel @ self._raised[:, self.powers + slope]
             rows = diagonal if self._rows is None else self._rows.at(points, slope)
             parts.append(np.stack([diagonal, rows], axis=1))
         return np.concatenate(parts)
@@ -89,7 +93,8 @@ class FactorMultipliers:
     def _raised(
         self, vector: AnyArray, count: int, transpose: bool = False
     ) -> AnyArray:
-        matrix, vectors = self.spectrum.product_form, [vector]
+        matrix = self.spectrum.product_form
+        vectors = [vector]
         while len(vectors) < count:
             vectors.append((matrix.T if transpose else matrix) @ vectors[-1])
         return np.array(vectors)

@@ -1,4 +1,8 @@
-"""Work with inv(I - rho W) without forming it."""
+"""Work with inv(I - rho W), the spatial multiplier, without forming it.
+
+If W = inv(D) S D for a symmetric S, then inv(I - rho W) = inv(D) inv(I - rho S) D: the
+determinant and the diagonals are those of S, which Cholesky's method factors (Ord 1975).
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -57,9 +61,8 @@ class Resolvent:
         """Solve with I - rho W or its transpose; units are on the first axis."""
         if self._factor is None:
             columns = np.reshape(rhs, (len(rhs), -1))
-            return self._pivoted.solve(columns, "T" if transpose else "N").reshape(
-                rhs.shape
-            )
+            solution = self._pivoted.solve(columns, "T" if transpose else "N")
+            return solution.reshape(rhs.shape)
         if self.spectrum.scale is None:
             return self._factor.solve(rhs, transpose)
         scale = 1 / self.spectrum.scale if transpose else self.spectrum.scale
@@ -77,7 +80,9 @@ class Resolvent:
 class NearbyResolvents:
     """Solve with I - rho W for many rho near ``centre``, by products with one inverse.
 
-    For a dense W, whose factorisation costs as much as hundreds of such products.
+    For a dense W, whose factorisation costs as much as hundreds of such products. With
+    K = inv(I - centre W) W, the solution is the fixed point of x = b + K (centre b + gap x),
+    where gap = rho - centre.
     """
 
     def __init__(self, spectrum: Spectrum, centre: float) -> None:
@@ -88,17 +93,21 @@ class NearbyResolvents:
         """One row of ``rhs`` for each rho. A row that does not settle quickly is NaN."""
         result = np.full(rhs.shape, np.nan)
         rows = np.flatnonzero(np.isfinite(rhs).all(axis=1))
-        x, before = guess[rows], np.full(len(rows), np.inf)
+        x = guess[rows]
+        before = np.full(len(rows), np.inf)
         for step in range(80):
             if not rows.size:
                 break
-            b, gap = rhs[rows], rho[rows, None] - self.centre
+            b = rhs[rows]
+            gap = rho[rows, None] - self.centre
             new = b + (self.centre * b + gap * x) @ self._kernel
             change = np.abs(new - x).max(axis=1)
             done = change <= 1e-14 * np.abs(new).max(axis=1)
             result[rows[done]] = new[done]
             going = ~done & ((change < 0.8 * before) | (step < 4))
-            rows, x, before = rows[going], new[going], change[going]
+            rows = rows[going]
+            x = new[going]
+            before = change[going]
         return result
 
 
@@ -118,7 +127,8 @@ def _diagonals(matrix: sparse.csr_array, inverse: AnyArray) -> FloatArray:
 def _diagonals_by_columns(
     matrix: sparse.csr_array, solve: Callable[[FloatArray], AnyArray]
 ) -> AnyArray:
-    size, parts = matrix.shape[0], []
+    size = matrix.shape[0]
+    parts = []
     for start in range(0, size, 128):
         columns = solve(np.eye(size, min(128, size - start), -start))
         own = slice(start, start + 128)
@@ -161,10 +171,9 @@ class ComplexResolvent:
         if spectrum.is_dense:
             matrix = spectrum.matrix.toarray()
             inverse = np.linalg.inv(np.eye(spectrum.size) - z * matrix)
-            diagonals = [inverse.diagonal(), np.einsum("ij,ji->i", matrix, inverse)]
-            return np.array(
-                diagonals
-            ), lambda rhs, flip: (inverse.T if flip else inverse) @ rhs
+            lagged = np.einsum("ij,ji->i", matrix, inverse)
+            diagonals = np.array([inverse.diagonal(), lagged])
+            return diagonals, lambda rhs, flip: (inverse.T if flip else inverse) @ rhs
         if not self._is_stable(z):
             lu = splu(
                 sparse.csc_matrix(sparse.eye_array(spectrum.size) - z * spectrum.matrix)

@@ -1,4 +1,8 @@
-"""Recognise weights that are a symmetric matrix in disguise."""
+"""Recognise weights that are similar to a symmetric matrix (Ord 1975).
+
+W = inv(D) S D means that w_ij / w_ji = (d_j / d_i)^2 on every link. So log d, a unit's
+``height``, changes along a link by ``rise`` = log(w_ij / w_ji) / 2, and s_ij^2 = w_ij w_ji.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -41,16 +45,12 @@ def symmetrize(matrix: sparse.csr_array) -> tuple[sparse.csr_array, FloatArray] 
     in_forest = above[cols] == rows
     height = np.zeros(size + 1)
     height[cols[in_forest]] = rise[in_forest]
+    # Each pass doubles the length of the path that has been summed towards the root.
     while (above != size).any():
         height, above = height + height[above], above[above]
 
     if np.abs(height[cols] - height[rows] - rise).max() > 1e-11 or np.ptp(height) > 200:
         return None
-    values = (
-        np.sign(matrix.data)
-        * np.sqrt(np.abs(matrix.data))
-        * np.sqrt(np.abs(mirror.data))
-    )
-    return sparse.csr_array((values, cols, matrix.indptr), shape=matrix.shape), np.exp(
-        height[:size]
-    )
+    sizes = np.sqrt(np.abs(matrix.data)) * np.sqrt(np.abs(mirror.data))
+    parts = np.sign(matrix.data) * sizes, cols, matrix.indptr
+    return sparse.csr_array(parts, shape=matrix.shape), np.exp(height[:size])

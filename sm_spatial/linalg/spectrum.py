@@ -1,4 +1,9 @@
-"""The eigenvalues of a weights matrix that decide where I - rho W is invertible."""
+"""The eigenvalues of a weights matrix that decide where I - rho W is invertible.
+
+|I - rho W| is the product of 1 - rho l over the eigenvalues l (Ord 1975). It first vanishes
+at the reciprocals of the smallest and the largest real ones, so on a large map only those
+two are found, by iteration.
+"""
 
 from contextlib import suppress
 from functools import cached_property
@@ -44,7 +49,8 @@ class Spectrum:
     """
 
     def __init__(self, matrix: sparse.csr_array) -> None:
-        self.matrix, self.size = matrix, matrix.shape[0]
+        self.matrix = matrix
+        self.size = matrix.shape[0]
 
     @cached_property
     def _similar(self) -> tuple[sparse.csr_array, FloatArray | None]:
@@ -165,12 +171,9 @@ class Spectrum:
             return self.largest
         if self.is_real:
             return max(self.largest, -self.smallest)
-        few = (
-            self.eigenvalues
-            if self.size <= DENSE_UNITS
-            else self._outer_eigenvalues("LM", 6)
-        )
-        return float(np.abs(few).max())
+        if self.size <= DENSE_UNITS:
+            return float(np.abs(self.eigenvalues).max())
+        return float(np.abs(self._outer_eigenvalues("LM", 6)).max())
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -205,7 +208,8 @@ class Spectrum:
             return self._perron_root()
         for count in (12, 60):
             outer = side * self._outer_eigenvalues("LR" if side == 1 else "SR", count)
-            if (found := _largest_real(outer, self.radius_bound)) > 0:
+            found = _largest_real(outer, self.radius_bound)
+            if found > 0:
                 return side * found
         if self.size <= 10 * DENSE_UNITS:
             return side * _largest_real(side * self.eigenvalues, self.radius_bound)

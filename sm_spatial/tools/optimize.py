@@ -2,7 +2,7 @@
 
 That is how a search learns where a matrix stops being positive definite. SciPy's bounded
 methods need the edge in advance, and its line searches give up at an infinite value.
-``quasi_newton`` and ``finish`` minimise with an exact gradient; ``maximize`` is Newton's
+``descend`` and ``finish`` minimise with an exact gradient; ``maximize`` is Newton's
 method in a few dimensions, on values that come in batches.
 
 BFGS steps by -B g, for the gradient g and an inverse Hessian B. After a move s that changes
@@ -67,13 +67,6 @@ def _line_search(function: Objective, at: Point, step: FloatArray) -> Point | No
     return best
 
 
-def quasi_newton(
-    function: Objective, at: Point, inverse: FloatArray, maxiter: int, tolerance: float
-) -> tuple[Point, int]:
-    """BFGS from a guess at the inverse Hessian, until it foresees a gain below tolerance."""
-    return descend(function, at, inverse, maxiter, tolerance)[:2]
-
-
 def descend(
     function: Objective,
     at: Point,
@@ -82,9 +75,10 @@ def descend(
     tolerance: float,
     stop: Callable[[FloatArray], bool] | None = None,
 ) -> tuple[Point, int, FloatArray]:
-    """:func:`quasi_newton` for a search that may go on: it also returns its inverse Hessian.
+    """BFGS from a guess at the inverse Hessian, until it foresees a gain below tolerance.
 
-    It ends early at a place where ``stop`` is true.
+    It ends early at a place where ``stop`` is true. Returns the point, the iterations, and
+    the inverse Hessian with which a search can go on.
     """
     for iteration in range(maxiter):
         step = -inverse @ at.gradient
@@ -151,9 +145,8 @@ class Curvature:
     def inverse(self) -> FloatArray:
         """The inverse within the directions that curve upwards."""
         curved = self.sizes > FLAT
-        return (self.vectors[:, curved] / self.sizes[curved]) @ self.vectors[
-            :, curved
-        ].T
+        vectors = self.vectors[:, curved]
+        return (vectors / self.sizes[curved]) @ vectors.T
 
     @property
     def flat_directions(self) -> FloatArray:
@@ -208,9 +201,7 @@ def finish(
         if lower is None and gain < 1e-6:
             return _polish(function, at, curvature.inverse), curvature, used, True
         if used < maxiter and rounds <= 6:
-            new, count = quasi_newton(
-                function, lower or at, metric, maxiter - used, 1e-9
-            )
+            new, count, _ = descend(function, lower or at, metric, maxiter - used, 1e-9)
             if new is not at:
                 at = new
                 used = used + count

@@ -1,4 +1,9 @@
-"""The log-determinant of a spatial lag."""
+"""The log-determinant of a spatial lag, the Jacobian term of its likelihood (Ord 1975).
+
+    f(rho) = log|I - rho W|,  f'(rho) = -tr(W inv(I - rho W)).
+
+Both come from one sparse factorisation. A long grid is interpolated; see linalg/chebyshev.py.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress

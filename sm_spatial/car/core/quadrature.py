@@ -39,7 +39,7 @@ from sm_spatial.car.core.propagation import (
 from sm_spatial.car.core.sampler import diagnose
 from sm_spatial.linalg.dummies import as_dense
 from sm_spatial.tools.memory import require_memory
-from sm_spatial.tools.optimize import differences, evaluate, quasi_newton
+from sm_spatial.tools.optimize import descend, differences, evaluate
 from sm_spatial.tools.parallel import Work, progress_bar
 from sm_spatial.tools.records import per_row, saveable
 from sm_spatial.tools.typing import FloatArray, IntArray
@@ -182,7 +182,7 @@ def _mode_and_steps(laplace: Laplace, scales: Scales) -> tuple[FloatArray, Float
             "the posterior is zero at the starting values; check the priors"
         )
     guess = np.eye(size) / max(1, np.abs(start.gradient).max())
-    mode = quasi_newton(loss, start, guess, 100, 1e-5)[0].x
+    mode = descend(loss, start, guess, 100, 1e-5)[0].x
     curvature, axes = np.linalg.eigh(differences(loss, mode, np.full(size, 1e-3)))
     steps = (1.0 if size < 3 else 1.5) / np.sqrt(np.maximum(curvature, 0.5))
     return mode, (axes * steps).T

@@ -29,10 +29,10 @@ from sm_spatial.car.core.predictor import FieldModel
 from sm_spatial.tools.optimize import (
     Objective,
     Optimum,
+    descend,
     differences,
     evaluate,
     positive_inverse,
-    quasi_newton,
 )
 from sm_spatial.tools.typing import FloatArray
 
@@ -124,7 +124,7 @@ class LaplaceSearch(Search):
                 ]
                 rough = 1e3 * np.reshape(rows, (own, len(free)))[:, :own]
                 inverse[:own, :own] = positive_inverse((rough + rough.T) / 2, 2.0)
-            at, count = quasi_newton(loss, at, inverse, MAX_ITERATIONS, self._tolerance)
+            at, count, _ = descend(loss, at, inverse, MAX_ITERATIONS, self._tolerance)
         point[free] = at.x
         return Optimum(
             self.coordinates.folded(point), -at.value, count < MAX_ITERATIONS
@@ -305,7 +305,7 @@ def _unbiased_slopes(laplace: Laplace, mode: Mode) -> FloatArray:
 
     start = evaluate(loss, 0 * centre)
     inverse = np.eye(len(centre)) / reach**2
-    found = quasi_newton(loss, start, inverse, MAX_ITERATIONS, 1e-6)[0]
+    found = descend(loss, start, inverse, MAX_ITERATIONS, 1e-6)[0]
     # That guess is nearly the inverse Hessian, so one more step needs no evaluation.
     return model.slopes(centre + root @ (found.x - inverse @ found.gradient))
 

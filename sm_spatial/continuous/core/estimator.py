@@ -96,7 +96,7 @@ def _finish(objective: Objective, at: Point, used: int, maxiter: int) -> _Optimu
 
 def _resume(objective: Objective, old: _Optimum, maxiter: int, gain: float) -> _Optimum:
     """Descend from an optimum with its curvature until ``gain`` is left, and finish anew."""
-    at, count = optimize.quasi_newton(
+    at, count, _ = optimize.descend(
         objective,
         optimize.evaluate(objective, old.at.x),
         old.curvature.metric(),
