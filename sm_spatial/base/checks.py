@@ -142,6 +142,17 @@ class Checked:
             One row an assumption, with ``assumption``, ``statistic``, ``pvalue``,
             ``passed`` and ``advice``. ``passed`` is NA where the data cannot test it, or
             were too few to. The advice says what goes wrong and which call helps.
+
+        Examples
+        --------
+        >>> import sm_spatial as sms
+        >>> data, w, m = sms.datasets.simulate_dynamic_panel(rng=0)
+        >>> model = sms.DynamicSpatialGMM.from_formula(
+        ...     "y ~ x1 + x2", data, w, entity="unit", time="period",
+        ...     error_weights=m, moments="quadratic", time_effects=False,
+        ... )
+        >>> bool(model.fit().checks().loc["stability", "passed"])
+        True
         """
         rows = [
             (check.name, check.assumption, v.value, v.pvalue, v.passed, v.advice)

@@ -30,6 +30,13 @@ class HypothesisTest(Versioned):
         The distribution under the null.
     note : str
         A caveat, or an empty string.
+
+    Examples
+    --------
+    >>> import sm_spatial as sms
+    >>> states = sms.datasets.load_us_states().set_index(["state", "year"])
+    >>> sms.diagnostics.pesaran_cd(states.unemp).null
+    'units are uncorrelated'
     """
 
     name: str

@@ -63,7 +63,8 @@ def simulate_dynamic_panel(
         Row-standardised rook and queen contiguity.
     """
     rows, columns = (check_int(side, "shape", 1) for side in shape)
-    total, n = _BURN_IN + check_int(n_periods, "n_periods", 1), rows * columns
+    total = _BURN_IN + check_int(n_periods, "n_periods", 1)
+    n = rows * columns
     require_memory(
         8.0 * n * (total * (len(beta) + 4) + n_periods * (2 * len(beta) + 6) + 200),
         f"a panel of {n:,} units and {n_periods:,} periods",
@@ -91,7 +92,8 @@ def simulate_dynamic_panel(
 
     generator = as_generator(rng)
     mu = sd_mu * generator.standard_normal(n)
-    x, v = np.zeros((total + 1, n, len(beta))), np.zeros(n)
+    x = np.zeros((total + 1, n, len(beta)))
+    v = np.zeros(n)
     drive = np.empty((total, n))
     for t in range(total):
         noise = np.asarray(exog_sd) * generator.standard_normal((n, len(beta)))

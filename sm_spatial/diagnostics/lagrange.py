@@ -114,7 +114,8 @@ def lm_tests(
 
 def _balanced(sample: Sample) -> FloatArray:
     """(units, periods, columns): y and X, in the periods that any unit has."""
-    panel, complete = sample.panel, sample.complete
+    panel = sample.panel
+    complete = sample.complete
     counts = np.bincount(panel.unit[complete], minlength=panel.n_entities)
     short = panel.entities[counts < len(np.unique(panel.period[complete]))]
     if len(short):
@@ -179,7 +180,8 @@ def _four_tests(
         variances = np.array([pair_terms @ pair_terms, unit_terms @ unit_terms])
     if clustered and groups is not None:
         # Residuals that have lost the mean of k units correlate by -1 / (k - 1).
-        members, k = dummies(groups), np.bincount(groups)
+        members = dummies(groups)
+        k = np.bincount(groups)
         inside = (members.T @ matrix @ members).diagonal()
         squares = group_sums((e**2).sum(axis=1), groups)
         sums[0] += (inside * squares / np.maximum(k * (k - 1), 1)).sum()

@@ -59,7 +59,9 @@ class Forecasting(SpatialResults[PanelSpecT, PanelFitT]):
     @cached_property
     def _levels(self) -> Levels:
         self._require_levels()
-        spec, fit, problem = self._spec, self._fit, self._problem
+        spec = self._spec
+        fit = self._fit
+        problem = self._problem
         unknown = spec.keys.entities[problem.counts == 0]
         if len(unknown) and (spec.links_units or spec.errors != "iid"):
             cure = "" if spec.fills_holes else "; fit with holes='fill'"
@@ -94,8 +96,12 @@ class Forecasting(SpatialResults[PanelSpecT, PanelFitT]):
         response: bool = False,
     ) -> tuple[Scenario, pd.Index, FloatArray]:
         """Set up ``steps`` periods in each world; 0 takes all that ``exog`` has."""
-        spec, problem, levels = self._spec, self._problem, self._levels
-        terms, origin, fill = spec.lag_terms, self._origin, spec.fills_holes
+        spec = self._spec
+        problem = self._problem
+        levels = self._levels
+        terms = spec.lag_terms
+        origin = self._origin
+        fill = spec.fills_holes
         levels = replace(
             levels,
             unit_means=levels.unit_means + problem.jumps[origin],
@@ -146,7 +152,8 @@ class Forecasting(SpatialResults[PanelSpecT, PanelFitT]):
         self, future: Future, weights: SpatialWeights | None, held: bool
     ) -> tuple[FloatArray, FloatArray]:
         """The future response and regressors, with ``W()`` under these weights."""
-        spec, origin = self._spec, self._origin
+        spec = self._spec
+        origin = self._origin
         n_periods = origin + 1 + len(future.periods)
         neighbours = neighbours_of(weights, n_periods, spec.fills_holes)
         if neighbours is None or not neighbours.fill:
@@ -159,7 +166,9 @@ class Forecasting(SpatialResults[PanelSpecT, PanelFitT]):
 
     def _report_start(self, active: BoolArray) -> None:
         """Say what the start of the paths leaves out, or stands in for."""
-        spec, origin, entities = self._spec, self._origin, self._spec.keys.entities
+        spec = self._spec
+        origin = self._origin
+        entities = self._spec.keys.entities
         last = show(self._sample.panel.labels_at(np.array([origin]))[0])
         lacking = (
             f"{list_some(entities[~active])} lack data at the end of the sample, {last}"
@@ -444,7 +453,8 @@ class Forecasting(SpatialResults[PanelSpecT, PanelFitT]):
     ) -> SimulatedPaths:
         alpha = check_alpha(alpha)
         draws = check_int(draws, "draws", 2)
-        spec, entities = self._spec, self._spec.keys.entities
+        spec = self._spec
+        entities = self._spec.keys.entities
         wanted = entities if units is None else plain_labels(as_tuple(units))
         kept = match_ids(wanted, entities, "units", "the model")
         require_memory(
@@ -484,7 +494,8 @@ class Forecasting(SpatialResults[PanelSpecT, PanelFitT]):
             labels,
             ["estimate", "std_err", "lower", "upper"],
         )
-        observed, label = None, f"Change in {response}"
+        observed = None
+        label = f"Change in {response}"
         if len(scenario.worlds) == 1:
             past = self._sample.panel.labels_at(np.arange(self._origin + 1))
             observed = pd.DataFrame(

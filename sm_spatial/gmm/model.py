@@ -75,7 +75,7 @@ class DynamicSpatialGMM(SpatialModel[Spec]):
         The highest power of :math:`W` applied to the instruments: by default 1 when the
         model has a spatial lag of y, else 0.
     exogenous_instruments : {"own", "all"}
-        An exogenous regressor instruments itself, or lends its level in every period to
+        An exogenous regressor instruments itself, or gives its level in every period to
         every equation.
     instruments : str, sequence of str, DataFrame or array, optional
         External instruments, transformed like the regressors: formula terms, or values
@@ -243,6 +243,17 @@ class DynamicSpatialGMM(SpatialModel[Spec]):
         Returns
         -------
         DynamicSpatialGMMResults
+
+        Examples
+        --------
+        >>> import sm_spatial as sms
+        >>> data, w, m = sms.datasets.simulate_dynamic_panel(rng=0)
+        >>> model = sms.DynamicSpatialGMM.from_formula(
+        ...     "y ~ x1 + x2", data, w, entity="unit", time="period",
+        ...     error_weights=m, moments="quadratic", time_effects=False,
+        ... )
+        >>> model.fit().params.index.tolist()
+        ['L1.y', 'W.y', 'W.L1.y', 'x1', 'x2']
         """
         check_disp(disp)
         check_choice(check_int(steps, "steps"), "steps", (1, 2))

@@ -31,6 +31,17 @@ class SimulatedPaths(Versioned):
         For a forecast, the response in the sample.
     label : str
         What the values are.
+
+    Examples
+    --------
+    >>> import sm_spatial as sms
+    >>> data, w, m = sms.datasets.simulate_dynamic_panel(rng=0)
+    >>> model = sms.DynamicSpatialGMM.from_formula(
+    ...     "y ~ x1 + x2", data, w, entity="unit", time="period",
+    ...     error_weights=m, moments="quadratic", time_effects=False,
+    ... )
+    >>> model.fit().get_forecast(3, draws=100, rng=0).lower.shape
+    (3, 255)
     """
 
     estimate: pd.DataFrame

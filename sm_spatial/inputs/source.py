@@ -12,7 +12,7 @@ import pandas as pd
 
 from sm_spatial.inputs import design as coding
 from sm_spatial.inputs.calendar import Calendar
-from sm_spatial.inputs.design import Design, Factor
+from sm_spatial.inputs.design import Design, Factor, Term
 from sm_spatial.inputs.evaluate import Categories, Evaluator, Operators
 from sm_spatial.inputs.formula import dropped_powers, parse_formula
 from sm_spatial.inputs.frames import as_frame, find_column, to_pandas
@@ -273,18 +273,8 @@ class Source:
             usable &= coding.is_observed(panel.lag(endog, lag) if lag else endog)
         lagged = (depth > 0 or evaluator.uses_time) and len(panel.periods) > 1
         if not usable.any():
-            empty = [
-                name for name, v in values.items() if not coding.is_observed(v).any()
-            ]
-            raise ValueError(
-                (
-                    f"no row is complete: {list_some(empty)} is missing in every row"
-                    if empty
-                    else "no row has the response, its lags and every regressor; there are "
-                    "too few consecutive periods or too many missing values"
-                )
-                + (f"; {panel.describe_spacing()}" if lagged else "")
-            )
+            spacing = f"; {panel.describe_spacing()}" if lagged else ""
+            raise ValueError(_why_no_rows(values) + spacing)
         panel.warn_of_strays()
         if lagged:
             panel.warn_of_empty_periods()
@@ -296,21 +286,11 @@ class Source:
         if drop_intercept and not has_intercept and self.formula is None:
             terms = [[], *terms]
         factors, coded = coding.code_terms(terms, values, usable)
-        name = self.intercept_name
-        coded = [
-            t if t.factors else replace(t, name=name, columns=[name]) for t in coded
-        ]
-        if self.formula is None:
-            # patsy moves the intercept and categories forward; arrays keep their order.
-            order = list(self.frame.columns)
-            coded.sort(
-                key=lambda term: order.index(term.name) if term.name in order else -1
-            )
         design = Design(
             self.formula,
             responses,
             factors,
-            [term for term in coded if term.factors or not drop_intercept],
+            [t for t in self._named(coded) if t.factors or not drop_intercept],
             has_intercept,
             evaluator.scope,
             evaluator.uses_time,
@@ -318,6 +298,18 @@ class Source:
         )
         exog = design.columns(values, len(panel), strict=False)
         return _sample(evaluator, design, endog, exog, variables, int(incomplete.sum()))
+
+    def _named(self, terms: list[Term]) -> list[Term]:
+        """The coded terms, with the intercept's name and in the caller's order."""
+        name = self.intercept_name
+        terms = [
+            t if t.factors else replace(t, name=name, columns=[name]) for t in terms
+        ]
+        if self.formula is None:
+            # patsy moves the intercept and categories forward; arrays keep their order.
+            order = list(self.frame.columns)
+            terms.sort(key=lambda t: order.index(t.name) if t.name in order else -1)
+        return terms
 
     def _factor(self, code: str, evaluator: Evaluator) -> Factor:
         if self.formula is None:
@@ -426,6 +418,16 @@ def _sample(
             raw[name] = column.iloc[panel.order].reset_index(drop=True)
     frame = pd.DataFrame(raw, index=pd.RangeIndex(len(panel)), copy=False)
     return Sample(panel, design, endog, exog, numeric, frame, n_missing)
+
+
+def _why_no_rows(values: dict[str, Any]) -> str:
+    empty = [name for name, v in values.items() if not coding.is_observed(v).any()]
+    if empty:
+        return f"no row is complete: {list_some(empty)} is missing in every row"
+    return (
+        "no row has the response, its lags and every regressor; there are too few "
+        "consecutive periods or too many missing values"
+    )
 
 
 def _missing_rows(

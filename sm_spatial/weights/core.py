@@ -156,6 +156,13 @@ class SpatialWeights(Versioned):
         -------
         SpatialWeights
             A link listed twice counts once; two different weights for it are an error.
+
+        Examples
+        --------
+        >>> import pandas as pd, sm_spatial as sms
+        >>> flows = pd.DataFrame({"source": ["a", "b"], "target": ["b", "a"], "trade": [2, 3]})
+        >>> float(sms.SpatialWeights.from_edges(flows, weight="trade").to_frame().loc["a", "b"])
+        2.0
         """
         symmetric = check_bool(symmetric, "symmetric")
         column = None if weight is False else weight
@@ -267,6 +274,12 @@ class SpatialWeights(Versioned):
         -------
         SpatialWeights
             Asymmetric in general.
+
+        Examples
+        --------
+        >>> import sm_spatial as sms
+        >>> sms.SpatialWeights.knn([[0, 0], [1, 0], [3, 0]], 1).sparse.indices.tolist()
+        [1, 0, 1]
         """
         points = builders.Points(coords, ids, lonlat)
         return cls._built(points.nearest(k), points.ids, coords)

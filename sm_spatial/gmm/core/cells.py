@@ -109,7 +109,8 @@ class _Corrected:
 
     def _offset(self, form: Any, average: Any) -> FloatArray:
         """d, for a form with a zero diagonal."""
-        cell, n = self.cell, self.sizes[self.cell]
+        cell = self.cell
+        n = self.sizes[self.cell]
         # The mean of a unit's row within its own cell.
         own = (form @ average).multiply(dummies(cell)).sum(axis=1)
         b = group_sums(own, cell)[cell] / n - 2 * own
@@ -126,7 +127,8 @@ class _Corrected:
 
     def covariance(self, squares: FloatArray, robust: bool) -> FloatArray:
         """The forms' covariance, summed over the columns of (units, equations)."""
-        cell, (i, j) = self.cell, self.links
+        cell = self.cell
+        (i, j) = self.links
         # On the links, A* takes the place of its part X D' + D X'.
         w = sum(column[i] * column[j] for column in squares.T)
         w = w * self._weight(cell[i], cell[j], robust)

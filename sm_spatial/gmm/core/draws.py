@@ -53,7 +53,8 @@ def spread(draws: FloatArray, alpha: float) -> FloatArray:
 
 def unbounded_spread(draws: FloatArray, alpha: float) -> FloatArray:
     """:func:`spread` where draws may be infinite: order statistics, rounded outwards."""
-    ordered, outside = np.sort(draws, axis=0), int(alpha / 2 * (len(draws) - 1))
+    ordered = np.sort(draws, axis=0)
+    outside = int(alpha / 2 * (len(draws) - 1))
     limits = ordered[[outside, -1 - outside]]
     std_err = [
         column[np.isfinite(column)].std(ddof=1) if np.isfinite(ends).all() else np.inf

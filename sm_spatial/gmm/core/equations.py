@@ -91,7 +91,8 @@ class Deviation(Equation):
 
     def of_common(self, series: FloatArray) -> tuple[FloatArray, FloatArray]:
         """See :meth:`Equation.of_common`. Only a period with a gap needs its own vector."""
-        later, rows = self.complete[self.date :], series[self.date :]
+        later = self.complete[self.date :]
+        rows = series[self.date :]
         used = (later & self.present).any(axis=1)
         gapped = used & (~later & self.present).any(axis=1)
         if not gapped.any():
@@ -105,7 +106,8 @@ class Deviation(Equation):
 
 def transformed(equations: list[Equation], grid: FloatArray) -> list[FloatArray]:
     """Each equation's (units, columns) of a grid. Cells that are unavailable become 0."""
-    blocks, later = [], None
+    blocks = []
+    later = None
     for equation in equations:
         if isinstance(equation, Deviation):
             if later is None:

@@ -30,7 +30,8 @@ class ErrorFilter:
     """
 
     def __init__(self, kind: ErrorKind, spectrum: Spectrum | None, rho: float) -> None:
-        self.kind, self.rho = kind, rho
+        self.kind = kind
+        self.rho = rho
         self.spectrum: Any = spectrum
 
     @cached_property
@@ -100,7 +101,8 @@ class _PartFilter(ErrorFilter):
         self, kind: ErrorKind, inverse: _SharedInverse, absent: BoolArray
     ) -> None:
         super().__init__(kind, inverse.spectrum, inverse.rho)
-        self._inverse, self._absent = inverse, absent
+        self._inverse = inverse
+        self._absent = absent
 
     def _lag(self, columns: FloatArray, transpose: bool = False) -> FloatArray:
         return super()._lag(columns, transpose) * ~self._absent[:, None]

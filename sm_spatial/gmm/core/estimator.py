@@ -82,7 +82,8 @@ def estimate(
     cov_type: str,
 ) -> Fit:
     """Fit the model; ``spectrum`` is that of the errors' weights, None if they are iid."""
-    instruments, data = problem.instruments, problem.transformed
+    instruments = problem.instruments
+    data = problem.transformed
     moments = instruments.cross(data)
     first = Step(moments, problem.noise)
     refuse_exact_fit(data.residuals(first.params), data.first_column())
@@ -155,7 +156,8 @@ def _moment_cov(
     Adding S D S' for the moments' slopes S moves neither the estimates nor Hansen's
     test, and adds D to the estimates' covariance. So the dummies need no units of their own.
     """
-    cov, count = scores.T @ scores, len(moments)
+    cov = scores.T @ scores
+    count = len(moments)
     n_groups = problem.present.any(axis=0).sum()
     padding = np.zeros(len(first_cov))
     for n_dummies in sorted({0, problem.deterministic.shape[1]}):
@@ -187,7 +189,8 @@ def _strength(problem: Problem, moments: FloatArray, regressor: int) -> float:
     With P the projection on the instruments, u is R times that column of inv(R'P R), and
     F = (u'P u / (L - K + 1)) / (u'(I - P) u / (rows - L)) for L instruments and K regressors.
     """
-    count, rows = len(moments), int(problem.present.sum())
+    count = len(moments)
+    rows = int(problem.present.sum())
     gram = problem.instruments.cross(problem.instruments)
     direction = Step(moments, gram).bread[:, regressor]
     explained = direction[regressor]

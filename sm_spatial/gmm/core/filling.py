@@ -21,7 +21,8 @@ def filled(grid: FloatArray, look_ahead: bool = True) -> FloatArray:
         return grid
     periods = np.flatnonzero(~np.isnan(grid).all(axis=1))
     values = grid[periods]
-    seen, means = ~np.isnan(values), np.nanmean(values, axis=1)
+    seen = ~np.isnan(values)
+    means = np.nanmean(values, axis=1)
     shared = (seen[1:] & seen[:-1]).sum(axis=1)
     changes = np.nansum(np.diff(values, axis=0), axis=1) / np.maximum(shared, 1)
     trend = np.r_[0, np.where(shared, changes, np.diff(means)).cumsum()][:, None]

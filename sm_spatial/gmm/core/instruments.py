@@ -116,7 +116,8 @@ def build_stack(
                     source.group, source.name, equation.in_levels, lag, date
                 )
                 plan.append((places.setdefault(key, len(places)), k, lag))
-    n_units, count = len(equations[0].present), len(places)
+    n_units = len(equations[0].present)
+    count = len(places)
     require_memory(
         8.0 * (3 * n_units * (sum(map(len, plans)) + count) + 6 * count**2),
         f"a set of {count:,} instruments for {n_units:,} units",

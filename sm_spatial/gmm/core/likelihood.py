@@ -114,7 +114,8 @@ def _variance_shares(v: FloatArray, z: FloatArray) -> tuple[FloatArray, FloatArr
     # The first column holds each period's sum of squares, and the others its gradient.
     sums = np.column_stack([(v**2).sum(axis=0), -2 * np.einsum("it,itk->tk", v, z)])
     running = _unmixed(sums, sums.sum(axis=0), len(sums)).cumsum(axis=0)
-    total, first = running[-1], running[-2::-1]
+    total = running[-1]
+    first = running[-2::-1]
     shares = first[:, 0] / total[0]
     return shares, (first[:, 1:] - np.outer(shares, total[1:])) / total[0]
 
@@ -165,7 +166,8 @@ class Scores:
 
     def at(self, params: FloatArray, adjusted: bool, robust: bool) -> Evaluation:
         """With F if ``adjusted``, and with the variances of v if ``robust``."""
-        panel, terms = self.panel, self.panel.terms
+        panel = self.panel
+        terms = self.panel.terms
         n_periods = panel.n_periods
         z = panel.treated()[..., 1:]
         v = residuals(panel.treated(), params)

@@ -58,7 +58,9 @@ def dense_forms(
     panel: Panel, effects: TimeEffects, params: FloatArray, r: float
 ) -> dict[int, DenseForm]:
     """K_rho and K_r, as far as the model has them, by their places in (b, r)."""
-    spectrum, errors, terms = panel.spectrum, panel.error_spectrum, panel.terms
+    spectrum = panel.spectrum
+    errors = panel.error_spectrum
+    terms = panel.terms
     # inv(B) J, to which both are applied.
     right = effects.remove(np.eye(spectrum.size))
     if errors is not None:
@@ -181,7 +183,8 @@ def adjusted_cov(point: Evaluation) -> FloatArray:
 
 def robust_cov(panel: Panel, effects: TimeEffects, point: Evaluation) -> FloatArray:
     """The robust covariance under iid errors."""
-    terms, z = panel.terms, panel.treated()[..., 1:]
+    terms = panel.terms
+    z = panel.treated()[..., 1:]
     forms = {}
     if terms.spatial:
         forms[terms.lags] = ScoreForm(panel.spectrum, effects, point.params[terms.lags])

@@ -102,7 +102,9 @@ def _maximum(panel: Panel, effects: TimeEffects, correction: Correction) -> _Est
 
 def _large_t(panel: Panel, start: _Estimate) -> _Estimate:
     """From the root without F."""
-    effects, terms, n_periods = panel.effects, panel.terms, panel.n_periods
+    effects = panel.effects
+    terms = panel.terms
+    n_periods = panel.n_periods
     sigma2 = _sum_of_squares(panel, start.params) / (effects.rank * n_periods)
     dynamics = Dynamics(terms, start.params, None)
     between = effects.eigenvalues_between(panel.spectrum.matrix)
@@ -171,7 +173,8 @@ def _covariance(
     panel: Panel, scores: Scores, found: _Estimate, cov_type: str
 ) -> FloatArray:
     """That of b, followed by r under spatial errors."""
-    effects, is_dynamic = scores.effects, bool(panel.terms.lags)
+    effects = scores.effects
+    is_dynamic = bool(panel.terms.lags)
     if cov_type == "robust" and panel.error_spectrum is not None:
         return covariances.robust_cov_with_errors(panel, effects, found.params, found.r)
     if cov_type == "robust":
@@ -215,7 +218,9 @@ def estimate(panel: Panel, correction: Correction, cov_type: str) -> Fit:
     found = _estimate(panel, scores, correction)
     cov = _covariance(panel, scores, found, cov_type)
 
-    params, errors, terms = found.params, panel.error_spectrum, panel.terms
+    params = found.params
+    errors = panel.error_spectrum
+    terms = panel.terms
     count = len(params)
     kind: ErrorKind = "iid" if errors is None else "sar"
     levels = panel.level_residuals(params)

@@ -56,7 +56,8 @@ class Concentrated:
 
     def given_errors(self, r: float) -> tuple[float, FloatArray]:
         """The maximum over b, without the errors' log-determinant, and that b."""
-        panel, terms = self._panel, self._panel.terms
+        panel = self._panel
+        terms = self._panel.terms
         data = panel.treated(r)
         columns = data.reshape(-1, data.shape[2])
         # Regress y and W y on the rest; v is then the first residual less rho times the second.
@@ -103,7 +104,8 @@ def find_root(
     scores: Scores, start: FloatArray, adjusted: bool, robust: bool
 ) -> Evaluation | None:
     """The scores at their root; None if the steps leave the region where one is stable."""
-    terms, params = scores.panel.terms, start
+    terms = scores.panel.terms
+    params = start
     low, high = rho_bounds(scores.panel.spectrum) if terms.spatial else (0, 0)
     for _ in range(_MOST_STEPS):
         if terms.spatial and not low < params[terms.lags] < high:

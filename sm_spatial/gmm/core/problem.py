@@ -112,7 +112,8 @@ def build_problem(
     common_factors: bool,
 ) -> Problem:
     """Transform the levels, and instrument them."""
-    data, complete = levels.data, levels.complete
+    data = levels.data
+    complete = levels.complete
     n_periods, n_units, width = data.shape
     require_memory(
         40.0 * n_periods * n_units * (width + 2) + 80.0 * len(names) ** 2,
@@ -122,10 +123,12 @@ def build_problem(
     stack, labels = instruments.build_stack(
         sources, equations, collapse, levels.deterministic, names[width - 1 :]
     )
-    cells, varying = None, transformed
+    cells = None
+    varying = transformed
     if levels.groups is not None:
         cells = Cells.of_deviations(levels.groups, complete, equations)
-        stack, varying = cells.project(stack), cells.project(transformed)
+        stack = cells.project(stack)
+        varying = cells.project(transformed)
     require_variation(varying.cross(varying), levels, names, common_factors)
     noise = stack.noise()
     kept = independent_columns(noise)

@@ -232,7 +232,8 @@ def _inference(
     moments: Moments, trial: Trial, variance: float
 ) -> tuple[FloatArray, FloatArray, float]:
     """The covariance of all parameters, each unit's influence on them, and Hansen's J."""
-    instruments, cells = moments.problem.instruments, moments.problem.cells
+    instruments = moments.problem.instruments
+    cells = moments.problem.cells
     squares = trial.shocks**2
     if cells is not None:
         # A residual that has lost its cell's mean has only P_ii of its shock's variance.
@@ -304,7 +305,9 @@ def estimate(
     count = problem.transformed.width - 1
     params = trial.params[:count]
     at_bound = np.isclose(trial.params, limits, rtol=1e-6, atol=0)
-    rho, rho_bse, correlation = 0.0, np.nan, np.nan
+    rho = 0.0
+    rho_bse = np.nan
+    correlation = np.nan
     if spectrum is not None:
         rho = float(trial.params[-1])
         rho_bse = float(np.sqrt(cov[-1, -1]))

@@ -227,7 +227,8 @@ def path_draws(
     The unit effects are computed anew for each draw, since they move with the slopes.
     """
     errors = scenario.levels.errors()
-    worlds, drives = {}, []
+    worlds = {}
+    drives = []
     for i, params in enumerate(sampler.draw(size, rng)):
         dynamics = scenario.dynamics(params, many=True)
         if all(world.is_admissible for world in dynamics):

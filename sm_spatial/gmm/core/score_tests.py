@@ -37,7 +37,8 @@ class ScoreTests:
         """From the w_i as rows, and E."""
         u = moments - self._influence @ slopes.T
         scale = np.linalg.norm(u, axis=0)
-        u, total = u[:, scale > 0] / scale[scale > 0], moments.sum(axis=0)[scale > 0]
+        u = u[:, scale > 0] / scale[scale > 0]
+        total = moments.sum(axis=0)[scale > 0]
         values, vectors = np.linalg.eigh(u.T @ u)
         kept = values > 1e-10
         along = (total / scale[scale > 0]) @ vectors[:, kept]
