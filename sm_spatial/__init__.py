@@ -45,7 +45,7 @@ from sm_spatial.tools.saving import load, restore
 from sm_spatial.weights.core import SpatialWeights
 from sm_spatial.weights.logdet import LogDet
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ApproximationWarning",
