@@ -158,7 +158,7 @@ def repair_car(case):
 
 _LONG_RUN = {
     "trend": ["c", "ct"],
-    "time_effects": BOTH,
+    "time_effects": EFFECTS,
     "exclude": [None, "x3 of one unit"],
 }
 # For each model: its periods, how a draw is made valid, and the values of its options.

@@ -1,16 +1,16 @@
 """The test results' estimates of the long-run relation."""
 
-from typing import Literal
+from dataclasses import replace
+from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 
 from sm_spatial.base.results import SpatialResults
-from sm_spatial.cointegration.checks import check_cce, check_dols
 from sm_spatial.cointegration.core import bootstrap, longrun
 from sm_spatial.cointegration.group_mean import GroupMeanEstimates
+from sm_spatial.cointegration.refusals import check_cce, check_dols
 from sm_spatial.cointegration.spec import Spec
-from sm_spatial.tools.typing import IntArray
+from sm_spatial.tools.typing import FloatArray
 from sm_spatial.tools.validation import check_choice, check_int
 
 
@@ -47,6 +47,11 @@ class LongRunEstimates(SpatialResults[Spec, bootstrap.Fit]):
         -------
         GroupMeanEstimates
 
+        Notes
+        -----
+        These regressions are in levels, so their slopes lean to the short run when the
+        response adjusts slowly. Report ``PooledMeanGroup`` beside them.
+
         Examples
         --------
         >>> import sm_spatial as sms
@@ -58,68 +63,68 @@ class LongRunEstimates(SpatialResults[Spec, bootstrap.Fit]):
         {'x1': 1.0}
         """
         check_choice(method, "method", ("fmols", "dols", "ols", "cce"))
-        dependent = (
-            check_choice(cov_type, "cov_type", ("spread", "dependent")) != "spread"
-        )
+        check_choice(cov_type, "cov_type", ("spread", "dependent"))
         if method != "dols" and (leads is not None or lags is not None):
             raise ValueError("leads and lags apply only to method='dols'")
         if method in ("ols", "cce") and bandwidth is not None:
             raise ValueError(f"method={method!r} has no bandwidth")
-        spec, averages, widths = self._spec, None, None
+        spec = self._spec
+        averages = None
         if method == "cce":
-            series, (averages, labels) = (
-                spec.series(self._sample),
-                spec.averages(self._sample, "method='cce'"),
-            )
+            averages, labels = spec.averages(self._sample, "method='cce'")
+            series = spec.series(self._sample)
             check_cce(spec, series, averages, labels)
-            name, params = (
-                "CCE",
-                pd.DataFrame(
-                    longrun.cce(series, averages),
-                    spec.keys.entities,
-                    spec.design.exog_names,
-                ),
-            )
-            bse = params * np.nan
-        else:
-            own = None if bandwidth is None else spec.bandwidths(bandwidth)
-            name, params, bse = self._by_unit(method, own, leads, lags)
-            if method != "ols":
-                used = self._fit.bandwidths if own is None else own
-                widths = pd.Series(
-                    used, spec.keys.entities, name="bandwidth", copy=True
-                )
-        added = None
-        if dependent:
-            variance = longrun.between_units(spec.series(self._sample), averages)
-            added = pd.Series(variance, spec.param_names)[params.columns]
-        return GroupMeanEstimates(
-            name, params, bse, widths, added, dependent or method == "cce"
-        )
-
-    def _by_unit(
-        self,
-        method: str,
-        own_widths: IntArray | None,
-        leads: int | None,
-        lags: int | None,
-    ) -> tuple[str, pd.DataFrame, pd.DataFrame]:
-        spec, fit = self._spec, self._fit
-        if method == "fmols" and own_widths is None:
-            return "FM-OLS", spec.by_unit(fit.unit_params), spec.by_unit(fit.unit_bse)
-        series, widths = (
-            spec.series(self._sample),
-            fit.bandwidths if own_widths is None else own_widths,
-        )
-        if method == "dols":
+            found = longrun.cce(series, averages)
+            means = self._means("CCE", *found, spec.design.exog_names, use_t=True)
+        elif method == "dols":
             leads = check_int(1 if leads is None else leads, "leads")
             lags = check_int(1 if lags is None else lags, "lags")
-            check_dols(spec, series, leads, lags)
-            found = longrun.by_unit(longrun.dols, series, widths, leads, lags)
+            check_dols(spec, spec.series(self._sample), leads, lags)
             name = f"DOLS with {leads} lead(s) and {lags} lag(s)"
+            means = self._by_unit(name, longrun.dols, bandwidth, leads, lags)
+        elif method == "ols":
+            means = replace(self._by_unit("OLS", longrun.ols, None), bandwidth=None)
         else:
-            name, estimator = (
-                ("OLS", longrun.ols) if method == "ols" else ("FM-OLS", longrun.fmols)
+            means = self._by_unit("FM-OLS", longrun.fmols, bandwidth)
+        if cov_type == "spread":
+            return means
+        variance = longrun.between_units(spec.series(self._sample), averages)
+        added = pd.Series(variance, spec.param_names)[means.unit_params.columns]
+        return replace(means, added_variance=added, use_t=True)
+
+    def _by_unit(
+        self, name: str, estimator: Any, bandwidth: int | None, *options: int
+    ) -> GroupMeanEstimates:
+        spec = self._spec
+        fit = self._fit
+        widths = fit.bandwidths if bandwidth is None else spec.bandwidths(bandwidth)
+        if estimator is longrun.fmols and bandwidth is None:
+            # The fit holds these, even after its data are removed.
+            found = longrun.Estimates(fit.unit_params, fit.unit_bse, fit.resid)
+        else:
+            found = longrun.by_unit(
+                estimator, spec.series(self._sample), widths, *options
             )
-            found = longrun.by_unit(estimator, series, widths)
-        return name, spec.by_unit(found[0]), spec.by_unit(found[1])
+        used = pd.Series(widths, spec.keys.entities, name="bandwidth", copy=True)
+        return self._means(name, *found, spec.param_names, bandwidth=used)
+
+    def _means(
+        self,
+        name: str,
+        params: FloatArray,
+        bse: FloatArray,
+        resid: FloatArray | None,
+        terms: list[str],
+        **fields: Any,
+    ) -> GroupMeanEstimates:
+        spec = self._spec
+        labelled = None if resid is None else spec.by_row(resid, self._sample)
+        return GroupMeanEstimates(
+            name,
+            pd.DataFrame(params, spec.keys.entities, terms, copy=True),
+            pd.DataFrame(bse, spec.keys.entities, terms, copy=True),
+            nobs=spec.nobs if labelled is None else len(labelled),
+            _response=spec.design.endog_names[0],
+            _resid=labelled,
+            **fields,
+        )

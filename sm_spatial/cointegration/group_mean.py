@@ -1,42 +1,62 @@
 """Coefficients by unit, and their means across units."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.results import wald_frame, wald_table
+from sm_spatial.base.results import wald_table
+from sm_spatial.cointegration.checks import GROUP_MEAN_CHECKS
 from sm_spatial.cointegration.core.series import mean_and_cov
+from sm_spatial.cointegration.estimates import Estimates
 from sm_spatial.tools.records import saveable
-from sm_spatial.tools.saving import Versioned
 from sm_spatial.tools.tables import Summary, Table, format_value
 
 DISPERSION_NOTE = (
     "Standard errors of means come from the spread of the units' estimates, and assume "
     "independent units."
 )
+# Above so many units, a summary gives quantiles in place of a row for each.
+_MOST_ROWS = 50
 
 
-def unit_table(params: pd.DataFrame, bse: pd.DataFrame, title: str) -> list[Table]:
+def table_by_unit(frame: pd.DataFrame, title: str, attribute: str) -> Table:
+    """A row for each unit; or with many, quantiles and the ``attribute`` that holds them."""
+    if len(frame) <= _MOST_ROWS:
+        return Table.from_frame(frame, title)
+    quantiles = frame.select_dtypes("number").quantile([0, 0.25, 0.5, 0.75, 1])
+    quantiles.index = ["min", "25%", "median", "75%", "max"]
+    return Table.from_frame(quantiles.T, f"{title}: quantiles of {attribute}")
+
+
+def unit_estimates(params: pd.DataFrame, bse: pd.DataFrame, title: str) -> list[Table]:
     """Estimates with t ratios in brackets, a few terms to a table."""
+    if len(params) > _MOST_ROWS:
+        return [table_by_unit(params, title, "unit_params")]
 
     def cell(estimate: float, error: float) -> str:
         if np.isnan(estimate):
             return ""
-        return format_value(estimate) + (f" [{estimate / error:.2f}]" * bool(error > 0))
+        ratio = f" [{estimate / error:.2f}]" if error > 0 else ""
+        return format_value(estimate) + ratio
 
+    if bse.notna().to_numpy().any():
+        title += " [t ratio]"
     cells = np.vectorize(cell, otypes=[object])
     with np.errstate(invalid="ignore", divide="ignore"):
         frame = pd.DataFrame(cells(params, bse), params.index, params.columns)
     return [
-        Table.from_frame(frame.iloc[:, j : j + 4], title + ", continued" * bool(j))
+        Table.from_frame(
+            frame.iloc[:, j : j + 4], f"{title}, continued" if j else title
+        )
         for j in range(0, frame.shape[1], 4)
     ]
 
 
 @saveable("GroupMeanEstimates")
 @dataclass(frozen=True, eq=False, repr=False)
-class GroupMeanEstimates(Versioned):
+class GroupMeanEstimates(Estimates):
     """Coefficients estimated unit by unit, and their means.
 
     Attributes
@@ -51,6 +71,20 @@ class GroupMeanEstimates(Versioned):
         What covariances between units add to the variance of each mean, if they count.
     use_t : bool
         Whether intervals and p-values use Student's t, on one less than the units.
+    nobs : int or None
+        The rows of the units' regressions; None in files from before version 0.3.
+
+    Examples
+    --------
+    >>> import sm_spatial as sms
+    >>> data = sms.datasets.simulate_cointegration(20, 60, loadings=(0, 2), rng=0)
+    >>> means = sms.PooledMeanGroup.from_formula(
+    ...     "y ~ x1", data, entity="unit", time="time"
+    ... ).fit().mean_group
+    >>> round(float(means.params["x1"]), 1)
+    1.0
+    >>> sms.diagnostics.pesaran_cd(means).pval < 0.01  # The units share shocks.
+    True
     """
 
     method: str
@@ -60,27 +94,27 @@ class GroupMeanEstimates(Versioned):
     added_variance: pd.Series | None = None
     use_t: bool = False
 
+    _checks = GROUP_MEAN_CHECKS
+
     @property
     def params(self) -> pd.Series:
         """Each term's mean over the units that have it."""
         mean = mean_and_cov(self.unit_params.to_numpy())[0]
-        return pd.Series(mean, self.unit_params.columns)
+        # A copy, since maketables renames the index.
+        return pd.Series(mean, self.unit_params.columns.copy())
 
     def cov_params(self) -> pd.DataFrame:
         """Covariance of the means: their spread across units, and ``added_variance``."""
-        terms, cov = (
-            self.unit_params.columns,
-            mean_and_cov(self.unit_params.to_numpy())[1],
-        )
+        terms = self.unit_params.columns
+        cov = mean_and_cov(self.unit_params.to_numpy())[1]
         if self.added_variance is not None:
             growth = np.sqrt(1 + self.added_variance.to_numpy() / cov.diagonal())
             cov *= np.outer(growth, growth)
         return pd.DataFrame(cov, terms, terms)
 
     @property
-    def bse(self) -> pd.Series:
-        """Standard errors of the means."""
-        return pd.Series(np.sqrt(np.diag(self.cov_params())), self.unit_params.columns)
+    def _degrees_of_freedom(self) -> Any:
+        return self.unit_params.count().to_numpy() - 1 if self.use_t else None
 
     @property
     def unit_tvalues(self) -> pd.DataFrame:
@@ -96,26 +130,6 @@ class GroupMeanEstimates(Versioned):
         """
         ratios = self.unit_tvalues
         return ratios.sum(min_count=1) / np.sqrt(ratios.count())
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The means as a tidy frame.
-
-        Parameters
-        ----------
-        alpha : float
-            The intervals cover ``1 - alpha``.
-
-        Returns
-        -------
-        DataFrame
-            With ``estimate``, ``std_err``, ``pvalue``, ``lower`` and ``upper``.
-        """
-        df = self.unit_params.count().to_numpy() - 1 if self.use_t else None
-        return wald_frame(self.params, self.bse, alpha, self.unit_params.columns, df)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Lower and upper limits of the ``1 - alpha`` intervals, in columns 0 and 1."""
-        return self.summary_frame(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Tables of the means and of the units' estimates.
@@ -136,12 +150,9 @@ class GroupMeanEstimates(Versioned):
             ]
         if self.bandwidth is not None:
             notes.append(f"Bartlett bandwidth: {span_of(self.bandwidth)}.")
-        return Summary(self._tables(alpha), notes)
+        return Summary(self._tables(alpha), notes + self._check_lines())
 
     def _tables(self, alpha: float) -> list[Table]:
-        title = f"{self.method} by unit"
-        if self.unit_bse.notna().to_numpy().any():
-            title += " [t ratio]"
         return [
             wald_table(
                 self.summary_frame(alpha),
@@ -149,14 +160,8 @@ class GroupMeanEstimates(Versioned):
                 f"{self.method}, group means",
                 "t" if self.use_t else "z",
             ),
-            *unit_table(self.unit_params, self.unit_bse, title),
+            *unit_estimates(self.unit_params, self.unit_bse, f"{self.method} by unit"),
         ]
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
 
 def span_of(counts: object) -> str:

@@ -1,7 +1,6 @@
 """The bootstrap test of no cointegration in a panel of dependent units."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -9,10 +8,11 @@ import numpy as np
 from sm_spatial.base.model import FromSpec, SpatialModel
 from sm_spatial.base.wrapper import SpatialResultsWrapper
 from sm_spatial.cointegration.core import bootstrap
+from sm_spatial.cointegration.core.bootstrap import FIXED_LAG
 from sm_spatial.cointegration.results import BootstrapPanelCointegrationResults
 from sm_spatial.cointegration.spec import Spec, read_block_length, read_spec
 from sm_spatial.tools.exceptions import units_error
-from sm_spatial.tools.parallel import Root, check_reps
+from sm_spatial.tools.parallel import Root, Work, check_reps
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import EvalEnv, Missing, Seed
 from sm_spatial.tools.validation import (
@@ -47,9 +47,10 @@ class BootstrapPanelCointegration(SpatialModel[Spec]):
     autolag : {"t-stat", "aic", "bic", None}
         How each unit's lag is chosen, in the data and in every draw. None uses exactly
         ``max_lag``.
-    time_effects : bool
-        Subtract each period's mean across units. A regressor that is common to all
-        units is left as it is.
+    time_effects : bool or label
+        True subtracts each period's mean across units, but not from a regressor that all
+        share. A column of groups, such as countries, subtracts the mean of each group and
+        period; groups of one unit are then dropped, with a warning.
     exclude : dict, optional
         Maps a unit to the terms that it leaves out, which may be missing there.
     missing : {"drop", "raise"}
@@ -61,9 +62,9 @@ class BootstrapPanelCointegration(SpatialModel[Spec]):
 
     Notes
     -----
-    With lags chosen from the data the test rejects too often, far too often when the
-    errors have a negative moving-average root. ``max_lag=4, autolag=None`` is safer, at a
-    cost in power; see ``lag_sensitivity`` in the results.
+    The test rejects far too often when the errors are a random walk with noise. So a
+    rejection is checked by two other tests, and warns if they do not confirm it; see
+    ``checks`` in the results.
 
     References
     ----------
@@ -75,10 +76,10 @@ class BootstrapPanelCointegration(SpatialModel[Spec]):
     >>> import sm_spatial as sms
     >>> data = sms.datasets.simulate_cointegration(20, 60, loadings=(0, 2), rng=0)
     >>> res = sms.BootstrapPanelCointegration.from_formula(
-    ...     "y ~ x1", data, entity="unit", time="time", max_lag=4, autolag=None
+    ...     "y ~ x1", data, entity="unit", time="time"
     ... ).fit(199, rng=0)
     >>> res.tests["pvalue"].to_dict()
-    {'mean': 0.005, 'median': 0.01}
+    {'mean': 0.005, 'median': 0.005}
     """
 
     trend = FromSpec()
@@ -96,7 +97,7 @@ class BootstrapPanelCointegration(SpatialModel[Spec]):
         trend: Literal["n", "c", "ct"] = "c",
         max_lag: int = 3,
         autolag: Literal["t-stat", "aic", "bic"] | None = "t-stat",
-        time_effects: bool = False,
+        time_effects: bool | str = False,
         exclude: Mapping[Any, Any] | None = None,
         missing: Missing = "drop",
     ) -> None:
@@ -113,7 +114,7 @@ class BootstrapPanelCointegration(SpatialModel[Spec]):
         trend: Literal["n", "c", "ct"] = "c",
         max_lag: int = 3,
         autolag: Literal["t-stat", "aic", "bic"] | None = "t-stat",
-        time_effects: bool = False,
+        time_effects: bool | str = False,
         exclude: Mapping[Any, Any] | None = None,
         subset: Any = None,
         eval_env: EvalEnv = None,
@@ -187,26 +188,26 @@ class BootstrapPanelCointegration(SpatialModel[Spec]):
         BootstrapPanelCointegrationResults
         """
         check_disp(disp)
-        reps, fdb = check_reps(reps), check_bool(fdb, "fdb")
+        reps = check_reps(reps)
+        fdb = check_bool(fdb, "fdb")
         check_choice(scheme, "scheme", ("cbb", "residual"))
-        spec, sample = self._spec, self._sample
+        spec = self._spec
+        sample = self._sample
         series = spec.series(sample)
         block_length = read_block_length(block_length, scheme, series.n_periods)
-        bandwidths, fixed_lag = spec.bandwidths(bandwidth), spec.fixed_lag(fixed_lag)
+        bandwidths = spec.bandwidths(bandwidth)
+        fixed_lag = spec.fixed_lag(fixed_lag)
         lag = spec.max_lag if fixed_lag is None else fixed_lag
         problem = bootstrap.Problem.build(
             series, spec.max_lag, spec.autolag, min(lag, spec.max_lag)
         )
+        adf, lags = problem.observed()
         # The kernel reaches a fixed lag on its way down from max_lag; a higher one runs apart.
-        longer = (
-            bootstrap.Problem.build(series, lag, None, lag)
-            if lag > spec.max_lag
-            else None
-        )
-        observed = problem.observed()
-        if longer is not None:
-            observed[0][1] = longer.observed()[0][1]
-        singular = spec.keys.entities[np.isnan(observed[0]).any(axis=0)]
+        longer = None
+        if lag > spec.max_lag:
+            longer = bootstrap.Problem.build(series, lag, None, lag)
+            adf[FIXED_LAG] = longer.observed()[0][FIXED_LAG]
+        singular = spec.keys.entities[np.isnan(adf).any(axis=0)]
         if len(singular):
             raise units_error(
                 f"the ADF regression is singular or an exact fit in unit "
@@ -215,19 +216,11 @@ class BootstrapPanelCointegration(SpatialModel[Spec]):
                 singular,
             )
         root = Root.draw(rng)
-        draw = partial(
-            bootstrap.draw_statistics,
-            reps=reps,
-            scheme=scheme,
-            block_length=block_length,
-            fdb=fdb,
-            rng=root,
-            n_jobs=n_jobs,
-            progress=progress,
-        )
-        draws = draw(problem)
+        work = Work(root, n_jobs, progress)
+        how = (reps, scheme, block_length, fdb, work)
+        draws = bootstrap.draw_statistics(problem, *how)
         if longer is not None:
-            draws[:, 1] = draw(longer)[:, 1]
+            draws[:, FIXED_LAG] = bootstrap.draw_statistics(longer, *how)[:, FIXED_LAG]
         if np.isnan(draws[0, 0]).all():
             raise ValueError(
                 "every bootstrap draw was degenerate: a regressor that seldom changes, "
@@ -237,7 +230,7 @@ class BootstrapPanelCointegration(SpatialModel[Spec]):
             series,
             sample.endog[spec.rows, 0],
             spec.means_of(sample.panel, spec.rows)[:, 0],
-            observed,
+            (adf, lags),
             draws,
             scheme=scheme,
             block_length=block_length,
@@ -245,4 +238,6 @@ class BootstrapPanelCointegration(SpatialModel[Spec]):
             bandwidths=bandwidths,
             entropy=root.entropy,
         )
-        return BootstrapPanelCointegrationResults(self, fit)._published()
+        results = BootstrapPanelCointegrationResults(self, fit)
+        results._work = work
+        return results._published()

@@ -34,7 +34,8 @@ def fit_by_unit(
     sample: Sample, spec: BaseSpec, fitted: FloatArray, units: Any, label: str, ax: Any
 ) -> Any:
     """The response and the fitted values over time, one panel a unit."""
-    rows, entities = spec.rows, spec.keys.entities
+    rows = spec.rows
+    entities = spec.keys.entities
     if units is None and len(entities) > _MOST_PANELS:
         raise ValueError(f"there are {len(entities)} units; choose some with units=")
     wanted = entities if units is None else plain_labels(as_tuple(units))
@@ -47,7 +48,8 @@ def fit_by_unit(
         axes = list(np.ravel(ax))
     if len(axes) != len(places):
         raise ValueError(f"ax has {len(axes)} axes for {len(places)} units")
-    panel, actual = sample.panel, sample.endog[rows, 0]
+    panel = sample.panel
+    actual = sample.endog[rows, 0]
     for place, axis in zip(places, axes, strict=True):
         own = panel.unit[rows] == place
         periods = time_axis(panel.periods[panel.period[rows][own]], axis)

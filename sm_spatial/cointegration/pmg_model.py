@@ -45,9 +45,10 @@ class PooledMeanGroup(SpatialModel[Spec]):
         largest lag allowed.
     trend : {"c", "ct", "n"}
         A constant, a constant and a linear trend, or neither, for each unit.
-    time_effects : bool
-        Subtract each period's mean across units. A regressor that is common to all
-        units is left as it is.
+    time_effects : bool or label
+        True subtracts each period's mean across units, but not from a regressor that all
+        share. A column of groups, such as countries, subtracts the mean of each group and
+        period; groups of one unit are then dropped, with a warning.
     exclude : dict, optional
         Maps a unit to the terms that it leaves out, which may be missing there.
     missing : {"drop", "raise"}
@@ -62,7 +63,9 @@ class PooledMeanGroup(SpatialModel[Spec]):
 
     Notes
     -----
-    The estimator is that of Pesaran, Shin and Smith (1999).
+    The estimator is that of Pesaran, Shin and Smith (1999). For dummies and other terms
+    that should get no changes, pass ``max_lag=(p, 0)``, write the changes that you want as
+    ``D(x)`` in the formula, and name the long-run terms in ``pooled``.
 
     Examples
     --------
@@ -92,7 +95,7 @@ class PooledMeanGroup(SpatialModel[Spec]):
         max_lag: int | tuple[int, int] = 1,
         autolag: Literal["aic", "bic"] | None = None,
         trend: Literal["n", "c", "ct"] = "c",
-        time_effects: bool = False,
+        time_effects: bool | str = False,
         exclude: Mapping[Any, Any] | None = None,
         missing: Missing = "drop",
         cce_lags: int | None = None,
@@ -111,7 +114,7 @@ class PooledMeanGroup(SpatialModel[Spec]):
         max_lag: int | tuple[int, int] = 1,
         autolag: Literal["aic", "bic"] | None = None,
         trend: Literal["n", "c", "ct"] = "c",
-        time_effects: bool = False,
+        time_effects: bool | str = False,
         exclude: Mapping[Any, Any] | None = None,
         subset: Any = None,
         eval_env: EvalEnv = None,
@@ -159,7 +162,8 @@ class PooledMeanGroup(SpatialModel[Spec]):
         """
         check_disp(disp)
         maxiter = check_int(maxiter, "maxiter", 1)
-        spec, sample = self._spec, self._sample
+        spec = self._spec
+        sample = self._sample
         starts = [] if start_params is None else [spec.read_start(start_params)]
         endog = sample.endog[spec.rows, 0]
         fit = pmg.estimate(

@@ -9,15 +9,15 @@ import pandas as pd
 from sm_spatial.base.hypothesis import HypothesisTest, chi2_test, table_of_tests
 from sm_spatial.base.results import LikelihoodResults
 from sm_spatial.cointegration import plots, report
+from sm_spatial.cointegration.checks import ERROR_CORRECTION, POOLED_CHECKS
 from sm_spatial.cointegration.core import pmg
 from sm_spatial.cointegration.core.pmg_bootstrap import FittedUnit, draw_ratios
 from sm_spatial.cointegration.core.series import mean_and_cov
-from sm_spatial.cointegration.group_mean import (
-    GroupMeanEstimates,
-)
+from sm_spatial.cointegration.estimates import FixedEffectsEstimates
+from sm_spatial.cointegration.group_mean import GroupMeanEstimates
 from sm_spatial.cointegration.pmg_spec import Spec
 from sm_spatial.tools.exceptions import ConvergenceWarning, warn
-from sm_spatial.tools.parallel import check_reps
+from sm_spatial.tools.parallel import Work, check_reps
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.tables import Table
 from sm_spatial.tools.typing import Seed
@@ -32,9 +32,21 @@ class PooledMeanGroupResults(LikelihoodResults[Spec, pmg.Fit]):
     short-run terms. All but the pooled slopes are means across units, with standard
     errors from their spread; their covariance with the pooled slopes is set to zero.
     ``fittedvalues`` are one-step predictions of the level of the response.
+
+    Examples
+    --------
+    >>> import sm_spatial as sms
+    >>> data = sms.datasets.simulate_cointegration(20, 60, loadings=(0, 2), rng=0)
+    >>> res = sms.PooledMeanGroup.from_formula(
+    ...     "y ~ x1", data, entity="unit", time="time"
+    ... ).fit()
+    >>> fits = res, res.mean_group, res.fixed_effects
+    >>> [round(float(fit.params["x1"]), 1) for fit in fits]
+    [1.0, 1.0, 1.0]
     """
 
     _title = "Pooled mean group estimates"
+    _checks = POOLED_CHECKS
 
     @property
     def llf(self) -> float:
@@ -104,10 +116,39 @@ class PooledMeanGroupResults(LikelihoodResults[Spec, pmg.Fit]):
     @property
     def mean_group(self) -> GroupMeanEstimates:
         """The mean group estimator: the same equations by OLS, with nothing pooled."""
+        spec = self._spec
+        resid = self._fit.separate_resid
         return GroupMeanEstimates(
-            "Error correction",
-            self._spec.by_unit(self._fit.separate_params),
-            self._spec.by_unit(self._fit.separate_bse),
+            ERROR_CORRECTION,
+            spec.by_unit(self._fit.separate_params),
+            spec.by_unit(self._fit.separate_bse),
+            nobs=spec.nobs,
+            _response=spec.design.endog_names[0],
+            _resid=None if resid is None else spec.by_row(resid, self._sample),
+        )
+
+    @property
+    def fixed_effects(self) -> FixedEffectsEstimates:
+        """Dynamic fixed effects, for comparison: the same rows, with everything pooled.
+
+        Each unit keeps only its deterministic terms and averages, and the orders are the
+        largest of any unit. Errors are clustered by unit. It has ``params``, ``bse``,
+        ``pvalues``, ``conf_int``, ``resid`` and ``summary``, and goes into tables.
+        """
+        spec = self._spec
+        if not spec.uses.all():
+            raise ValueError(
+                "fixed_effects gives all units the same regressors; fit without exclude"
+            )
+        equations = spec.equations(self._sample)
+        params, cov, resid = pmg.fixed_effects(equations, len(spec.terms))
+        names = spec.param_names[: len(params)]
+        return FixedEffectsEstimates(
+            pd.Series(params, names),
+            pd.DataFrame(cov, names, names),
+            nobs=spec.nobs,
+            _response=spec.design.endog_names[0],
+            _resid=spec.by_row(resid, self._sample),
         )
 
     @property
@@ -118,7 +159,8 @@ class PooledMeanGroupResults(LikelihoodResults[Spec, pmg.Fit]):
         scale = np.sqrt(self._fit.cov.diagonal()[pooled])
         gap = (mean - self.params[pooled]) / scale
         spread = (cov - self._fit.cov[np.ix_(pooled, pooled)]) / np.outer(scale, scale)
-        name, null = "Hausman", "the pooled slopes are equal across units"
+        name = "Hausman"
+        null = "the pooled slopes are equal across units"
         if np.isfinite(spread).all() and np.linalg.eigvalsh(spread)[0] > 1e-10:
             stat = float(gap @ np.linalg.solve(spread, gap))
             return chi2_test(name, null, stat, len(gap))
@@ -162,28 +204,35 @@ class PooledMeanGroupResults(LikelihoodResults[Spec, pmg.Fit]):
         DataFrame
             Columns 0 and 1, as in ``conf_int``. ``attrs["n_failed"]`` counts the draws
             that reached no maximum, and are left out; over 1% of them warns.
+
+        Examples
+        --------
+        >>> import sm_spatial as sms
+        >>> data = sms.datasets.simulate_cointegration(20, 60, loadings=(0, 2), rng=0)
+        >>> res = sms.PooledMeanGroup.from_formula(
+        ...     "y ~ x1", data, entity="unit", time="time"
+        ... ).fit()
+        >>> low, high = res.bootstrap_conf_int(reps=99, rng=0).loc["x1"]
+        >>> low < 1 < high
+        True
         """
-        alpha, reps, spec = check_alpha(alpha), check_reps(reps), self._spec
+        alpha = check_alpha(alpha)
+        reps = check_reps(reps)
+        spec = self._spec
         least = int(np.ceil(1 / alpha - 1 - 1e-9))
         if reps < least:
             raise ValueError(
                 f"alpha={alpha:g} needs reps of at least {least}; got {reps}"
             )
         places = np.flatnonzero(spec.pooled)
-        theta, bse = self.params[places], self.bse[places]
+        theta = self.params[places]
+        bse = self.bse[places]
         if not (self.converged and np.isfinite(bse).all()):
             raise ValueError(
                 "the fit reached no maximum, so there is nothing to draw from"
             )
-        ratios = draw_ratios(
-            self._fitted_units(),
-            spec.pooled,
-            theta,
-            reps,
-            rng=rng,
-            n_jobs=n_jobs,
-            progress=progress,
-        )
+        work = Work(rng, n_jobs, progress)
+        ratios = draw_ratios(self._fitted_units(), spec.pooled, theta, reps, work)
         failed = reps - len(ratios)
         if failed > 0.01 * reps:
             warn(
@@ -201,8 +250,11 @@ class PooledMeanGroupResults(LikelihoodResults[Spec, pmg.Fit]):
         return limits
 
     def _fitted_units(self) -> list[FittedUnit]:
-        spec, sample = self._spec, self._sample
-        cuts, k = np.cumsum(spec.lengths - spec.lost)[:-1], len(spec.pooled)
+        spec = self._spec
+        sample = self._sample
+        k = len(
+            spec.pooled
+        )  # The place of ec, which the response's lagged changes follow.
         return [
             FittedUnit(
                 eq, params[k], params[k + 1 : k + max(orders[0], 1)], resid, periods
@@ -211,8 +263,8 @@ class PooledMeanGroupResults(LikelihoodResults[Spec, pmg.Fit]):
                 spec.equations(sample),
                 self._fit.unit_params,
                 spec.orders,
-                np.split(self._fit.resid, cuts),
-                np.split(sample.panel.period[spec.rows], cuts),
+                spec.split(self._fit.resid),
+                spec.split(sample.panel.period[spec.rows]),
                 strict=True,
             )
         ]
@@ -234,7 +286,8 @@ class PooledMeanGroupResults(LikelihoodResults[Spec, pmg.Fit]):
             Breusch-Pagan). The second and last use the squared fitted differences. A
             test for which a unit is too short is NaN.
         """
-        lags, pooled = check_int(lags, "lags", 1), self._spec.pooled
+        lags = check_int(lags, "lags", 1)
+        pooled = self._spec.pooled
         theta = self.params[np.flatnonzero(pooled)]
         rows = []
         for eq in self._spec.equations(self._sample):
@@ -267,7 +320,8 @@ class PooledMeanGroupResults(LikelihoodResults[Spec, pmg.Fit]):
         params = self._fit.unit_params
         if self._fit.average_params is not None:
             params = np.hstack([params, self._fit.average_params])
-        params, k = np.nan_to_num(params)[new.panel.unit], x.shape[1]
+        params = np.nan_to_num(params)[new.panel.unit]
+        k = x.shape[1]
         ec = params[:, k : k + 1]
         weights = np.hstack([1 + ec, -ec * params[:, :k], params[:, k + 1 :]])
         # A lag that the unit does not use may be missing.
@@ -296,7 +350,7 @@ class PooledMeanGroupResults(LikelihoodResults[Spec, pmg.Fit]):
         )
 
     def _warn_of_doubts(self) -> None:
-        report.warn_of_pmg(self._fit, self.ec)
+        report.warn_of_pmg(self._fit)
 
     @property
     def _criteria(self) -> dict[str, float]:
@@ -318,4 +372,4 @@ class PooledMeanGroupResults(LikelihoodResults[Spec, pmg.Fit]):
         ]
 
     def _notes(self) -> list[str]:
-        return report.pmg_notes(self.hausman)
+        return report.pmg_notes(self._spec, self.hausman)

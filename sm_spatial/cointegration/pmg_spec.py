@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,18 @@ from sm_spatial.cointegration.core.orders import (
     terms_kept,
 )
 from sm_spatial.cointegration.core.series import deterministic_terms
-from sm_spatial.cointegration.spec import Regression, UnitSpec, columns_of, read_units
+from sm_spatial.cointegration.units import Regression, UnitSpec, columns_of, read_units
 from sm_spatial.inputs.source import Sample, Source
 from sm_spatial.tools.exceptions import SpecificationWarning, warn
 from sm_spatial.tools.records import saveable
-from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
+from sm_spatial.tools.typing import AnyArray, BoolArray, FloatArray, IntArray
 from sm_spatial.tools.validation import as_tuple, check_choice, check_int, list_some
 
 _MOST_CANDIDATES = 10_000_000
+
+
+def _lagged(name: str, lag: int) -> str:
+    return f"L{lag}.{name}" if lag else name
 
 
 @saveable("pmg.spec")
@@ -66,7 +71,7 @@ class Spec(UnitSpec):
     def short_run_names(self) -> list[str]:
         """The names of the differences and the deterministic terms."""
         variables = self.design.endog_names + self.design.exog_names
-        names = [f"L{lag}." * bool(lag) + f"D.{variables[v]}" for v, lag in self.terms]
+        names = [_lagged(f"D.{variables[v]}", lag) for v, lag in self.terms]
         return names + self.deterministic_names
 
     @property
@@ -77,7 +82,8 @@ class Spec(UnitSpec):
 
     def columns(self, sample: Sample) -> tuple[FloatArray, ...]:
         """On every row: the response, its lag, the regressors and the short-run terms."""
-        panel, values = sample.panel, self.adjusted(sample)
+        panel = sample.panel
+        values = self.adjusted(sample)
         lagged = panel.lag(values)
         changes = values - lagged
         terms = [
@@ -98,27 +104,25 @@ class Spec(UnitSpec):
 
     def equations(self, sample: Sample) -> list[pmg.Equation]:
         """Each unit's data."""
-        rows, fixed = self.rows, self.n_fixed
-        cuts, terms = np.cumsum(self.lengths - self.lost)[:-1], self.terms
-        parts = [np.split(part[rows], cuts) for part in self.columns(sample)]
-        return [
-            pmg.Equation(
-                y - lag,
-                lag,
-                x,
-                w,
-                uses,
-                terms_kept(terms, orders, fixed),
-                np.array(
-                    [v > 0 and not uses[v - 1] for v, _ in terms] + [False] * fixed,
-                    bool,
-                ),
-                not orders[0],
+        terms = self.terms
+        fixed = self.n_fixed
+        parts = [self.split(part[self.rows]) for part in self.columns(sample)]
+        equations = []
+        for y, lag, x, w, uses, orders in zip(
+            *parts, self.uses, self.orders, strict=True
+        ):
+            kept = terms_kept(terms, orders, fixed)
+            excluded = np.zeros_like(kept)
+            excluded[: len(terms)] = [v > 0 and not uses[v - 1] for v, _ in terms]
+            static = not orders[0]
+            equations.append(
+                pmg.Equation(y - lag, lag, x, w, uses, kept, excluded, static)
             )
-            for y, lag, x, w, uses, orders in zip(
-                *parts, self.uses, self.orders, strict=True
-            )
-        ]
+        return equations
+
+    def split(self, values: AnyArray) -> list[AnyArray]:
+        """Cut values on the ``rows`` into those of each unit."""
+        return np.split(values, np.cumsum(self.lengths - self.lost)[:-1])
 
     def read_start(self, start: Any) -> FloatArray:
         """Check ``start_params``."""
@@ -161,7 +165,8 @@ def read_spec(
     spec = Spec(
         **vars(units), max_lag=max_lag, autolag=autolag, pooled=pooled, orders=orders
     )
-    if doubt := spec.time_effects_doubt(sample):
+    doubt = spec.time_effects_doubt(sample)
+    if doubt:
         warn(SpecificationWarning, doubt)
     labels: list[str] = []
     if cce_lags is not None:
@@ -180,31 +185,54 @@ def read_spec(
 def _check_units(sample: Sample, spec: Spec, averaged: list[str]) -> None:
     count = spec.orders.sum(axis=1) + spec.uses.sum(axis=1) + spec.n_fixed
     purpose = f"an ARDL model of orders {spec.max_lag}"
-    purpose += f" with cce_lags={spec.cce_lags}" * (spec.cce_lags is not None)
+    if spec.cce_lags is not None:
+        purpose += f" with cce_lags={spec.cce_lags}"
     spec.require_periods(count + spec.lost + 1, purpose)
-    spec.check_regressions(_regressions(sample, spec, averaged))
+    spec.check_regressions(_regressions(sample, spec, averaged), _cures(spec))
+    degrees = spec.lengths - spec.lost - count
+    spec.warn_of_few_degrees(degrees, purpose, "use fewer lags or regressors")
+
+
+def _cures(spec: Spec) -> dict[str, str]:
+    """What to do about each collinear change, as of dummies, which no formula holds."""
+    design = spec.design
+    numeric = [term.name for term in design.terms if term.columns == [term.name]]
+    cures = {}
+    for term in design.terms:
+        others = [x for x in numeric if x != term.name and x in spec.pooled_names]
+        cure = (
+            f"max_lag adds the changes of every term, so pass max_lag=({spec.max_lag[0]}, 0) "
+            "and add the changes that you want yourself"
+        )
+        if others and design.formula:
+            formula = " + ".join([design.formula, *(f"D({x})" for x in others)])
+            cure += f", as in {formula!r} with pooled={others!r}"
+        for column, lag in product(term.columns, range(spec.max_lag[1])):
+            cures[_lagged(f"D.{column}", lag)] = cure
+    return cures
 
 
 def _regressions(
     sample: Sample, spec: Spec, averaged: list[str]
 ) -> Iterator[Regression]:
     lags = range(1 + (spec.cce_lags or 0))
-    averages = [f"L{lag}." * bool(lag) + name for lag in lags for name in averaged]
+    averages = [_lagged(name, lag) for lag in lags for name in averaged]
     short_run = np.array(spec.short_run_names + averages, dtype=object)
     levels = np.array(spec.design.exog_names, dtype=object)
-    lag_name, fixed = f"L1.{spec.design.endog_names[0]}", spec.n_fixed
+    fixed = spec.n_fixed
     for unit, eq in enumerate(spec.equations(sample)):
         # The terms that all units have go first, so that the blame falls on a regressor.
         order = np.flatnonzero(eq.kept)[::-1]
         order[:fixed] = order[:fixed][::-1]
-        w, names = eq.w[:, order], short_run[order]
+        w = eq.w[:, order]
+        names = short_run[order]
         columns = [w[:, :fixed], eq.x[:, eq.uses], w[:, fixed:]]
         labels = [*names[:fixed], *levels[eq.uses], *names[fixed:]]
         y = eq.dy + eq.y_lag
         yield (unit, np.hstack(columns[:2]), labels[: fixed + eq.uses.sum()], y)
         if not eq.static:
             columns.append(eq.y_lag[:, None])
-            labels.append(lag_name)
+            labels.append(_lagged(spec.design.endog_names[0], 1))
         yield (unit, np.hstack(columns), labels, y)
 
 

@@ -7,29 +7,37 @@ import pandas as pd
 from sm_spatial.base.hypothesis import HypothesisTest
 from sm_spatial.base.results import wald_table
 from sm_spatial.cointegration import pmg_spec
+from sm_spatial.cointegration.checks import rejects
 from sm_spatial.cointegration.core import bootstrap, pmg
-from sm_spatial.cointegration.group_mean import DISPERSION_NOTE, span_of, unit_table
-from sm_spatial.cointegration.spec import Spec, UnitSpec
+from sm_spatial.cointegration.group_mean import (
+    DISPERSION_NOTE,
+    span_of,
+    table_by_unit,
+    unit_estimates,
+)
+from sm_spatial.cointegration.spec import Spec
+from sm_spatial.cointegration.units import UnitSpec
 from sm_spatial.tools.exceptions import (
     ConvergenceWarning,
     SpecificationWarning,
-    StabilityWarning,
     warn,
 )
 from sm_spatial.tools.tables import Table, format_fixed
 from sm_spatial.tools.typing import FloatArray
-from sm_spatial.tools.validation import list_some
 
 STATISTICS = ["mean", "median"]
+# The share of the second level's draws that may fail without a warning.
+_MOST_DEGENERATE = 0.05
 
 
 def _shared_facts(spec: UnitSpec) -> dict[str, Any]:
     terms = {"n": "none", "c": "constant", "ct": "constant, trend"}
+    time_effects = "yes" if spec.time_effects else "no"
     return {
         "No. units": len(spec.keys.entities),
         "No. periods": span_of(spec.lengths),
         "Deterministic": terms[spec.trend],
-        "Time effects": "yes" if spec.time_effects else "no",
+        "Time effects": f"by {spec.groups.name}" if spec.groups else time_effects,
     }
 
 
@@ -43,28 +51,19 @@ def counts(spec: UnitSpec) -> dict[str, float]:
 
 def warn_of_bootstrap(fit: bootstrap.Fit) -> None:
     """Raise the warnings about a new test."""
-    if fit.n_degenerate or fit.n_degenerate_fdb:
-        double = f" ({fit.n_degenerate_fdb} in the fast double bootstrap)"
-        warn(
-            SpecificationWarning,
-            f"{fit.n_degenerate} of {fit.reps} draws were degenerate and are left "
-            f"out{double * fit.has_fdb}: a unit's regression was singular, as when "
-            "a dummy resamples to a constant",
+    if fit.n_degenerate:
+        count = f"{fit.n_degenerate} of {fit.reps} draws"
+    elif fit.n_degenerate_fdb > _MOST_DEGENERATE * fit.reps:
+        count = (
+            f"in the fast double bootstrap, {fit.n_degenerate_fdb} of {fit.reps} draws"
         )
-    pairs = zip(STATISTICS, fit.tests[:, 1], fit.fixed_lag_tests[:, 1], strict=True)
-    differ = [
-        f"{name}: p = {chosen:.3f} against {fixed:.3f}"
-        for name, chosen, fixed in pairs
-        if (chosen <= 0.05) != (fixed <= 0.05)
-    ]
-    if differ:
-        warn(
-            SpecificationWarning,
-            f"the tests with chosen lags and with {fit.fixed_lag} fixed lag(s) "
-            f"disagree at 5% ({'; '.join(differ)}). Chosen lags reject far too often "
-            "when the errors have a negative moving-average root; fixed lags have "
-            "less power. See lag_sensitivity()",
-        )
+    else:
+        return
+    warn(
+        SpecificationWarning,
+        f"{count} were degenerate and are left out: a unit's regression was singular, as "
+        "when the unit is short, or a dummy resamples to a constant",
+    )
 
 
 def bootstrap_facts(spec: Spec, fit: bootstrap.Fit) -> dict[str, Any]:
@@ -104,7 +103,8 @@ def bootstrap_statistics(
 def bootstrap_table(fit: bootstrap.Fit, test: HypothesisTest) -> Table:
     """The bootstrap tests, above an asymptotic one."""
     # Enough decimals that the smallest possible p-value does not print as zero.
-    decimals, width = max(3, len(str(fit.reps))), 5 if fit.has_fdb else 3
+    decimals = max(3, len(str(fit.reps)))
+    width = 5 if fit.has_fdb else 3
     rows = [
         [label, format_fixed(row[0]), *(format_fixed(p, decimals) for p in row[1:])]
         for label, row in _adf_tests(fit).items()
@@ -115,22 +115,45 @@ def bootstrap_table(fit: bootstrap.Fit, test: HypothesisTest) -> Table:
     return Table([row[:width] for row in rows], header[:width], f"H0: {test.null}")
 
 
-def bootstrap_notes(fit: bootstrap.Fit, pedroni: HypothesisTest) -> list[str]:
+def bootstrap_notes(
+    spec: Spec, fit: bootstrap.Fit, pedroni: HypothesisTest
+) -> list[str]:
     """The sentences below the test's tables."""
+    notes = ["Bootstrap p-values are (r + 1) / (B + 1)."]
+    if not rejects(fit):
+        notes[0] += (
+            " The test has little power when the response adjusts slowly; compare "
+            "westerlund(). Without a rejection the checks have nothing to confirm."
+        )
+    else:
+        notes[0] += (
+            " A rejection says that many units are cointegrated, not that all are."
+        )
+        if fit.figures and spec.confirming_lags < 4:
+            notes.append(
+                f"A unit is short, so four_lags has {spec.confirming_lags} lag(s)."
+            )
+    if fit.fixed_lag is not None:
+        notes.append(
+            "Chosen lags make the test reject too often; see lag_sensitivity()."
+        )
+    if fit.n_degenerate_fdb > fit.n_degenerate:
+        notes.append(
+            f"The fast double bootstrap leaves out {fit.n_degenerate_fdb} draw(s)."
+        )
+    advised = "PooledMeanGroup"
+    if not spec.time_effects and len(spec.lengths) >= 3:
+        advised += '(cce_lags=1), with long_run("cce", "dependent") beside it'
     return [
-        "Bootstrap p-values are (r + 1) / (B + 1). A rejection says that many units "
-        "are cointegrated, not that all are.",
-        *[
-            "Lags chosen from the data make the test reject too often; see lag_sensitivity()."
-        ]
-        * (fit.fixed_lag is not None),
+        *notes,
         f"Pedroni's test is for comparison only. {pedroni.note}",
-        f"The estimates presume cointegration. {DISPERSION_NOTE}",
-        'For dependent units see long_run("cce", cov_type="dependent").',
+        f"The estimates presume cointegration. {DISPERSION_NOTE} The slopes lean to the "
+        "short run when the response adjusts slowly; report bootstrap_conf_int() and "
+        f"mean_group of {advised}.",
     ]
 
 
-def warn_of_pmg(fit: pmg.Fit, ec: pd.Series) -> None:
+def warn_of_pmg(fit: pmg.Fit) -> None:
     """Raise the warnings about a new pooled mean group fit."""
     if not fit.converged:
         warn(
@@ -150,13 +173,6 @@ def warn_of_pmg(fit: pmg.Fit, ec: pd.Series) -> None:
             f"the starts ended at {len(fit.maxima)} maxima of the likelihood. The "
             f"highest ({fit.llf:.3f}) is reported, and the next is "
             f"{fit.maxima[1, -2]:.3f}; see the results' maxima",
-        )
-    unstable = ec.index[(ec <= -2) | (ec >= 0)]
-    if len(unstable):
-        warn(
-            StabilityWarning,
-            f"ec is outside (-2, 0) in unit {list_some(unstable)}, which may not "
-            "return to the long-run relation",
         )
 
 
@@ -194,18 +210,20 @@ def pmg_units(spec: pmg_spec.Spec, fit: pmg.Fit, units: pd.DataFrame) -> list[Ta
     if spec.autolag:
         units = units.assign(orders=[" ".join(map(str, row)) for row in spec.orders])
     return [
-        *unit_table(params, bse, "By unit [t ratio]"),
-        Table.from_frame(units, "Fit by unit"),
+        *unit_estimates(params, bse, "By unit"),
+        table_by_unit(units, "Fit by unit", "units"),
     ]
 
 
-def pmg_notes(hausman: HypothesisTest) -> list[str]:
+def pmg_notes(spec: pmg_spec.Spec, hausman: HypothesisTest) -> list[str]:
     """The sentences below the pooled mean group tables."""
+    cure = "bootstrap_conf_int()"
+    if spec.cce_lags is None and not spec.time_effects and len(spec.lengths) >= 3:
+        cure += ", and cce_lags=1 if the units share an omitted trend"
     notes = [
-        "The model presumes a long-run relation and independent units. Standard "
-        "errors of means come from the spread of the units' estimates.",
-        "The pooled slopes' intervals are too narrow, even for independent units; use "
-        "bootstrap_conf_int(), and cce_lags= if the units share an omitted trend.",
+        "The model presumes a long-run relation: the p-value of ec is no test of "
+        "cointegration, for which see BootstrapPanelCointegration.",
+        f"{DISPERSION_NOTE} The pooled slopes' intervals are too narrow even then; use {cure}.",
         hausman.note,
     ]
     return [note for note in notes if note]

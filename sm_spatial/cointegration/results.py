@@ -12,6 +12,7 @@ from sm_spatial.cointegration import plots, report
 from sm_spatial.cointegration.core import longrun, pedroni
 from sm_spatial.cointegration.effects import LongRunEstimates
 from sm_spatial.cointegration.further_tests import FurtherTests
+from sm_spatial.cointegration.group_mean import table_by_unit
 from sm_spatial.cointegration.report import STATISTICS
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.tables import Table
@@ -27,6 +28,16 @@ class BootstrapPanelCointegrationResults(LongRunEstimates, FurtherTests):
     ``params`` are the group means of ``unit_params``. Their standard errors come from
     the spread across units and, unlike the test, assume independent units; see
     :meth:`long_run`. ``resid`` and ``fittedvalues`` are those of each unit's own FM-OLS relation.
+
+    Examples
+    --------
+    >>> import sm_spatial as sms
+    >>> data = sms.datasets.simulate_cointegration(20, 60, loadings=(0, 2), rng=0)
+    >>> res = sms.BootstrapPanelCointegration.from_formula(
+    ...     "y ~ x1", data, entity="unit", time="time"
+    ... ).fit(99, rng=0)
+    >>> res.checks()["passed"].dropna().astype(bool).to_dict()
+    {'variance_ratio': True, 'four_lags': True}
     """
 
     _title = "Bootstrap panel cointegration test"
@@ -92,7 +103,8 @@ class BootstrapPanelCointegrationResults(LongRunEstimates, FurtherTests):
         note = "It rejects too often with dependent units or few periods."
         if np.isnan(z):
             note = "The moments are tabulated for at most 7 regressors."
-        name, null = "Pedroni's group t", "no unit is cointegrated"
+        name = "Pedroni's group t"
+        null = "no unit is cointegrated"
         return HypothesisTest(
             name, null, z, float(special.ndtr(z)), None, "N(0, 1)", note
         )
@@ -143,7 +155,8 @@ class BootstrapPanelCointegrationResults(LongRunEstimates, FurtherTests):
             return self.fittedvalues
         spec = self._spec
         new = self._evaluate_new(exog, spec.keys.entities)
-        panel, params = new.panel, self._fit.unit_params[new.panel.unit]
+        panel = new.panel
+        params = self._fit.unit_params[panel.unit]
         relation = longrun.relation(params, spec.ages(panel), spec.adjusted(new))
         spec.warn_of_new_periods(panel)
         return panel.label_rows(relation + spec.means_of(panel)[:, 0])
@@ -202,8 +215,8 @@ class BootstrapPanelCointegrationResults(LongRunEstimates, FurtherTests):
         return [
             report.bootstrap_table(self._fit, self.pedroni),
             *self.long_run()._tables(alpha),
-            Table.from_frame(self.units, "Residual tests by unit"),
+            table_by_unit(self.units, "Residual tests by unit", "units"),
         ]
 
     def _notes(self) -> list[str]:
-        return report.bootstrap_notes(self._fit, self.pedroni)
+        return report.bootstrap_notes(self._spec, self._fit, self.pedroni)

@@ -1,4 +1,10 @@
-"""Simulated panels of dependent units, cointegrated or not."""
+"""Simulated panels of dependent units, cointegrated or not, after Fachin (2007).
+
+    x[t] = x[t-1] + shock,    error[t] = phi error[t-1] + shock,    y = sum of the x + error.
+
+A unit's shocks have a variance between 0.5 and 1.5, and phi is 1 without cointegration. The
+``common`` part, factors times loadings, is added to the shocks or to the levels.
+"""
 
 from typing import Any, Literal
 
@@ -83,15 +89,21 @@ def simulate_cointegration(
     -------
     DataFrame
         With ``unit``, ``time``, ``y`` and ``x1``, ``x2``, and so on.
+
+    Examples
+    --------
+    >>> import sm_spatial as sms
+    >>> sms.datasets.simulate_cointegration(5, 20, n_regressors=2, rng=0).shape
+    (100, 5)
     """
-    n, periods = check_int(n_units, "n_units", 1), check_int(n_periods, "n_periods", 1)
-    k, parts = (
-        check_int(n_regressors, "n_regressors", 1),
-        check_int(subunits, "subunits", 1),
-    )
+    n = check_int(n_units, "n_units", 1)
+    periods = check_int(n_periods, "n_periods", 1)
+    k = check_int(n_regressors, "n_regressors", 1)
+    parts = check_int(subunits, "subunits", 1)
     share = check_float(cointegrated, "cointegrated", 0, 1, closed=True)
     check_choice(factors, "factors", ("shocks", "levels", "shared"))
-    ar, ma = check_float(error_ar, "error_ar", -1, 1), check_float(error_ma, "error_ma")
+    ar = check_float(error_ar, "error_ar", -1, 1)
+    ma = check_float(error_ma, "error_ma")
     corr = check_float(correlation, "correlation", -1, 1, closed=True)
     length = periods + _BURN
     require_memory(40.0 * length * n * (k + 1), "the simulated panel")
@@ -107,8 +119,9 @@ def simulate_cointegration(
     shocks = random.standard_normal((length, 1 + k, n)) * np.sqrt(by_unit((0.5, 1.5)))
     own = corr * shocks[:, 1] + np.sqrt(1 - corr**2) * shocks[:, 0]
     own[1:] += ma * own[:-1]
-    for t in range(1, length if ar else 0):
-        own[t] += ar * own[t - 1]
+    if ar:
+        for t in range(1, length):
+            own[t] += ar * own[t - 1]
     shocks[:, 0] = own + by_unit(_bounds(error_drift, "error_drift"))
     shocks[:, 1:] += by_unit(_bounds(drift, "drift"), k)
     common = random.standard_normal((length, 1 if factors == "shared" else 1 + k, 1))
@@ -116,11 +129,13 @@ def simulate_cointegration(
     if factors == "shocks":
         shocks += common
     paths = shocks.cumsum(axis=0)
-    for t in range(1, length if share else 0):
-        paths[t, 0] = phi * paths[t - 1, 0] + shocks[t, 0]
+    if share:
+        for t in range(1, length):
+            paths[t, 0] = phi * paths[t - 1, 0] + shocks[t, 0]
     if factors != "shocks":
         paths += common
-    error, x = paths[_BURN:, :1], paths[_BURN:, 1:]
+    error = paths[_BURN:, :1]
+    x = paths[_BURN:, 1:]
     if factors == "shared":
         x = (x - 0.5 * error) / 1.5
     if check_bool(common_regressor, "common_regressor"):

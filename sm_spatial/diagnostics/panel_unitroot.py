@@ -1,4 +1,10 @@
-"""Pesaran's CIPS test of a unit root in a panel of dependent units."""
+"""Pesaran's (2007) CIPS test of a unit root in a panel of dependent units.
+
+Each unit regresses dy[t] on its ``own`` terms, y[t-1] and lags of dy, and on the ``shared``
+ones: the deterministic terms, and the period averages of dy[t] and of the own terms. The
+statistic is the mean t ratio of y[t-1]. The p-value is simulated from Gaussian walks on the
+data's own spans, each with a shock of its own and a common one, both of variance 1.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,10 +13,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from sm_spatial.diagnostics.runs import read_series, unbroken_runs
+from sm_spatial.diagnostics.runs import read_series, refuse_short_runs, unbroken_runs
 from sm_spatial.inputs.panel import PanelIndex
+from sm_spatial.linalg.timeseries import adf_terms
 from sm_spatial.tools.exceptions import units_error
-from sm_spatial.tools.parallel import Root, check_reps, map_chunks
+from sm_spatial.tools.parallel import Root, Work, check_reps
 from sm_spatial.tools.typing import EvalEnv, FloatArray, IntArray, Seed
 from sm_spatial.tools.validation import check_choice, check_int, list_some, show
 
@@ -81,25 +88,20 @@ def cips(
     >>> (table["pvalue"] < 0.05).to_dict()
     {'x1': False, 'gap': True}
     """
-    lags, reps = check_int(lags, "lags"), check_reps(reps)
+    lags = check_int(lags, "lags")
+    reps = check_reps(reps)
     fixed = _TRENDS.index(check_choice(trend, "trend", _TRENDS))
     panel, series = read_series(data, variables, entity, time, eval_env)
+    refuse_short_runs(panel, series, 3 * lags + fixed + 5, f"the test with lags={lags}")
     tests = {
         name: _observe(panel, values, name, lags, fixed)
         for name, values in series.items()
     }
-    root, rows = Root.draw(rng), []
+    work = Work(Root.draw(rng), n_jobs, progress)
+    rows = []
     for name, (runs, statistic) in tests.items():
-        chunks = map_chunks(
-            _draw_chunk,
-            reps,
-            max(_CHUNK_CELLS // (runs.shape[0] * runs.shape[1]), 1),
-            (runs,),
-            rng=root,
-            n_jobs=n_jobs,
-            progress=progress,
-            label=name,
-        )
+        size = max(_CHUNK_CELLS // (runs.shape[0] * runs.shape[1]), 1)
+        chunks = work.chunks(_draw_chunk, reps, size, (runs,), label=name)
         below = sum(np.count_nonzero(draws <= statistic) for draws in chunks)
         rows.append((statistic, (1 + below) / (1 + reps)))
     return pd.DataFrame(
@@ -118,9 +120,8 @@ class _Runs:
 
     def _own_terms(self, levels: FloatArray) -> FloatArray:
         """On a new last axis: the lagged changes, the lagged level, and the change."""
-        changes, lags = np.diff(levels), self.lags
-        lagged = [changes[..., lags - j : -j] for j in range(1, lags + 1)]
-        return np.stack([*lagged, levels[..., lags:-1], changes[..., lags:]], axis=-1)
+        level, lagged, change = adf_terms(levels, self.lags)
+        return np.stack([*lagged, level, change], axis=-1)
 
     def t_ratios(self, levels: FloatArray) -> FloatArray:
         """Draws by units, from draws by units by periods; NaN where singular."""
@@ -129,10 +130,8 @@ class _Runs:
             for run, units in self.members.items()
         }
         rows = {run: slice(run[0] + self.lags + 1, run[1]) for run in own}
-        sums, counts = (
-            np.zeros((len(levels), self.shape[1], self.lags + 2)),
-            np.zeros((self.shape[1], 1)),
-        )
+        sums = np.zeros((len(levels), self.shape[1], self.lags + 2))
+        counts = np.zeros((self.shape[1], 1))
         for run, terms in own.items():
             sums[:, rows[run]] += terms.sum(axis=1)
             counts[rows[run]] += terms.shape[1]
@@ -140,32 +139,24 @@ class _Runs:
         for run, terms in own.items():
             n = terms.shape[2]
             fixed = np.vander(np.arange(n), self.n_deterministic, increasing=True)
-            shared = np.dstack(
-                [
-                    np.tile(fixed, (len(levels), 1, 1)),
-                    sums[:, rows[run]] / counts[rows[run]],
-                ]
-            )
-            basis, triangle = np.linalg.qr(shared[:, None])
-            r: Any = np.linalg.qr(
-                terms - basis @ (basis.swapaxes(2, 3) @ terms), mode="r"
-            )
-            regular = _has_full_rank(r, terms) & _has_full_rank(
-                triangle, shared[:, None]
-            )
-            df = n - shared.shape[2] - self.lags - 1
+            averages = sums[:, rows[run]] / counts[rows[run]]
+            shared = np.dstack([np.tile(fixed, (len(levels), 1, 1)), averages])[:, None]
+            basis, triangle = np.linalg.qr(shared)
+            purged = terms - basis @ (basis.swapaxes(2, 3) @ terms)
+            # The last column of r holds the level's scaled slope, then the root of the RSS.
+            r: Any = np.linalg.qr(purged, mode="r")
+            regular = _has_full_rank(r, terms) & _has_full_rank(triangle, shared)
+            df = n - shared.shape[3] - self.lags - 1
             error = np.where(regular, np.abs(r[..., -1, -1]), np.nan) / np.sqrt(df)
-            ratios[:, self.members[run]] = (
-                r[..., -2, -1] * np.sign(r[..., -2, -2]) / error
-            )
+            slope = r[..., -2, -1] * np.sign(r[..., -2, -2])
+            ratios[:, self.members[run]] = slope / error
         return ratios
 
 
 def _has_full_rank(triangle: FloatArray, columns: FloatArray) -> Any:
     left = np.abs(triangle.diagonal(axis1=2, axis2=3))
-    return (
-        left > 1e-9 * np.sqrt(np.einsum("...ti,...ti->...i", columns, columns))
-    ).all(axis=2)
+    lengths = np.sqrt(np.einsum("...ti,...ti->...i", columns, columns))
+    return (left > 1e-9 * lengths).all(axis=2)
 
 
 def _observe(
@@ -174,13 +165,7 @@ def _observe(
     """One series' runs and statistic, or a refusal."""
     seen = ~np.isnan(values)
     bounds = unbroken_runs(panel, seen, f"{show(name)} is missing")
-    lengths, needed = np.diff(bounds), 3 * lags + fixed + 5
-    if (short := panel.entities[lengths < needed]).size:
-        raise units_error(
-            f"{show(name)} has too few periods in {len(short)} unit(s), {list_some(short)}: "
-            f"the test with lags={lags} needs {needed}",
-            short,
-        )
+    lengths = np.diff(bounds)
     levels = np.full((panel.n_entities, len(panel.periods)), np.nan)
     levels[panel.unit, panel.period] = values
     spread = np.fmax.reduce(levels) - np.fmin.reduce(levels)
@@ -204,7 +189,8 @@ def _observe(
     }
     runs = _Runs(members, (panel.n_entities, len(panel.periods)), lags, fixed)
     (ratios,) = runs.t_ratios(levels[None])
-    if (singular := panel.entities[np.isnan(ratios)]).size:
+    singular = panel.entities[np.isnan(ratios)]
+    if len(singular):
         raise units_error(
             f"{show(name)} is constant, or follows its own past or the averages exactly, in "
             f"unit {list_some(singular)}, so it has no unit-root test",

@@ -10,7 +10,7 @@ from sm_spatial.inputs.panel import PanelIndex
 from sm_spatial.inputs.source import Source
 from sm_spatial.tools.exceptions import units_error
 from sm_spatial.tools.typing import BoolArray, EvalEnv, FloatArray, IntArray
-from sm_spatial.tools.validation import as_tuple, check_names, show
+from sm_spatial.tools.validation import as_tuple, check_names, list_some, show
 
 
 def unbroken_runs(panel: PanelIndex, rows: BoolArray, what: str) -> IntArray:
@@ -20,7 +20,7 @@ def unbroken_runs(panel: PanelIndex, rows: BoolArray, what: str) -> IntArray:
     if gaps.size:
         period = panel.labels_at(tick[gaps[:1]] + 1)[0]
         units = panel.entities[np.unique(unit[gaps])]
-        others = f", and so have {len(units) - 1} other(s)" * (len(units) > 1)
+        others = f", and so have {len(units) - 1} other(s)" if len(units) > 1 else ""
         raise units_error(
             f"unit {show(panel.entities[unit[gaps[0]]])} has a gap: {what} in period "
             f"{show(period)}{others}; each unit needs one unbroken run of periods, so fill the "
@@ -28,6 +28,24 @@ def unbroken_runs(panel: PanelIndex, rows: BoolArray, what: str) -> IntArray:
             units,
         )
     return np.searchsorted(unit, np.arange(panel.n_entities + 1))
+
+
+def refuse_short_runs(
+    panel: PanelIndex, series: dict[str, FloatArray], needed: int, purpose: str
+) -> None:
+    """Refuse, at once, all the units in which some series has too few periods."""
+    seen = [panel.unit[~np.isnan(values)] for values in series.values()]
+    lengths = np.array([np.bincount(unit, minlength=panel.n_entities) for unit in seen])
+    short = lengths < needed
+    if short.any():
+        variable, unit = np.argwhere(short)[0]
+        units = panel.entities[short.any(axis=0)]
+        raise units_error(
+            f"{show(list(series)[variable])} in unit {show(panel.entities[unit])} has too "
+            f"few periods: {lengths[variable, unit]}, where {purpose} needs {needed}; "
+            f"{len(units)} unit(s) are too short: {list_some(units)}",
+            units,
+        )
 
 
 def read_series(

@@ -1,4 +1,12 @@
-"""Unit-root pretests for each unit and variable of a panel."""
+"""Unit-root pretests for each unit and variable of a panel.
+
+The augmented Dickey-Fuller statistic (Said and Dickey 1984) is the t ratio of y[t-1] in
+
+    dy[t] = rho y[t-1] + constant (+ trend) + c_1 dy[t-1] + ... + c_p dy[t-p] + error.
+
+Lags are compared on the rows that ``max_lag`` leaves, and the chosen p is refitted on all
+of its own. Critical values and p-values are MacKinnon's, from statsmodels.
+"""
 
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -9,7 +17,7 @@ from statsmodels.regression.linear_model import OLS
 from statsmodels.tsa.adfvalues import mackinnoncrit, mackinnonp
 from statsmodels.tsa.tsatools import lagmat
 
-from sm_spatial.diagnostics.runs import read_series, unbroken_runs
+from sm_spatial.diagnostics.runs import read_series, refuse_short_runs, unbroken_runs
 from sm_spatial.tools.typing import EvalEnv, FloatArray
 from sm_spatial.tools.validation import (
     check_choice,
@@ -19,6 +27,7 @@ from sm_spatial.tools.validation import (
 )
 
 _LEVELS = (0.01, 0.05, 0.1)
+_T_CRITICAL = 1.6448536269514722  # The normal distribution's two-sided 10% point.
 
 
 def unit_root_table(
@@ -71,19 +80,32 @@ def unit_root_table(
     rejects, the trend is judged by its t ratio there; if not, by the constant in an
     autoregression of the differences. Without a significant trend, the test is redone
     with a constant only.
+
+    Examples
+    --------
+    >>> import sm_spatial as sms
+    >>> data = sms.datasets.simulate_cointegration(2, 200, rng=0).eval("gap = y - x1")
+    >>> table = sms.diagnostics.unit_root_table(
+    ...     data, ["x1", "gap"], entity="unit", time="time", trend="c"
+    ... )
+    >>> table.loc[0, "verdict"].to_dict()
+    {'x1': 'unit root', 'gap': 'stationary'}
     """
     check_choice(trend, "trend", ("auto", "c", "ct"))
     check_choice(autolag, "autolag", ("t-stat", "aic", "bic", None))
     check_choice(alpha, "alpha", _LEVELS)
     max_lag = check_int(max_lag, "max_lag")
     panel, series = read_series(data, variables, entity, time, eval_env)
+    n_deterministic = 1 if trend == "c" else 2
+    needed = 2 * max_lag + n_deterministic + 3
+    refuse_short_runs(panel, series, needed, f"max_lag={max_lag}")
     rows = {}
     for name, values in series.items():
         seen = ~np.isnan(values)
         bounds = unbroken_runs(panel, seen, f"{show(name)} is missing")
         for unit, run in enumerate(np.split(values[seen], bounds[1:-1])):
             where = f"{show(name)} in unit {show(panel.entities[unit])}"
-            _check_series(run, max_lag, 1 if trend == "c" else 2, where)
+            _check_series(run, max_lag, n_deterministic, where)
             rows[unit, name] = _pretest(run, trend, max_lag, autolag, alpha)
     return pd.DataFrame(
         [rows[unit, name] for unit in range(panel.n_entities) for name in series],
@@ -109,12 +131,6 @@ def _regression(
 def _check_series(
     series: FloatArray, max_lag: int, n_deterministic: int, where: str
 ) -> None:
-    needed = 2 * max_lag + n_deterministic + 3
-    if len(series) < needed:
-        raise ValueError(
-            f"{where} has too few periods: {len(series)}, where max_lag={max_lag} "
-            f"needs {needed}"
-        )
     change, exog = _regression(series, max_lag, n_deterministic)
     try:
         check_full_rank(np.column_stack([exog, change]), [""] * (exog.shape[1] + 1))
@@ -129,12 +145,13 @@ def _adf(
     series: FloatArray, trend: str, max_lag: int, autolag: str | None
 ) -> tuple[Any, int]:
     """The ADF regression and its lags. ``adfuller`` changes its return type by version."""
-    lags, fixed = max_lag, 1 + len(trend)
+    lags = max_lag
+    fixed = 1 + len(trend)  # The level, then a term for each letter of "c" or "ct".
     if autolag is not None:
         change, exog = _regression(series, max_lag, len(trend))
         fits = [OLS(change, exog[:, : fixed + p]).fit() for p in range(max_lag + 1)]
         if autolag == "t-stat":
-            while lags and abs(fits[lags].tvalues[-1]) < 1.6448536269514722:
+            while lags and abs(fits[lags].tvalues[-1]) < _T_CRITICAL:
                 lags -= 1
         else:
             lags = int(np.argmin([getattr(fit, autolag) for fit in fits]))
@@ -159,7 +176,8 @@ def _pretest(
     if trend == "auto" and trend_pvalue > alpha:
         chosen = "c"
         fit, lags = _adf(series, chosen, max_lag, autolag)
-    statistic, critical = fit.tvalues[0], critical_value(fit, chosen)
+    statistic = fit.tvalues[0]
+    critical = critical_value(fit, chosen)
     stationary = "stationary" if chosen == "c" else "trend stationary"
     return {
         "adf": statistic,

@@ -94,16 +94,6 @@ def test_fixed_lag_check_is_the_fixed_lag_test():
     assert_frame_equal(fit(coint(data), fixed_lag=0).fixed_lag_tests, none.tests)
 
 
-def test_disagreement_with_fixed_lags_warns():
-    data = panel(
-        10, 30, n_regressors=1, cointegrated=0, error_ma=-0.5, loadings=0, rng=1
-    )
-    with pytest.warns(sms.SpecificationWarning, match="disagree at 5%"):
-        res = coint(data, "y ~ x1").fit(rng=0)
-    assert res.tests.pvalue["mean"] <= 0.05 < res.fixed_lag_tests.pvalue["mean"]
-    assert "disagree" in str(res.summary())
-
-
 def test_degenerate_draws_are_counted():
     data = panel()
     model = coint(data.assign(x2=1.0 * (data.time > 20)), autolag=None)
@@ -129,7 +119,8 @@ def test_time_effects_leave_a_common_regressor():
     assert_allclose(res.draws, by_hand.draws)
     assert_allclose(res.resid, by_hand.resid, atol=1e-10)
     assert_allclose(res.predict(data), res.fittedvalues)
-    assert res.predict(data.assign(time=data.time + 1)).isna().sum() == 5
+    with pytest.warns(sms.MissingDataWarning, match="no effect for period 41"):
+        assert res.predict(data.assign(time=data.time + 1)).isna().sum() == 5
     with pytest.warns(sms.SpecificationWarning, match="unbalanced"):
         coint(staggered(data), time_effects=True)
     with pytest.raises(ValueError, match="nothing of the response"):

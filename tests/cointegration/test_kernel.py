@@ -43,6 +43,19 @@ def test_same_bits_in_any_lane_and_without_avx2(sampler):
     assert_array_equal(problem.statistics(indices[:, :, 1:].copy())[0], found[:, :, 1:])
 
 
+@pytest.mark.parametrize("trend", ["n", "c", "ct"])
+def test_the_variance_ratio_equals_its_twin(trend):
+    data, _, indices = setup_draws(bootstrap.block_indices, trend)
+    problem = bootstrap.Problem.build(data, 4, None, 4, variance_ratio=True)
+    found = problem.statistics(indices)[0]
+    ratios = twin.resampled(data, indices, twin.variance_ratio)
+    assert_allclose(found[:, bootstrap.VARIANCE_RATIO], ratios, rtol=1e-9)
+    adf = twin.unit_statistics(data, indices, 4, None)
+    assert_allclose(found[:, bootstrap.FIXED_LAG], adf, rtol=0, atol=1e-9)
+    arguments = (problem.series, problem.layout, indices, *problem.options)
+    assert_array_equal(unit_statistics(*arguments, portable=True)[0], found)
+
+
 def test_arguments_are_checked():
     _, problem, indices = setup_draws(bootstrap.block_indices)
     series, layout, options = problem.series, problem.layout, problem.options

@@ -55,7 +55,15 @@ def walk(origin, steps, index):
     return np.concatenate([origin, taken], axis=1).cumsum(axis=1)
 
 
+def variance_ratio(e):
+    return (e.cumsum(axis=1) ** 2).sum(axis=1) / (e.shape[1] ** 2 * (e**2).sum(axis=1))
+
+
 def unit_statistics(data, indices, max_lag, autolag):
+    return resampled(data, indices, lambda e: adf(e, max_lag, autolag))
+
+
+def resampled(data, indices, statistic):
     """(levels, draws, units), with each pseudo-panel built in full."""
     levels, sequences, draws, _ = indices.shape
     out, fixed = np.empty((levels, draws, len(data))), data.n_deterministic
@@ -68,7 +76,7 @@ def unit_statistics(data, indices, max_lag, autolag):
         )
         own = (
             indices
-            if data.is_balanced
+            if (data.lengths == data.n_periods).all()
             else (indices[..., first : first + n] - first) % n
         )
         for level, index in enumerate(own):
@@ -80,5 +88,5 @@ def unit_statistics(data, indices, max_lag, autolag):
                 rho = (e[:, 1:] * e[:, :-1]).sum(axis=1) / (e[:, :-1] ** 2).sum(axis=1)
                 v = e[:, 1:] - rho[:, None] * e[:, :-1]
                 y = y - e + walk(0.0, v - v.mean(axis=1, keepdims=True), index[0])
-            out[level, :, i] = adf(residuals(y, x, fixed), max_lag, autolag)
+            out[level, :, i] = statistic(residuals(y, x, fixed))
     return out

@@ -16,6 +16,7 @@ from scipy import special
 import sm_spatial as sms
 from sm_spatial.cointegration.core import bootstrap, pedroni
 from sm_spatial.cointegration.core.series import UnitSeries
+from sm_spatial.tools.parallel import Work
 from tests.support import quiet, reference_values
 
 PROTOTYPE = reference_values("coint")["simulated"]
@@ -69,7 +70,7 @@ def run_test(data, reps, rng, scheme="cbb", fdb=False):
     """p-values by name. As in the paper, the bootstrap's are r / B."""
     problem = bootstrap.Problem.build(data, 3, "t-stat", 2)
     length = bootstrap.default_block_length(scheme, data.n_periods)
-    draws = bootstrap.draw_statistics(problem, reps, scheme, length, fdb, rng=rng)
+    draws = bootstrap.draw_statistics(problem, reps, scheme, length, fdb, Work(rng))
     adf = problem.observed()[0]
     group = bootstrap.mean_and_median(adf)
     shares = (draws[0] < group[:, None]).mean(axis=1)

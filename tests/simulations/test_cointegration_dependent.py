@@ -11,6 +11,7 @@ from scipy import signal, stats
 import sm_spatial as sms
 from sm_spatial.cointegration.core import bootstrap, longrun, westerlund
 from sm_spatial.cointegration.core.series import mean_and_cov
+from sm_spatial.tools.parallel import Work
 from tests.cointegration.helpers import KEYS, pmg
 from tests.simulations.test_cointegration import agrees, as_series, generator
 from tests.support import quiet
@@ -60,7 +61,7 @@ def group_means(frame):
     found, t = {}, stats.t.ppf(0.975, len(data) - 1)
     for name, slopes, added in (
         ("FM-OLS", fmols[:, 1:], None),
-        ("CCE", longrun.cce(data, averages), averages),
+        ("CCE", longrun.cce(data, averages).params, averages),
     ):
         (mean,), ((variance,),) = mean_and_cov(slopes)
         found[name] = mean, (t if name == "CCE" else 1.959964) * variance**0.5
@@ -133,7 +134,7 @@ def test_coverage(kind, design, size):
 def rejects(data, max_lag, autolag, rng):
     problem = bootstrap.Problem.build(data, max_lag, autolag, max_lag)
     length = bootstrap.default_block_length("cbb", data.n_periods)
-    draws = bootstrap.draw_statistics(problem, 19, "cbb", length, False, rng=rng)
+    draws = bootstrap.draw_statistics(problem, 19, "cbb", length, False, Work(rng))
     return bootstrap.tabulate(problem.observed()[0][0], draws[:, 0])[0, 1] <= 0.05
 
 
@@ -199,9 +200,7 @@ def test_westerlund(design):
                 data,
                 westerlund.Orders(1, 0, 2),
                 19,
-                rng=rng,
-                n_jobs=None,
-                progress=False,
+                Work(rng),
             )[1]
             runs.append(dict(zip(westerlund.NAMES, below == 0, strict=True)))
         label = f"Westerlund, {design}, {'power' if share else 'size'}"

@@ -8,5 +8,6 @@ def unit_statistics(
     max_lag: int,
     rule: int,
     fixed_lag: int,
+    variance_ratio: bool = False,
     portable: bool = False,
 ) -> tuple[FloatArray, IntArray]: ...

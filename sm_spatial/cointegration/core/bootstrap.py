@@ -1,4 +1,20 @@
-"""Bootstrap distributions of the mean and the median of the units' ADF statistics."""
+"""Bootstrap distributions of the mean and the median of the units' ADF statistics.
+
+The test is Fachin's (2007), and ``engle_granger.h`` gives a unit's statistics. A draw is
+a sequence of indices into the calendar's first differences, the same for all units:
+
+- "cbb", the continuous-path block bootstrap, joins blocks of differences and cumulates
+  them. The responses and the regressors have independent sequences, which breaks their tie.
+- "residual" keeps the regressors, and cumulates the shocks of an AR(1) in each unit's
+  residuals, resampled by the stationary bootstrap of Politis and Romano (1994).
+
+With r of B draws G* below the statistic G, the p-value is (r + 1) / (B + 1). The fast double
+bootstrap (Davidson and MacKinnon 2007) resamples each draw once more, which gives G**:
+
+    type 1 = #(G* < the (r + 1)-th smallest G**) / B,    type 2 = (2 r - #(G** < G)) / B.
+
+:func:`confirm` is our own; see docs/studies/cointegration.md.
+"""
 
 from dataclasses import dataclass
 
@@ -7,11 +23,13 @@ import numpy as np
 from sm_spatial.cointegration.core import longrun
 from sm_spatial.cointegration.core._kernel import unit_statistics
 from sm_spatial.cointegration.core.series import UnitSeries, mean_and_cov
-from sm_spatial.tools.parallel import Root, map_chunks
+from sm_spatial.tools.parallel import Work
 from sm_spatial.tools.records import BaseFit, saveable
-from sm_spatial.tools.typing import FloatArray, IntArray, Seed
+from sm_spatial.tools.typing import FloatArray, IntArray
 
 LAG_RULES = (None, "t-stat", "aic", "bic")
+# The kinds of statistic that the kernel gives.
+CHOSEN_LAG, FIXED_LAG, VARIANCE_RATIO = range(3)
 # Observations resampled in one chunk: some hundredths of a second.
 _CHUNK_CELLS = 1_500_000
 
@@ -23,11 +41,16 @@ class Problem:
     series: FloatArray
     layout: IntArray
     n_periods: int
-    options: tuple[int, int, int, int]
+    options: tuple[int, int, int, int, bool]
 
     @classmethod
     def build(
-        cls, data: UnitSeries, max_lag: int, autolag: str | None, fixed_lag: int
+        cls,
+        data: UnitSeries,
+        max_lag: int,
+        autolag: str | None,
+        fixed_lag: int,
+        variance_ratio: bool = False,
     ) -> "Problem":
         """Pack each series as its first level and its differences."""
         counts = data.uses.sum(axis=1)
@@ -42,7 +65,8 @@ class Problem:
             steps /= np.abs(steps).max(axis=2, keepdims=True)
             series[batch.units, : steps.shape[1], : steps.shape[2]] = steps
         layout = np.column_stack([data.first, data.lengths, counts]).astype(np.int32)
-        options = (data.n_deterministic, max_lag, LAG_RULES.index(autolag), fixed_lag)
+        rule = LAG_RULES.index(autolag)
+        options = (data.n_deterministic, max_lag, rule, fixed_lag, variance_ratio)
         return cls(series, layout, data.n_periods, options)
 
     def statistics(self, indices: IntArray) -> tuple[FloatArray, IntArray]:
@@ -50,7 +74,7 @@ class Problem:
         return unit_statistics(self.series, self.layout, indices, *self.options)
 
     def observed(self) -> tuple[FloatArray, IntArray]:
-        """The data's own statistics, as (chosen or fixed lag, units), and their lags."""
+        """The data's own statistics, as kinds by units, and their lags."""
         in_order = np.tile(np.arange(self.n_periods - 1, dtype=np.int32), (1, 2, 1, 1))
         statistics, lags = self.statistics(in_order)
         return statistics[0, :, 0], lags.astype(np.int64)
@@ -81,6 +105,7 @@ def stationary_indices(
     """One sequence of circular blocks whose lengths are geometric with this mean."""
     jumps = rng.random((draws, steps)) < 1 / length
     jumps[:, 0] = True
+    # Within a block, an index is its own position plus the block's shift.
     begins = np.flatnonzero(jumps)
     shifts = rng.integers(steps, size=len(begins)) - begins
     flat = np.repeat(shifts, np.diff(begins, append=jumps.size)) + np.arange(jumps.size)
@@ -90,7 +115,8 @@ def stationary_indices(
 def mean_and_median(statistics: FloatArray) -> FloatArray:
     """Reduce the last axis to its mean and median; both are NaN if any value is."""
     # Summing in sorted order makes the result independent of the order of the units.
-    ordered, count = np.sort(statistics), statistics.shape[-1]
+    ordered = np.sort(statistics)
+    count = statistics.shape[-1]
     mean = ordered.sum(axis=-1) / count
     median = (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
     return np.stack([mean, np.where(np.isnan(mean), np.nan, median)], axis=-1)
@@ -111,28 +137,14 @@ def _draw_chunk(
 
 
 def draw_statistics(
-    problem: Problem,
-    reps: int,
-    scheme: str,
-    block_length: int,
-    fdb: bool,
-    *,
-    rng: Seed | Root,
-    n_jobs: int | None = None,
-    progress: bool | None = False,
+    problem: Problem, reps: int, scheme: str, block_length: int, fdb: bool, work: Work
 ) -> FloatArray:
-    """Group statistics as (level, chosen or fixed lag, draw, mean or median)."""
+    """Group statistics as (level, kind, draw, mean or median)."""
     cells = max(problem.series.size // 2, problem.n_periods)
-    chunks = map_chunks(
-        _draw_chunk,
-        reps,
-        4 * int(np.clip(_CHUNK_CELLS // (4 * cells), 1, 1024)),
-        (problem, scheme, block_length, 1 + fdb),
-        rng=rng,
-        n_jobs=n_jobs,
-        progress=progress,
-        label="bootstrap",
-    )
+    # The kernel takes four draws at a time.
+    size = 4 * int(np.clip(_CHUNK_CELLS // (4 * cells), 1, 1024))
+    arguments = (problem, scheme, block_length, 2 if fdb else 1)
+    chunks = work.chunks(_draw_chunk, reps, size, arguments, label="bootstrap")
     return np.concatenate(list(chunks), axis=2)
 
 
@@ -148,7 +160,7 @@ def pvalues(statistic: float, draws: FloatArray) -> tuple[float, float, float]:
     paired = ~np.isnan(draws).any(axis=0)
     if len(draws) == 1 or not paired.any():
         return float(simple), np.nan, np.nan
-    first, second = draws[0][paired], draws[1][paired]
+    first, second = draws[:, paired]
     below = np.count_nonzero(first < statistic)
     if 0 < below < first.size:
         type1 = np.count_nonzero(first < np.partition(second, below)[below])
@@ -163,6 +175,32 @@ def tabulate(adf: FloatArray, draws: FloatArray) -> FloatArray:
     """Rows mean and median: the statistic, then its :func:`pvalues`."""
     group = mean_and_median(adf)
     return np.array([[g, *pvalues(g, draws[..., j])] for j, g in enumerate(group)])
+
+
+def mean_tests(
+    problem: Problem, reps: int, scheme: str, block_length: int, work: Work
+) -> list[tuple[float, float]]:
+    """For each kind of statistic, its mean over the units and that mean's p-value."""
+    means = mean_and_median(problem.observed()[0])[:, 0].tolist()
+    draws = draw_statistics(problem, reps, scheme, block_length, False, work)
+    return [
+        (mean, np.nan if np.isnan(mean) else pvalues(mean, draws[:, kind, :, 0])[0])
+        for kind, mean in enumerate(means)
+    ]
+
+
+def affordable_lags(n_periods: int) -> int:
+    """The most lags that leave an ADF regression three degrees of freedom."""
+    return max((int(n_periods) - 5) // 2, 0)
+
+
+def confirm(
+    data: UnitSeries, lags: int, reps: int, block_length: int, work: Work
+) -> tuple[tuple[float, float], tuple[float, float]]:
+    """The tests by the variance ratio and by ADF with fixed lags, in one run of blocks."""
+    problem = Problem.build(data, lags, None, lags, variance_ratio=True)
+    tests = mean_tests(problem, reps, "cbb", block_length, work)
+    return tests[VARIANCE_RATIO], tests[FIXED_LAG]
 
 
 @saveable("cointegration.fit")
@@ -219,7 +257,7 @@ def estimate(
 
     The response in ``data`` is ``endog`` less ``period_means``.
     """
-    unit_params, unit_bse = longrun.by_unit(longrun.fmols, data, bandwidths)
+    unit_params, unit_bse, _ = longrun.by_unit(longrun.fmols, data, bandwidths)
     params, cov = mean_and_cov(unit_params)
     unit = np.arange(len(data)).repeat(data.lengths)
     ages = np.arange(len(unit)) - data.bounds[unit]
@@ -228,7 +266,8 @@ def estimate(
     )
     z_alpha, z_t = longrun.phillips_ouliaris(data, bandwidths)
     adf, lags = observed
-    failed, has_fdb = np.isnan(draws[:, 0, :, 0]), len(draws) == 2
+    failed = np.isnan(draws[:, CHOSEN_LAG, :, 0])
+    has_fdb = len(draws) == 2
     return Fit(
         params=params,
         cov=cov,
@@ -236,20 +275,20 @@ def estimate(
         resid=endog - fitted,
         unit_params=unit_params,
         unit_bse=unit_bse,
-        adf=adf[0],
+        adf=adf[CHOSEN_LAG],
         lags=lags,
         z_alpha=z_alpha,
         z_t=z_t,
         bandwidths=bandwidths,
-        tests=tabulate(adf[0], draws[:, 0]),
-        fixed_lag_tests=tabulate(adf[1], draws[:, 1]),
-        draws=draws[0, 0][~failed[0]],
+        tests=tabulate(adf[CHOSEN_LAG], draws[:, CHOSEN_LAG]),
+        fixed_lag_tests=tabulate(adf[FIXED_LAG], draws[:, FIXED_LAG]),
+        draws=draws[0, CHOSEN_LAG][~failed[0]],
         scheme=scheme,
         block_length=block_length,
         fixed_lag=fixed_lag,
         has_fdb=has_fdb,
         reps=failed.shape[1],
         n_degenerate=int(failed[0].sum()),
-        n_degenerate_fdb=int(failed.any(axis=0).sum()) * has_fdb,
+        n_degenerate_fdb=int(failed.any(axis=0).sum()) if has_fdb else 0,
         entropy=entropy,
     )

@@ -1,5 +1,20 @@
 /* Engle-Granger statistics of resampled series, one bootstrap draw in each SIMD lane.
  *
+ * For each unit and draw (Engle and Granger 1987; the resampling is in bootstrap.py):
+ *
+ *   1. Cumulate resampled differences into a response and its regressors, of n + 1 periods.
+ *   2. Take the residuals e of the response on the regressors and deterministic terms,
+ *      and their n differences d[t] = e[t + 1] - e[t].
+ *   3. Regress d[t] on e[t] and d[t - 1], ..., d[t - p], without a constant. The ADF
+ *      statistic is the t ratio of e[t]. The lag p is fixed, or chosen from 0..P on the
+ *      rows that P lags leave, and then refitted on all its n - p rows.
+ *   4. If asked, form Breitung's (2002) variance ratio, with S[t] = e[0] + ... + e[t]:
+ *      sum S[t]^2 / ((n + 1)^2 sum e[t]^2).
+ *
+ * Step 3 works on the cross-products g of its variables, by Gaussian elimination in a copy
+ * a. Eliminating a regressor leaves the cross-products of what it does not explain. `ok`
+ * marks the lanes in which no regression has been singular.
+ *
  * Lanes never mix and nothing is fused or reordered, so a draw's result depends neither
  * on its neighbours nor on whether the processor has AVX2.
  */
@@ -38,9 +53,10 @@ typedef struct {
     const double *series;   /* units x width x longest: the response, then regressors */
     const int32_t *layout;  /* units x 3: first period, periods, regressors */
     const int32_t *indices; /* levels x sequences x draws x steps */
-    double *statistics;     /* out, levels x 2 x draws x units: chosen lag, fixed lag */
+    double *statistics;     /* out, levels x kinds x draws x units */
     int32_t *lags;          /* out, units: the lags of the first draw */
     ptrdiff_t units, width, longest, levels, draws, steps;
+    int kinds; /* 2 for ADF at the chosen and at the fixed lag; 3 adds the variance ratio */
     int residual_scheme, n_deterministic, max_lag, rule, fixed_lag;
     lanes *work;        /* work_size() of them */
     int32_t *positions; /* 4 x longest x LANES */
@@ -152,9 +168,9 @@ INLINE void choose_lags(const lanes *g, lanes *a, ptrdiff_t rows, int P, int rul
         eliminate(a, s, s, p);
         lanes rss = a[s * s - 1];
         flags take;
-        if (rule == RULE_T) {
+        if (rule == RULE_T) { /* the last lag's t^2 is its fall in RSS over RSS / df */
             take = (flags)((before - rss) * (double)(rows - p - 1) >= T_SQUARED * rss);
-        } else {
+        } else { /* exp(criterion / rows) is proportional to RSS penalty^p */
             weight *= penalty;
             lanes score = rss * weight;
             take = (flags)(score < best);
@@ -183,6 +199,7 @@ INLINE lanes t_ratio(const lanes *g, lanes *a, ptrdiff_t rows, int P, int p, fla
         ok &= (flags)(a[j * s + j] > LEFT_OF_PRODUCTS * g[(j + 1) * s + j + 1]);
         eliminate(a, s, p + 2, j);
     }
+    /* With the lags eliminated, t = xy sqrt(df / (xx yy - xy^2)). */
     lanes scaled_rss = x[p] * y[p + 1] - y[p] * y[p];
     ok &= (flags)(x[p] > LEFT_OF_PRODUCTS * level[P + 1]);
     ok &= (flags)(scaled_rss > LEFT_OF_PRODUCTS * g[0] * x[p]);
@@ -223,6 +240,21 @@ INLINE void adf(const Job *job, const lanes *e, lanes *d, lanes *g, ptrdiff_t n,
         if (p == job->fixed_lag)
             out[1] = t;
     }
+}
+
+/* The variance ratio of n residuals; NaN where their regression is singular or exact. */
+INLINE lanes variance_ratio(const lanes *e, ptrdiff_t n, lanes scale, flags ok)
+{
+    lanes running = ZERO, running_squares = ZERO, squares = ZERO;
+    for (ptrdiff_t t = 0; t < n; t++) {
+        running += e[t];
+        running_squares += running * running;
+        squares += e[t] * e[t];
+    }
+    ok &= (flags)(squares > LEFT_OF_SERIES * scale);
+    lanes ratio = running_squares / ((double)n * (double)n * squares);
+    EACH_LANE if (!LANE(ok, l)) LANE(ratio, l) = NAN;
+    return ratio;
 }
 
 /* Fold the calendar's indices onto the n differences of a unit that starts at `first`. */
@@ -319,11 +351,13 @@ INLINE void run_job(const Job *job, lanes *scale)
                 if (level < 0)
                     continue;
                 int lag[LANES];
-                lanes out[2] = {ZERO, ZERO};
+                lanes out[3] = {ZERO, ZERO, ZERO};
                 adf(job, columns, d, g, n, scale[0], penalty, ok, lag, out);
-                for (int i = 0; i < 2; i++) {
-                    double *cell = job->statistics + unit +
-                                   ((2 * level + i) * job->draws + draw) * job->units;
+                if (job->kinds == 3)
+                    out[2] = variance_ratio(columns, n + 1, scale[0], ok);
+                for (int i = 0; i < job->kinds; i++) {
+                    ptrdiff_t row = (job->kinds * level + i) * job->draws + draw;
+                    double *cell = job->statistics + row * job->units + unit;
                     EACH_LANE if (draw + l < job->draws)
                         cell[l * job->units] = LANE(out[i], l);
                 }

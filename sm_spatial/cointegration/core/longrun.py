@@ -1,18 +1,42 @@
 """Cointegrating regressions by unit: OLS, FM-OLS, DOLS, CCE, and Phillips-Ouliaris tests.
 
-Arrays lead with an axis of units that have the same shape. Coefficients come in the
-order deterministic terms, regressors.
+A unit has y = z b + e over T periods, where z holds the deterministic terms and then the
+regressors x, whose changes are dx. Arrays lead with an axis of units of the same shape.
+
+FM-OLS (Phillips and Hansen 1990). For h = (e, dx), with e from OLS, ``one_sided`` is
+C_0 + L and ``omega`` is C_0 + L + L', as in :func:`bartlett_sums`. On periods 2 to T,
+
+    loading = inv(omega_xx) omega_xe,    bias = one_sided_ex - loading' one_sided_xx,
+    b = inv(z'z) (z'(y - dx loading) - (T - 1) (0, bias)'),
+    cov(b) = (omega_ee - omega_ex loading) inv(z'z).
+
+DOLS (Stock and Watson 1993) adds leads and lags of dx to z; cov(b) is inv(z'z) times the
+residuals' long-run variance. CCE (Pesaran 2006) adds each period's averages of y and x.
+
+Phillips and Ouliaris (1990). With rho the slope of e[t] on e[t-1], u its residuals,
+q = sum e[t-1]^2, and s = (T - 1) L of u:
+
+    Z_alpha = T (rho - 1 - s / q),    Z_t = (rho - 1 - s / q) sqrt(q T / (u'u + 2 s)).
+
+:func:`between_units` is our own; see docs/studies/cointegration.md.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sm_spatial.cointegration.core.series import Batch, UnitSeries, deterministic_terms
+from sm_spatial.linalg.timeseries import bartlett_sums, long_run_variance
 from sm_spatial.tools.typing import FloatArray, IntArray
 
-Estimates = tuple[FloatArray, FloatArray]
+
+class Estimates(NamedTuple):
+    """Coefficients and standard errors by unit, and residuals with NaN on lost rows."""
+
+    params: FloatArray
+    bse: FloatArray
+    resid: FloatArray
 
 
 def default_bandwidth(lengths: IntArray) -> IntArray:
@@ -36,13 +60,9 @@ def _design(x: FloatArray, n_deterministic: int) -> FloatArray:
     return np.concatenate([np.broadcast_to(terms, (len(x), *terms.shape)), x], axis=2)
 
 
-def _autocovariances(h: FloatArray, bandwidth: int) -> tuple[FloatArray, FloatArray]:
-    """The uncentred covariance, and the Bartlett sum of those of h_t with h_(t-j)."""
-    past = np.zeros_like(h)
-    for j in range(1, bandwidth + 1):
-        past[:, j:] += (1 - j / (bandwidth + 1)) * h[:, :-j]
-    scaled = h.swapaxes(1, 2) / h.shape[1]
-    return scaled @ h, scaled @ past
+def _autoregression(e: FloatArray) -> FloatArray:
+    """Each row's slope on its own lag."""
+    return (e[:, 1:] * e[:, :-1]).sum(axis=1) / (e[:, :-1] ** 2).sum(axis=1)
 
 
 def _standard_errors(variance: FloatArray, inverse: FloatArray) -> FloatArray:
@@ -51,19 +71,21 @@ def _standard_errors(variance: FloatArray, inverse: FloatArray) -> FloatArray:
 
 def ols(batch: Batch, n_deterministic: int, bandwidth: int) -> Estimates:
     """Static OLS. It has no valid standard errors with integrated regressors."""
-    params = least_squares(_design(batch.x, n_deterministic), batch.y)[0]
-    return params, np.full_like(params, np.nan)
+    params, resid, _ = least_squares(_design(batch.x, n_deterministic), batch.y)
+    return Estimates(params, np.full_like(params, np.nan), resid)
 
 
 def fmols(batch: Batch, n_deterministic: int, bandwidth: int) -> Estimates:
     """Fully modified OLS, with standard errors."""
-    z, x = _design(batch.x, n_deterministic), batch.x
+    x = batch.x
+    z = _design(x, n_deterministic)
     resid = least_squares(z, batch.y)[1]
     if n_deterministic == 2:
+        # The changes of the detrended regressors.
         basis = np.linalg.qr(z[0, :, :2])[0]
         x = x - basis @ (basis.T @ x)
     dx = np.diff(x, axis=1)
-    now, lagged = _autocovariances(np.dstack([resid[:, 1:], dx]), bandwidth)
+    now, lagged = bartlett_sums(np.dstack([resid[:, 1:], dx]), bandwidth)
     one_sided = now + lagged
     omega = one_sided + lagged.swapaxes(1, 2)
     loading = np.linalg.solve(omega[:, 1:, 1:], omega[:, 1:, :1])
@@ -73,14 +95,16 @@ def fmols(batch: Batch, n_deterministic: int, bandwidth: int) -> Estimates:
     )
     params -= dx.shape[1] * (bias @ inverse[:, n_deterministic:])[:, 0]
     variance = omega[:, 0, 0] - (omega[:, :1, 1:] @ loading)[:, 0, 0]
-    return params, _standard_errors(variance, inverse)
+    resid = batch.y - (z @ params[..., None])[..., 0]
+    return Estimates(params, _standard_errors(variance, inverse), resid)
 
 
 def dols_design(
     x: FloatArray, n_deterministic: int, leads: int, lags: int
 ) -> tuple[FloatArray, slice]:
     """The levels with lagged, current and led differences, and the rows that have all."""
-    dx, rows = np.diff(x, axis=1), slice(1 + lags, x.shape[1] - leads)
+    dx = np.diff(x, axis=1)
+    rows = slice(1 + lags, x.shape[1] - leads)
     count = rows.stop - rows.start
     shifted = [dx[:, j : j + count] for j in range(lags + leads + 1)]
     return np.dstack([_design(x, n_deterministic)[:, rows], *shifted]), rows
@@ -92,10 +116,10 @@ def dols(
     """Dynamic OLS, with standard errors from the residuals' long-run variance."""
     z, rows = dols_design(batch.x, n_deterministic, leads, lags)
     params, resid, inverse = least_squares(z, batch.y[:, rows])
-    now, lagged = _autocovariances(resid[..., None], bandwidth)
-    bse = _standard_errors((now + 2 * lagged)[:, 0, 0], inverse)
+    bse = _standard_errors(long_run_variance(resid, bandwidth), inverse)
+    resid = np.pad(resid, ((0, 0), (1 + lags, leads)), constant_values=np.nan)
     kept = n_deterministic + batch.x.shape[2]
-    return params[:, :kept], bse[:, :kept]
+    return Estimates(params[:, :kept], bse[:, :kept], resid)
 
 
 def levels_design(
@@ -110,48 +134,50 @@ def _periods(data: UnitSeries, batch: Batch) -> IntArray:
     return data.first[batch.units, None] + np.arange(batch.y.shape[1])
 
 
-def cce(data: UnitSeries, averages: FloatArray) -> FloatArray:
-    """Pesaran's common correlated effects slopes, as units by regressors."""
-    params, fixed = np.full(data.uses.shape, np.nan), data.n_deterministic
+def cce(data: UnitSeries, averages: FloatArray) -> Estimates:
+    """Common correlated effects: the slopes as units by regressors, without errors."""
+    params = np.full(data.uses.shape, np.nan)
+    resid = np.empty(len(data.values))
     for batch in data.batches:
-        found = least_squares(levels_design(data, batch, averages), batch.y)[0]
-        params[np.ix_(batch.units, batch.regressors)] = found[
-            :, fixed : fixed + batch.x.shape[2]
-        ]
-    return params
+        z = levels_design(data, batch, averages)
+        found, resid[batch.rows], _ = least_squares(z, batch.y)
+        slopes = found[:, data.n_deterministic :][:, : len(batch.regressors)]
+        params[np.ix_(batch.units, batch.regressors)] = slopes
+    return Estimates(params, np.full_like(params, np.nan), resid)
 
 
 def between_units(data: UnitSeries, averages: FloatArray | None) -> FloatArray:
     """What covariances between units add to the variance of each mean coefficient.
 
-    A unit's OLS error is a weighted sum of its residuals. Those are whitened by an AR(1),
-    so that only shocks of the same period are taken to be correlated across units.
+    A unit's OLS error is sum_t k[t] e[t], with k a column of z inv(z'z). If e is an AR(1),
+    that is a sum of ``parts`` g[t] = c[t] (e[t] - rho e[t-1]), with c[t] = k[t] + rho c[t+1].
+    Only parts of one period are taken to be correlated across units, which adds
+
+        max(0, sum_t (sum_i g)^2 - sum g^2) / (N (N - 1)).
     """
-    fixed, width = data.n_deterministic, data.n_deterministic + data.uses.shape[1]
-    sums, squares, count = (
-        np.zeros((data.n_periods, width)),
-        np.zeros(width),
-        np.zeros(width),
-    )
+    fixed = data.n_deterministic
+    width = fixed + data.uses.shape[1]
+    sums = np.zeros((data.n_periods, width))
+    squares = np.zeros(width)
+    count = np.zeros(width)
     for batch in data.batches:
-        z, terms = (
-            levels_design(data, batch, averages),
-            np.r_[:fixed, fixed + batch.regressors],
-        )
+        z = levels_design(data, batch, averages)
+        terms = np.r_[:fixed, fixed + batch.regressors]
         _, e, inverse = least_squares(z, batch.y)
-        length, weights = e.shape[1], z @ inverse[..., : len(terms)]
-        rho = (e[:, 1:] * e[:, :-1]).sum(axis=1) / (e[:, :-1] ** 2).sum(axis=1)
+        length = e.shape[1]
+        rho = _autoregression(e)
         # The estimate of rho is too small in short series.
         rho = np.clip(rho + 2 * (1 + 3 * rho) / length, -0.97, 0.97)[:, None]
+        weights = z @ inverse[..., : len(terms)]
         for t in range(length - 2, -1, -1):
             weights[:, t] += rho * weights[:, t + 1]
-        parts = weights * (e - rho * np.pad(e[:, :-1], ((0, 0), (1, 0))))[..., None]
+        shocks = e - rho * np.pad(e[:, :-1], ((0, 0), (1, 0)))
+        parts = weights * shocks[..., None]
         np.add.at(sums, (_periods(data, batch)[..., None], terms), parts)
         squares[terms] += (parts**2).sum(axis=(0, 1))
         count[terms] += len(e)
-    return np.maximum((sums**2).sum(axis=0) - squares, 0) / np.maximum(
-        count * (count - 1), 1
-    )
+    products = (sums**2).sum(axis=0) - squares
+    return np.maximum(products, 0) / np.maximum(count * (count - 1), 1)
 
 
 def by_unit(
@@ -160,14 +186,17 @@ def by_unit(
     bandwidths: IntArray,
     *options: Any,
 ) -> Estimates:
-    """Estimates and standard errors as units by terms; NaN where a term is left out."""
+    """Units by terms, NaN where a term is left out; and residuals on the data's rows."""
     fixed = data.n_deterministic
     params, bse = np.full((2, len(data), fixed + data.uses.shape[1]), np.nan)
+    resid = np.empty(len(data.values))
     for batch in data.batches:
         cells = np.ix_(batch.units, [*range(fixed), *(fixed + batch.regressors)])
-        bandwidth = int(bandwidths[batch.units[0]])
-        params[cells], bse[cells] = estimator(batch, fixed, bandwidth, *options)
-    return params, bse
+        found = estimator(batch, fixed, int(bandwidths[batch.units[0]]), *options)
+        params[cells] = found.params
+        bse[cells] = found.bse
+        resid[batch.rows] = found.resid
+    return Estimates(params, bse, resid)
 
 
 def relation(params: FloatArray, ages: IntArray, x: FloatArray) -> FloatArray:
@@ -182,16 +211,13 @@ def phillips_ouliaris(data: UnitSeries, bandwidths: IntArray) -> FloatArray:
     for batch in data.batches:
         e = least_squares(_design(batch.x, data.n_deterministic), batch.y)[1]
         length = e.shape[1]
-        squares = (e[:, :-1] ** 2).sum(axis=1)
-        rho = (e[:, 1:] * e[:, :-1]).sum(axis=1) / squares
-        shocks = e[:, 1:] - rho[:, None] * e[:, :-1]
-        now, lagged = (
-            (length - 1) * part[:, 0, 0]
-            for part in _autocovariances(
-                shocks[..., None], int(bandwidths[batch.units[0]])
-            )
-        )
-        z = rho - 1 - lagged / squares
-        statistics[0, batch.units] = length * z
-        statistics[1, batch.units] = z * np.sqrt(squares * length / (now + 2 * lagged))
+        q = (e[:, :-1] ** 2).sum(axis=1)
+        rho = _autoregression(e)
+        u = e[:, 1:] - rho[:, None] * e[:, :-1]
+        now, lagged = bartlett_sums(u[..., None], int(bandwidths[batch.units[0]]))
+        squares = (length - 1) * now[:, 0, 0]
+        s = (length - 1) * lagged[:, 0, 0]
+        corrected = rho - 1 - s / q
+        statistics[0, batch.units] = length * corrected
+        statistics[1, batch.units] = corrected * np.sqrt(q * length / (squares + 2 * s))
     return statistics

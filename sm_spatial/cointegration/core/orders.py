@@ -1,4 +1,14 @@
-"""A unit's ARDL orders: the terms that they bring, and their choice by AIC or BIC."""
+"""A unit's ARDL orders: the terms that they bring, and their choice by AIC or BIC.
+
+With orders p for y and q_k for regressor k, the error-correction form has y[t-1] if p > 0,
+the changes of y at lags 1 to p - 1, and those of regressor k at lags 0 to q_k - 1. As in
+Pesaran, Shin and Smith (1999), each unit chooses its own. All candidates have the same n rows:
+
+    score = n log(RSS) + c (p + sum_k q_k),    c = 2 for AIC and log(n) for BIC.
+
+A variable's lags are nested, so one Gaussian elimination of the cross-products gives the RSS
+at each of its orders; the next variable's lags are then eliminated from each of those.
+"""
 
 from functools import reduce
 from typing import Any
@@ -17,7 +27,7 @@ def short_run_terms(max_orders: IntArray) -> list[tuple[int, int]]:
     return [
         (variable, lag)
         for variable, order in enumerate(max_orders.tolist())
-        for lag in range(variable == 0, order)
+        for lag in range(1 if variable == 0 else 0, order)
     ]
 
 
@@ -53,12 +63,14 @@ def _nested_rss(gram: FloatArray, limits: list[int]) -> FloatArray:
 
 def select_orders(full: Equation, max_orders: IntArray, criterion: str) -> IntArray:
     """The ARDL orders with the lowest AIC or BIC, all fitted on the same rows."""
-    n, n_changes = len(full.dy), len(short_run_terms(max_orders))
+    n = len(full.dy)
+    n_changes = len(short_run_terms(max_orders))
     limits = (max_orders * np.append(True, full.uses)).tolist()
     always = np.hstack([full.x[:, full.uses], full.w[:, n_changes:]])
-    lags = [full.y_lag[:, None]] * (limits[0] > 0) + [
-        full.w[:, np.flatnonzero(full.kept[:n_changes])]
-    ]
+    lags = [full.w[:, np.flatnonzero(full.kept[:n_changes])]]
+    if limits[0] > 0:
+        lags.insert(0, full.y_lag[:, None])
+    # The last block of the triangle has the cross-products given the terms always present.
     r: Any = np.linalg.qr(
         np.column_stack([always, *lags, full.dy + full.y_lag]), mode="r"
     )

@@ -1,4 +1,10 @@
-"""Pedroni's group t test, which assumes independent units and many periods."""
+"""Pedroni's (1999) group t test, which assumes independent units and many periods.
+
+    Z = (sum_i adf_i - sum_i mean_i) / sqrt(sum_i variance_i)
+
+is standard normal under the null. A unit's mean and variance depend on its number of
+regressors and on the deterministic terms.
+"""
 
 import numpy as np
 

@@ -1,6 +1,21 @@
 """Error-correction equations by unit, and the likelihood with pooled long-run slopes.
 
-A unit's equation is dy = ec (y_lag - x theta) + w g + error, with its own variance.
+The pooled mean group estimator of Pesaran, Shin and Smith (1999). A unit has n rows of
+
+    dy = ec gap + w g + error,    gap = y_lag - x theta,
+
+with its own ec, short-run coefficients g and error variance; ``theta`` is shared. Given theta
+each unit is fitted by OLS, with variance = RSS / n. With dy, y_lag and x purged of w, and
+sums over the units,
+
+    llf = -sum n (log(2 pi variance) + 1) / 2,
+    score = -sum (ec / variance) x'resid,
+    known = sum (ec^2 / variance) x'x,
+    information = known - sum (ec^2 / variance) x'gap gap'x / gap'gap.
+
+``known`` is the information if each ec were known; a static unit's is, at -1. The covariance
+of theta is inv(information). The paper's back-fitting step is inv(known) score, and the
+scoring step is inv(information) score.
 """
 
 import warnings
@@ -13,7 +28,8 @@ from statsmodels.stats.stattools import jarque_bera
 
 from sm_spatial.cointegration.core.longrun import least_squares
 from sm_spatial.cointegration.core.series import mean_and_cov
-from sm_spatial.tools.records import BaseFit, saveable
+from sm_spatial.linalg.groups import group_sums
+from sm_spatial.tools.records import BaseFit, per_row, saveable
 from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
 
 # The squared distance to the maximum, in standard errors, at which a climb stops.
@@ -47,7 +63,8 @@ class Equation:
         self, pooled: BoolArray, theta: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """The response and regressors of the linear model at these pooled slopes."""
-        gap, free = self.y_lag - self.x[:, pooled] @ theta, self.free_columns(pooled)
+        gap = self.y_lag - self.x[:, pooled] @ theta
+        free = self.free_columns(pooled)
         if self.static:
             return self.dy + gap, free
         return self.dy, np.column_stack([gap, free])
@@ -65,9 +82,8 @@ def purge(columns: FloatArray, n_pooled: int) -> FloatArray:
         columns = np.concatenate(
             [columns, np.zeros((*batch, width - rows, width))], axis=-2
         )
-    return np.asarray(np.linalg.qr(columns, mode="r"))[
-        ..., -n_pooled - 2 :, -n_pooled - 2 :
-    ]
+    triangle = np.asarray(np.linalg.qr(columns, mode="r"))
+    return triangle[..., -n_pooled - 2 :, -n_pooled - 2 :]
 
 
 class Likelihood:
@@ -77,12 +93,15 @@ class Likelihood:
     """
 
     def __init__(self, r: FloatArray, equations: list[Equation]) -> None:
-        self.x, self.y_lag, self.dy = r[..., :-2], r[..., -2], r[..., -1]
+        self.x = r[..., :-2]
+        self.y_lag = r[..., -2]
+        self.dy = r[..., -1]
         self.xx = self.x.swapaxes(1, 2) @ self.x
         self.nobs = np.array([len(eq.dy) for eq in equations])
         self.static = np.array([eq.static for eq in equations])
 
     def _profile(self, theta: FloatArray) -> tuple[FloatArray, ...]:
+        """Each unit's gap, gap'gap, ec, residuals and variance."""
         gap = self.y_lag - self.x @ theta
         squares = (gap * gap).sum(axis=1)
         ec = np.where(self.static, -1.0, (gap * self.dy).sum(axis=1) / squares)
@@ -103,7 +122,8 @@ class Likelihood:
         known = np.einsum("i,ijk->jk", weight, self.xx)
         # Scaled before it is squared: a fourth power of the response can leave the range.
         along = np.einsum("it,itk->ik", gap, self.x) / np.sqrt(squares)[:, None]
-        return score, known - (along.T * (weight * ~self.static)) @ along, known
+        lost = (along.T * np.where(self.static, 0.0, weight)) @ along
+        return score, known - lost, known
 
     def within(self) -> FloatArray:
         """Pooled OLS of the level on the regressors, given each unit's free columns."""
@@ -125,20 +145,18 @@ class Likelihood:
             if 0 <= distance < tolerance:
                 return theta, self(theta), True
             # The information drowns in rounding as the slopes run off to infinity.
-            if (
-                information.diagonal() < 1e-12 * known.diagonal()
-            ).any() or distance < 0:
+            lost_in_rounding = information.diagonal() < 1e-12 * known.diagonal()
+            if lost_in_rounding.any() or distance < 0:
                 break
             # Back-fitting never descends but can crawl; scoring is fast but can overshoot.
-            # Near the top heights differ by rounding only, and slopes tell them apart.
-            slow, fast = theta + backfit, theta + scoring
+            slow = theta + backfit
+            fast = theta + scoring
             if distance > 1e-8:
                 theta = fast if self(fast) > self(slow) else slow
-            else:
-                curvature = distance - self.derivatives(fast)[0] @ scoring
-                theta = (
-                    theta + scoring * distance / curvature if curvature > 0 else slow
-                )
+                continue
+            # Near the top heights differ by rounding only, so take a secant step on the score.
+            curvature = distance - self.derivatives(fast)[0] @ scoring
+            theta = theta + scoring * distance / curvature if curvature > 0 else slow
         return theta, self(theta), False
 
 
@@ -179,6 +197,57 @@ def distinct_maxima(
     return np.array(rows).reshape(len(rows), likelihood.x.shape[2] + 2)
 
 
+def _to_long_run(
+    coef: FloatArray, cov: FloatArray, n_levels: int
+) -> tuple[FloatArray, FloatArray]:
+    """Turn the coefficients b that follow ec into -b / ec, by the delta method."""
+    ec = coef[0]
+    levels = slice(1, 1 + n_levels)
+    jacobian = np.eye(len(coef))
+    jacobian[levels] /= -ec
+    jacobian[levels, 0] = coef[levels] / ec**2
+    params = coef.copy()
+    params[levels] /= -ec
+    return params, jacobian @ cov @ jacobian.T
+
+
+def fixed_effects(
+    equations: list[Equation], n_changes: int
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Dynamic fixed effects: the long-run slopes, ec and changes; covariance; residuals.
+
+    All units share these coefficients; the terms of ``w`` after its ``n_changes`` stay a
+    unit's own, and are purged from z. With the units' scores s_i = z_i'resid_i, the
+    clustered covariance is inv(z'z) (sum s_i s_i') inv(z'z) N / (N - 1).
+    """
+    purged = []
+    for eq in equations:
+        columns = np.column_stack([eq.dy, eq.y_lag, eq.x, eq.w[:, :n_changes]])
+        basis = np.linalg.qr(eq.w[:, n_changes:])[0]
+        purged.append(columns - basis @ (basis.T @ columns))
+    within = np.vstack(purged)
+    y = within[:, 0]
+    z = within[:, 1:]
+    static = all(eq.static for eq in equations)
+    if static:
+        y = y + z[:, 0]
+        z = z[:, 1:]
+    coef, resid, inverse = least_squares(z, y)
+    count = len(equations)
+    unit = np.arange(count).repeat([len(eq.dy) for eq in equations])
+    influence = group_sums(z * resid[:, None], unit) @ inverse
+    cov: FloatArray = influence.T @ influence * count / (count - 1)
+    if static:
+        coef = np.append(-1.0, coef)
+        cov = np.pad(cov, (1, 0))
+    k = equations[0].x.shape[1]
+    params, cov = _to_long_run(coef, cov, k)
+    if static:
+        cov[0] = cov[:, 0] = np.nan
+    order = np.r_[1 : k + 1, 0, k + 1 : len(params)]
+    return params[order], cov[np.ix_(order, order)], resid
+
+
 def unit_estimates(
     eq: Equation, pooled: BoolArray, theta: FloatArray, cov_theta: FloatArray
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -190,24 +259,24 @@ def unit_estimates(
     y, z = eq.given(pooled, theta)
     coef, resid, inverse = least_squares(z, y)
     ec = -1.0 if eq.static else coef[0]
-    cov = inverse * (resid @ resid) / (len(y) - (0 if pooled.any() else len(coef)))
+    df = len(y) if pooled.any() else len(y) - len(coef)
+    cov: FloatArray = inverse * (resid @ resid) / df
+    # The derivative of the coefficients in theta.
     shift = inverse @ z.T @ eq.x[:, pooled] * ec
     cov += shift @ cov_theta @ shift.T
     if eq.static:
-        coef, cov = np.append(ec, coef), np.pad(cov, (1, 0))
+        coef = np.append(ec, coef)
+        cov = np.pad(cov, (1, 0))
 
     own = np.flatnonzero(eq.uses & ~pooled)
-    levels, k = slice(1, 1 + len(own)), len(pooled)
-    jacobian = np.eye(len(coef))
-    jacobian[levels] /= -ec
-    jacobian[levels, 0] = coef[levels] / ec**2
-    coef[levels] /= -ec
+    coef, cov = _to_long_run(coef, cov, len(own))
+    k = len(pooled)
     places = np.concatenate([[k], own, k + 1 + np.flatnonzero(eq.kept)])
     # A lag that was not chosen has the coefficient zero; an excluded term has none.
     params = np.r_[np.full(k, np.nan), 0, np.where(eq.excluded, np.nan, 0)]
     bse = np.full(len(params), np.nan)
     params[places] = coef
-    bse[places] = np.sqrt(np.diag(jacobian @ cov @ jacobian.T))
+    bse[places] = np.sqrt(cov.diagonal())
     shared = np.flatnonzero(pooled & eq.uses)
     params[shared] = theta[eq.uses[pooled]]
     bse[shared] = np.sqrt(cov_theta.diagonal())[eq.uses[pooled]]
@@ -231,6 +300,8 @@ class Fit(BaseFit):
         Each unit's residual sum of squares, variance of dy, and own coefficients.
     average_params : ndarray or None
         Each unit's coefficients of the cross-section averages, if the model has those.
+    separate_resid : ndarray or None
+        The residuals with nothing pooled. Versions before 0.3 did not keep them.
     """
 
     llf: float
@@ -245,6 +316,7 @@ class Fit(BaseFit):
     change_variance: FloatArray
     n_own: IntArray
     average_params: FloatArray | None = None
+    separate_resid: FloatArray | None = per_row(default=None)
 
 
 def estimate(
@@ -260,12 +332,14 @@ def estimate(
     The coefficients after the first ``n_params`` are those of averages, and not reported.
     """
     nothing = (np.zeros_like(pooled), np.empty(0), np.empty((0, 0)))
-    separate = np.array([unit_estimates(eq, *nothing)[:2] for eq in equations])
-    separate, places = separate[..., :n_params], np.flatnonzero(pooled)
+    separate = [unit_estimates(eq, *nothing) for eq in equations]
+    separate_params = np.array([unit[0][:n_params] for unit in separate])
+    places = np.flatnonzero(pooled)
     purged = np.array([purge(eq.columns(pooled), len(places)) for eq in equations])
     likelihood = Likelihood(purged, equations)
-    starts = starting_values(likelihood, separate[:, 0][:, places]) + more_starts
+    starts = starting_values(likelihood, separate_params[:, places]) + more_starts
     ends = [likelihood.climb(start, maxiter) for start in starts]
+    # A maximum beats any point at which a climb gave up.
     theta, llf, converged = max(ends, key=lambda end: (end[2], end[1]))
     cov_theta = np.linalg.inv(likelihood.derivatives(theta)[1])
     if not (cov_theta.diagonal() > 0).all():
@@ -274,7 +348,8 @@ def estimate(
     unit_params, averages = np.hsplit(np.array([unit[0] for unit in units]), [n_params])
     params, cov = mean_and_cov(unit_params)
     cov[places] = cov[:, places] = 0
-    params[places], cov[np.ix_(places, places)] = theta, cov_theta
+    params[places] = theta
+    cov[np.ix_(places, places)] = cov_theta
     resid = np.concatenate([unit[2] for unit in units])
     return Fit(
         params=params,
@@ -287,8 +362,9 @@ def estimate(
         highest=max(end[1] for end in ends),
         unit_params=unit_params,
         unit_bse=np.array([unit[1][:n_params] for unit in units]),
-        separate_params=separate[:, 0],
-        separate_bse=separate[:, 1],
+        separate_params=separate_params,
+        separate_bse=np.array([unit[1][:n_params] for unit in separate]),
+        separate_resid=np.concatenate([unit[2] for unit in separate]),
         rss=np.array([unit[2] @ unit[2] for unit in units]),
         change_variance=np.array([eq.dy.var(ddof=1) for eq in equations]),
         n_own=np.array([eq.given(pooled, theta)[1].shape[1] for eq in equations]),
@@ -304,7 +380,8 @@ def residual_tests(
     ``y`` on ``z`` is the unit's regression given the pooled slopes, and ``change`` is
     the difference of the response, whose fitted square the second and last tests use.
     """
-    rows, spare = len(y), len(y) - z.shape[1]
+    rows = len(y)
+    spare = rows - z.shape[1]
     if z.shape[1] == 0:
         return [np.nan] * 4 + [*jarque_bera(y)[:2]] + [np.nan] * 2
     # An orthonormal basis gives the same tests, whatever the regressors' units.

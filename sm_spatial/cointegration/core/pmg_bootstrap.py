@@ -1,4 +1,13 @@
-"""The wild bootstrap of the pooled slopes' t ratios."""
+"""The wild bootstrap of the pooled slopes' t ratios: our own, see docs/studies/cointegration.md.
+
+A draw of ``wild.py`` rebuilds each unit's y from its fitted equation, which in levels is an
+autoregression with the coefficients
+
+    1 + ec + l_1,  l_2 - l_1,  ...,  -l_last,
+
+where l are those of its own lagged changes. Initial values, orders, regressors and averages
+stay. The likelihood is maximised again from ``theta``, and gives (theta* - theta) / bse*.
+"""
 
 from dataclasses import dataclass
 
@@ -6,8 +15,8 @@ import numpy as np
 
 from sm_spatial.cointegration.core import wild
 from sm_spatial.cointegration.core.pmg import Equation, Likelihood, purge
-from sm_spatial.tools.parallel import map_chunks
-from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray, Seed
+from sm_spatial.tools.parallel import Work
+from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
 
 _MAXITER = 500
 # A draw's climb ends within a thousandth of a standard error of its maximum.
@@ -26,10 +35,12 @@ class FittedUnit:
 
     def redrawn(self, pooled: BoolArray, signs: FloatArray) -> FloatArray:
         """:meth:`Equation.columns` with a rebuilt response, for each row of sign changes."""
-        eq, order = self.equation, len(self.own_lags)
+        eq = self.equation
+        order = len(self.own_lags)
+        n = len(self.resid)
         ar = np.diff(np.r_[-1 - self.ec, self.own_lags, 0])
         moves = wild.propagate(signs[:, self.periods] * self.resid, ar)
-        moves, n = np.pad(moves, ((0, 0), (order + 1, 0))), len(self.resid)
+        moves = np.pad(moves, ((0, 0), (order + 1, 0)))
         changes = np.diff(moves)
         columns = np.tile(eq.columns(pooled), (len(signs), 1, 1))
         columns[..., -1] += changes[:, order:]
@@ -49,10 +60,8 @@ def _draw_chunk(
     theta: FloatArray,
 ) -> FloatArray:
     signs = wild.sign_changes(rng, draws, 1 + max(unit.periods[-1] for unit in units))
-    equations, ratios = (
-        [unit.equation for unit in units],
-        np.full((draws, len(theta)), np.nan),
-    )
+    equations = [unit.equation for unit in units]
+    ratios = np.full((draws, len(theta)), np.nan)
     # An explosive unit can overflow; its draw then counts as a failed climb.
     with np.errstate(all="ignore"):
         purged = np.stack(
@@ -73,21 +82,12 @@ def draw_ratios(
     pooled: BoolArray,
     theta: FloatArray,
     reps: int,
-    *,
-    rng: Seed,
-    n_jobs: int | None,
-    progress: bool | None,
+    work: Work,
 ) -> FloatArray:
     """The t ratios about ``theta``, of the draws whose climb reached a maximum."""
-    chunks = map_chunks(
-        _draw_chunk,
-        reps,
-        wild.chunk_size(sum(len(unit.resid) for unit in units), 100),
-        (units, pooled, theta),
-        rng=rng,
-        n_jobs=n_jobs,
-        progress=progress,
-        label="bootstrap",
+    size = wild.chunk_size(sum(len(unit.resid) for unit in units), 100)
+    chunks = work.chunks(
+        _draw_chunk, reps, size, (units, pooled, theta), label="bootstrap"
     )
     ratios = np.concatenate(list(chunks))
     return ratios[np.isfinite(ratios).all(axis=1)]

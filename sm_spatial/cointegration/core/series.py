@@ -1,4 +1,8 @@
-"""The units' time series as plain arrays."""
+"""The units' time series as plain arrays, and means over units.
+
+The mean group estimator (Pesaran and Smith 1995) is the mean m of N units' estimates b_i.
+Its covariance, sum_i (b_i - m)(b_i - m)' / (N (N - 1)), takes the units as independent.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +20,7 @@ class Batch:
 
     units: IntArray
     regressors: IntArray
+    rows: IntArray
     y: FloatArray
     x: FloatArray
 
@@ -57,11 +62,6 @@ class UnitSeries:
         """Length of the calendar that the runs cover."""
         return int((self.first + self.lengths).max())
 
-    @property
-    def is_balanced(self) -> bool:
-        """Whether every unit has every period."""
-        return bool((self.lengths == self.n_periods).all())
-
     def unit(self, i: int) -> FloatArray:
         """The rows of one unit."""
         return self.values[self.bounds[i] : self.bounds[i + 1]]
@@ -78,9 +78,13 @@ class UnitSeries:
             groups.setdefault((length, self.uses[i].tobytes()), []).append(i)
         batches = []
         for (length, _), members in groups.items():
-            units, kept = np.array(members), np.flatnonzero(self.uses[members[0]])
-            block = self.values[self.bounds[units, None] + np.arange(length)]
-            batches.append(Batch(units, kept, block[..., 0], block[..., 1 + kept]))
+            units = np.array(members)
+            kept = np.flatnonzero(self.uses[members[0]])
+            rows = self.bounds[units, None] + np.arange(length)
+            block = self.values[rows]
+            batches.append(
+                Batch(units, kept, rows, block[..., 0], block[..., 1 + kept])
+            )
         return batches
 
 

@@ -1,4 +1,12 @@
-"""The wild bootstrap: one fair sign a period, for all units, keeps their dependence."""
+"""The wild bootstrap: one fair sign a period, for all units, keeps their dependence.
+
+A draw replaces each residual e[i, t] by s[t] e[i, t], so it adds (s[t] - 1) e[i, t]. The
+equations are linear, so a response with the autoregression ``ar`` moves by
+
+    m[t] = ar[0] m[t-1] + ar[1] m[t-2] + ... + (s[t] - 1) e[i, t],
+
+and nothing else need be rebuilt. Its use here is our own; see docs/studies/cointegration.md.
+"""
 
 import numpy as np
 from scipy.signal import lfilter
