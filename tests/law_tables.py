@@ -81,7 +81,8 @@ def repair_averaging(case):
     if case["weights"] is None or case["dependence"] != "eigenvectors":
         drop(case, "tolerance", "exact", "n_leading")
     if case["weights"] is None:
-        drop(case, "dependence")
+        # Without weights, independent_errors takes one grouping's rows as they came.
+        drop(case, "dependence", "absorb")
     elif case["dependence"] == "eigenvectors":
         drop(case, "absorb")
     elif case["g"] == "hyper":
@@ -223,7 +224,7 @@ MODELS = {
             "exact": BOTH,
             "n_leading": [None, 8],
             "dependence": ["eigenvectors", "lag", ["error", "durbin"]],
-            "absorb": [None],
+            "absorb": [None, "zone"],
             "fit.method": ["auto", "enumerate"],
         },
     ),
@@ -344,7 +345,7 @@ CALLS = {
     "get_counterfactual": f"weaker, 2, {_SEEDED}",
     "density": "'x2', [0.3, 0.5]",
     "convergence_speed": "'x2', 0.01",
-    "convergence_density": "'x2', 0.01",
+    "convergence_density": "'x2', 0.01, [-0.5, -0.3]",
     "log_score": "data",
     "predictive_density": "[0.0, 1.0], data.head(3)",
     "impulse_responses": "[step, 2 * step]",

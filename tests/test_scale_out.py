@@ -26,7 +26,7 @@ def bootstrap():
 def chains():
     data, weights = sms.datasets.simulate_spatial_bma("knn", rng=0)
     model = sms.SpatialFilterBMA.from_formula(
-        "y ~ " + " + ".join(data.columns[1:]), data, weights
+        "y ~ " + " + ".join(data.columns[1:]), data, weights, dependence="eigenvectors"
     )
     return model.fit("mc3", draws=20_000, chains=6, rng=1).summary_frame()
 

@@ -1,7 +1,7 @@
 """The candidate matrices and forms, and what each takes from the data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -13,11 +13,12 @@ from sm_spatial.bma.core.dependence import (
     N_NODES,
     NONE,
     Dependence,
-    jacobian_series,
+    Jacobian,
+    jacobian,
     lagged_products,
 )
 from sm_spatial.bma.core.eigenvectors import Eigenbasis, Selection, select_vectors
-from sm_spatial.linalg.chebyshev import Series
+from sm_spatial.inputs.groups import Groups
 from sm_spatial.linalg.spectrum import Spectrum
 from sm_spatial.tools.exceptions import (
     ApproximationWarning,
@@ -26,7 +27,7 @@ from sm_spatial.tools.exceptions import (
     warn,
 )
 from sm_spatial.tools.parallel import progress_bar
-from sm_spatial.tools.typing import BoolArray, FloatArray
+from sm_spatial.tools.typing import BoolArray, FloatArray, IntArray
 from sm_spatial.tools.validation import (
     as_tuple,
     check_choice,
@@ -37,11 +38,12 @@ from sm_spatial.tools.validation import (
 from sm_spatial.weights.core import SpatialWeights
 
 EIGENVECTORS = ("eigenvectors",)
+RECOMMENDED = 'dependence=["lag", "error", "durbin"]'
 Candidates = dict[Any, SpatialWeights | None]
 
 # Each decomposition lasts as long as the caller's weights, for the next formula.
 _EIGENBASES: WeakKeyDictionary[Spectrum, Eigenbasis] = WeakKeyDictionary()
-_JACOBIANS: WeakKeyDictionary[Spectrum, Series] = WeakKeyDictionary()
+_JACOBIANS: WeakKeyDictionary[Spectrum, dict[bytes, Jacobian]] = WeakKeyDictionary()
 
 
 def name_candidates(weights: Any) -> dict[Any, Any]:
@@ -78,6 +80,8 @@ def matrix_prior(given: Any, names: list[Any]) -> FloatArray:
 
 def check_dependence(dependence: Any, weights: Mapping[Any, Any]) -> tuple[str, ...]:
     """The forms, each once."""
+    if dependence is None:
+        return EIGENVECTORS
     choices = [*EIGENVECTORS, *(form for form in FORMS if form != "none")]
     given = as_tuple(dependence) or (dependence,)
     if "none" in given:
@@ -185,23 +189,30 @@ def parametric_filters(
     table: FloatArray,
     weights: Candidates,
     forms: tuple[str, ...],
+    groups: Groups | None,
     progress: bool | None,
 ) -> tuple[FloatArray, Dependence]:
     """Each candidate's cross-products, and what integrating over its rho needs."""
-    theta = any(FORMS[form][1] for form in forms)
-    has_rho = any(FORMS[form][0] != NONE for form in forms)
-    radii, sums = np.ones(len(weights)), np.zeros(len(weights))
-    series, products = np.zeros((len(weights), N_NODES, 2)), []
-    count = N_NODES * has_rho * sum(w is not None for w in weights.values())
+    theta = any(FORMS[form].has_theta for form in forms)
+    has_rho = any(FORMS[form].kind != NONE for form in forms)
+    codes = groups.codes if groups else None
+    radii = np.ones(len(weights))
+    sums = np.zeros(len(weights))
+    series = np.zeros((len(weights), N_NODES, 2))
+    group_logs = {}
+    products = []
+    count = N_NODES * sum(w is not None for w in weights.values()) if has_rho else 0
     with progress_bar(count, "log-determinants", progress) as bar:
         for m, (name, w) in enumerate(weights.items()):
             if w is not None:
                 radii[m] = _radius(w, name)
                 sums[m] = w._matrix.sum() / w.n / radii[m]
                 if has_rho:
-                    series[m] = _jacobian(w, name, bar.update)
+                    found = _jacobian(w, name, codes, bar.update)
+                    series[m] = found.series.terms
+                    group_logs[m] = found.group_logs
             matrix = None if w is None else w._matrix
-            products.append(lagged_products(table, matrix, radii[m], theta))
+            products.append(lagged_products(table, matrix, radii[m], theta, codes))
     pairs = [
         (m, form)
         for m, w in enumerate(weights.values())
@@ -209,9 +220,14 @@ def parametric_filters(
     ]
     matrices = np.array([m for m, _ in pairs], np.int64)
     gram, *lagged = map(np.array, zip(*products, strict=True))
-    return gram[matrices], Dependence(
+    lags = Dependence(
         [form for _, form in pairs], matrices, radii, sums, series, *lagged
     )
+    if groups and group_logs:
+        blank = np.zeros_like(found.group_logs)
+        logs = np.array([group_logs.get(m, blank) for m in range(len(weights))])
+        lags = replace(lags, group_rho=found.group_rho, group_logs=logs)
+    return gram[matrices], lags
 
 
 def _radius(weights: SpatialWeights, name: Any) -> float:
@@ -223,21 +239,34 @@ def _radius(weights: SpatialWeights, name: Any) -> float:
     return weights.spectral_radius
 
 
-def _jacobian(weights: SpatialWeights, name: Any, advance: Any) -> FloatArray:
-    spectrum = weights._spectrum
-    if (series := _JACOBIANS.get(spectrum)) is None:
-        series = _JACOBIANS[spectrum] = jacobian_series(spectrum, advance)
-    else:
+def _jacobian(
+    weights: SpatialWeights, name: Any, groups: IntArray | None, advance: Any
+) -> Jacobian:
+    known = _JACOBIANS.setdefault(weights._spectrum, {})
+    grouping = b"" if groups is None else groups.tobytes()
+    if grouping in known:
         advance(N_NODES)
-    if not np.isfinite(series.terms).all():
+    else:
+        known[grouping] = jacobian(weights._spectrum, groups, advance)
+    found = known[grouping]
+    if not np.isfinite(found.series.terms).all():
         raise ValueError(
             f"the rows of the weights {show(name)} differ so much in their sums that the "
             'mean multiplier is not positive for every rho; pass weights.normalize("row")'
         )
-    if (error := series.error(spectrum.is_real)) > 0.01:
+    singular = np.abs(found.group_rho[found.group_signs < 0]).min(initial=1)
+    if singular < 0.95:
+        warn(
+            ApproximationWarning,
+            f"within the absorbed groups, the weights {show(name)} make I - rho W singular "
+            f"before rho reaches {singular:.2f} of its bound, and the evidence is rough near "
+            "there; give each unit more neighbours",
+        )
+    error = found.series.error(weights._spectrum.is_real)
+    if error > 0.01:
         warn(
             ApproximationWarning,
             f"the log evidence of the weights {show(name)} may be off by {error:.2g}: "
             "their log-determinant is hard to interpolate, as on many short one-way cycles",
         )
-    return series.terms
+    return found

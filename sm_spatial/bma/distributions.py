@@ -44,7 +44,12 @@ class CoefficientDistributions(PosteriorResults[Spec, Fit]):
         terms = np.repeat(np.arange(space.n_terms), np.diff(space.starts))
         return terms[np.argsort(self._spec.reduced.columns)]
 
-    def _prob_in(self, filters: BoolArray) -> FloatArray:
+    @property
+    def _first_slope(self) -> int:
+        """The place in ``params`` after the intercept, which absorbed effects replace."""
+        return 0 if self._spec.absorb else 1
+
+    def _prob_in(self, filters: BoolArray | bool) -> FloatArray:
         """For each term, the probability that it is in, under one of some filters."""
         post = self._fit.posterior
         return (post.filter_probs * filters) @ post.inclusion
@@ -59,16 +64,15 @@ class CoefficientDistributions(PosteriorResults[Spec, Fit]):
     def _column_pip(self) -> FloatArray:
         """The inclusion probability of each parameter."""
         slopes = [self._prob_in(f)[self._column_terms] for f in self._slope_filters]
-        pip = np.concatenate([np.ones(int(not self._spec.absorb)), *slopes])
+        pip = np.concatenate([np.ones(self._first_slope), *slopes])
         return np.where(pip > 1 - 1e-14, 1, pip)
 
     def _conditional_moments(self) -> tuple[FloatArray, FloatArray]:
         pip = np.where(self._column_pip > 0, self._column_pip, np.nan)
         mean = self.params / pip
         second = (self._fit.cov.diagonal() + self.params**2) / pip
-        return mean, np.where(
-            pip == 1, self.bse, np.sqrt(np.maximum(second - mean**2, 0))
-        )
+        sd = np.sqrt(np.maximum(second - mean**2, 0))
+        return mean, np.where(pip == 1, self.bse, sd)
 
     @cached_property
     def _mixer(self) -> Mixer:
@@ -76,33 +80,40 @@ class CoefficientDistributions(PosteriorResults[Spec, Fit]):
 
     def _project_params(self, combine: Any, count: int) -> Any:
         """Project ``count`` contrasts, which ``combine(to_params, part)`` forms."""
-        reduced, width = self._spec.reduced, self._spec.space.gram.shape[1] - 1
+        reduced = self._spec.reduced
+        width = self._spec.space.gram.shape[1] - 1
         return self._mixer.project(
             lambda z, part: combine(reduced.to_params(z), part)[:, :width], count
         )
 
     def _intercept_mixture(self, centre: FloatArray, spread: FloatArray) -> Mixture:
-        spec, mixer = self._spec, self._mixer
+        spec = self._spec
+        mixer = self._mixer
         shift = np.full(len(centre), spec.means[-1])
-        if spec.is_parametric:
-            for z, rows in mixer.groups.items():
-                shift[rows] += spec.reduced.to_params(z)[0, -1] * mixer.rho[rows]
-        return mixer.mix(centre, spread, shift, spec.lengths[-1] ** 2 / self.nobs)
+        precision = np.empty(len(centre))
+        for z, rows in mixer.groups.items():
+            rho = mixer.rho[rows]
+            precision[rows] = spec.reduced.level_precision(
+                z, rho, self._fit.sum_variances
+            )
+            if spec.is_parametric:
+                shift[rows] += spec.reduced.to_params(z)[0, -1] * rho
+        return mixer.mix(centre, spread, shift, spec.lengths[-1] ** 2 / precision)
 
     @cached_property
     def _mixtures(self) -> list[Mixture]:
         """The posterior of each parameter."""
-        mixer, (mean, sd) = self._mixer, self._conditional_moments()
+        mixer = self._mixer
+        mean, sd = self._conditional_moments()
         projected = self._project_params(lambda change, part: change[part], len(mean))
         mixtures = (
             [] if self._spec.absorb else [self._intercept_mixture(*next(projected))]
         )
         for filters in self._slope_filters:
             for term in self._column_terms:
-                i, mixture = len(mixtures), mixer.mix(*next(projected))
-                included = filters[mixer.models.filters] & (
-                    mixer.models.masks[:, term] > 0
-                )
+                i = len(mixtures)
+                mixture = mixer.mix(*next(projected))
+                included = mixer.holds(term, filters)
                 mixture = mixer.reweighted(mixture, included, self._column_pip[i])
                 if not included.any() and sd[i] > 0:
                     # Too rare to be among the representative models: match its moments.

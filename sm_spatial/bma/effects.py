@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sm_spatial.bma.candidates import RECOMMENDED
 from sm_spatial.bma.core.dependence import LAG
 from sm_spatial.bma.core.mixture import Mixture
 from sm_spatial.bma.distributions import (
@@ -17,8 +18,6 @@ from sm_spatial.bma.distributions import (
 from sm_spatial.inputs.design import Design
 from sm_spatial.tools.exceptions import SpecificationWarning, warn
 from sm_spatial.tools.validation import check_alpha, check_choice, check_float, show
-
-EFFECTS = ("direct", "indirect", "total")
 
 
 def _columns_and_lags(design: Design) -> dict[str, list[int]]:
@@ -32,9 +31,10 @@ def _columns_and_lags(design: Design) -> dict[str, list[int]]:
             raise ValueError(
                 f"{show(term.name)} is not the plain lag of a column, so effects are not defined"
             )
-        found.setdefault(name.removeprefix("W.") if is_lag else name, [-1, -1])[
-            is_lag
-        ] = j
+        if is_lag:
+            found.setdefault(name.removeprefix("W."), [-1, -1])[1] = j
+        else:
+            found.setdefault(name, [-1, -1])[0] = j
     return found
 
 
@@ -52,53 +52,58 @@ class AveragedEffects(CoefficientDistributions):
 
     @cached_property
     def _effect_mixtures(self) -> dict[str, dict[str, Mixture]]:
-        spec, lags = self._spec, self._spec.space.dependence
+        lags = self._spec.space.dependence
         if lags is None:
             raise ValueError(
-                'effects need a parametric filter; fit with dependence=["lag", "error", "durbin"]'
+                f"effects need a parametric filter; fit with {RECOMMENDED}"
             )
-        mixer, k, found = self._mixer, len(self._column_terms), {}
-        factors = np.empty((2, 2, len(mixer.rho)))
+        mixer = self._mixer
+        multipliers = np.empty((2, 2, len(mixer.rho)))
         for z, rows in mixer.groups.items():
-            factors[..., rows] = lags.multipliers(z, mixer.rho[rows], self.nobs)
-        by_effect = dict(
-            zip(EFFECTS, (factors[0], factors[1] - factors[0], factors[1]), strict=True)
-        )
+            multipliers[..., rows] = lags.multipliers(z, mixer.rho[rows], self.nobs)
+        direct, total = multipliers
+        by_effect = {"direct": direct, "indirect": total - direct, "total": total}
 
-        # Three contrasts a covariate: b, theta, and their sum for the covariance.
-        covariates = _columns_and_lags(spec.design)
-        contrasts = np.zeros((len(covariates), 3, len(self.params)))
-        for i, (own, lag) in enumerate(covariates.values()):
-            contrasts[i, ::2, 1 + own] += own >= 0
-            if lag >= 0 or lags.has_theta.any():
-                contrasts[i, 1:, 1 + (lag if lag >= 0 else k + own)] = 1
-        flat = contrasts.reshape(-1, len(self.params))
-        projected = self._project_params(
-            lambda change, part: flat[part] @ change, len(flat)
-        )
-
+        covariates = _columns_and_lags(self._spec.design)
+        projected = self._project_slopes(covariates, lags.has_theta.any())
         everywhere = np.ones(len(lags.forms), bool)
         spills = lags.has_theta | (lags.kinds == LAG)
+        found: dict[str, dict[str, Mixture]] = {name: {} for name in covariates}
         for name, (own, lag) in covariates.items():
-            (b, b_spread), (theta, theta_spread), (_, both) = (
-                next(projected) for _ in range(3)
-            )
-            mixtures = {}
+            b, b_spread = next(projected)
+            theta, theta_spread = next(projected)
+            # Var(b + theta) - Var(b) - Var(theta) is twice their covariance.
+            cross = next(projected)[1] - b_spread - theta_spread
             for effect, (of_b, of_theta) in by_effect.items():
                 spread = of_b**2 * b_spread + of_theta**2 * theta_spread
-                spread += of_b * of_theta * (both - b_spread - theta_spread)
-                mixtures[effect] = mixer.mix(of_b * b + of_theta * theta, spread)
+                spread += of_b * of_theta * cross
+                mixture = mixer.mix(of_b * b + of_theta * theta, spread)
                 if lag < 0:
                     term = self._column_terms[own]
                     filters = spills if effect == "indirect" else everywhere
-                    included = filters[mixer.models.filters] & (
-                        mixer.models.masks[:, term] > 0
+                    prob = self._prob_in(filters)[term]
+                    mixture = mixer.reweighted(
+                        mixture, mixer.holds(term, filters), prob
                     )
-                    mixtures[effect] = mixer.reweighted(
-                        mixtures[effect], included, self._prob_in(filters)[term]
-                    )
-            found[name] = mixtures
+                found[name][effect] = mixture
         return found
+
+    def _project_slopes(self, covariates: dict[str, list[int]], has_theta: Any) -> Any:
+        """Project three contrasts for each covariate: b, theta, and their sum."""
+        first = self._first_slope
+        contrasts = np.zeros((len(covariates), 3, len(self.params)))
+        for (b, theta, both), (own, lag) in zip(
+            contrasts, covariates.values(), strict=True
+        ):
+            if own >= 0:
+                b[first + own] = 1
+            if lag >= 0:
+                theta[first + lag] = 1
+            elif has_theta:
+                theta[first + len(self._column_terms) + own] = 1
+            both[:] = b + theta
+        flat = contrasts.reshape(-1, len(self.params))
+        return self._project_params(lambda change, part: flat[part] @ change, len(flat))
 
     def effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """The posterior of each covariate's average direct, indirect and total effect.
@@ -127,13 +132,17 @@ class AveragedEffects(CoefficientDistributions):
         >>> res.effects().loc["x1", "median"].round(1).to_dict()
         {'direct': 1.6, 'indirect': 2.1, 'total': 3.7}
         """
+        return self._effects_without((), alpha)
+
+    def _effects_without(self, hidden: Any, alpha: float) -> pd.DataFrame:
         tail = check_alpha(alpha) / 2
         rows = {
             (name, effect): [mixture.quantile(level) for level in (0.5, tail, 1 - tail)]
             for name, mixtures in self._effect_mixtures.items()
             for effect, mixture in mixtures.items()
+            if name not in hidden
         }
-        index = pd.MultiIndex.from_tuples(rows, names=["term", "effect"])
+        index = pd.MultiIndex.from_tuples(list(rows), names=["term", "effect"])
         return pd.DataFrame(list(rows.values()), index, ["median", "lower", "upper"])
 
     def _slope_mixture(
@@ -141,7 +150,7 @@ class AveragedEffects(CoefficientDistributions):
     ) -> Mixture:
         if effect is None:
             return self._mixture(term, conditional)
-        check_choice(effect, "effect", EFFECTS[::2])
+        check_choice(effect, "effect", ("direct", "total"))
         self._place(term, list(self._effect_mixtures))
         return given_inclusion(self._effect_mixtures[term][effect], term, conditional)
 
@@ -180,11 +189,17 @@ class AveragedEffects(CoefficientDistributions):
             ``prob_convergence`` (b < 0), ``prob_zero`` and ``prob_undefined``
             (b <= -1 / years, counted as infinite speed). Without convergence the half-life
             is infinite. Neither quantity has a finite mean.
+
+        Examples
+        --------
+        >>> import sm_spatial as sms
+        >>> data, _ = sms.datasets.simulate_spatial_bma(rho=0, rng=0)
+        >>> res = sms.SpatialFilterBMA.from_formula("I(y / 25) ~ x1 + x4 + x10", data).fit()
+        >>> print(f"{res.convergence_speed('x10', years=10).loc['speed', 'median']:.2f}")
+        0.02
         """
-        mixture, tail = (
-            self._slope_mixture(term, conditional, effect),
-            check_alpha(alpha) / 2,
-        )
+        mixture = self._slope_mixture(term, conditional, effect)
+        tail = check_alpha(alpha) / 2
         years = check_float(years, "years", 0)
         slopes = np.array([mixture.quantile(level) for level in (0.5, 1 - tail, tail)])
         with np.errstate(divide="ignore"):
@@ -223,10 +238,8 @@ class AveragedEffects(CoefficientDistributions):
         The arguments are those of :meth:`convergence_speed` and :meth:`density`, and the
         result is as in the latter.
         """
-        mixture, years = (
-            self._slope_mixture(term, conditional, effect),
-            check_float(years, "years", 0),
-        )
+        mixture = self._slope_mixture(term, conditional, effect)
+        years = check_float(years, "years", 0)
         if points is None:
             ends = -np.log1p(np.maximum(years * mixture.grid(2), -0.999)) / years
             points = np.linspace(ends[1], ends[0], GRID)

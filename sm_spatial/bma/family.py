@@ -44,6 +44,14 @@ def weights_family(
     -------
     dict
         Row-standardised weights by name, for ``SpatialFilterBMA``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sm_spatial as sms
+    >>> km = 3000 * np.random.default_rng(0).random((50, 2))
+    >>> list(sms.weights_family(km, None, orders=(), neighbors=4, powers=2, bands=800))
+    ['knn4', 'decay2', 'band800']
     """
     place = {"ids": ids, "lonlat": lonlat}
     family = {

@@ -15,6 +15,7 @@ from sm_spatial.bma.candidates import (
     warn_of_dropped_rows,
     warn_of_leftover,
 )
+from sm_spatial.bma.checks import FILTER_CHECKS
 from sm_spatial.bma.columns import check_design, check_response
 from sm_spatial.bma.core.eigenvectors import Eigenbasis, Selection, select_vectors
 from sm_spatial.inputs.source import Sample, Source
@@ -65,7 +66,8 @@ def _read_spec(
     sample = source.evaluate(
         panel, aligned._matrix, missing=missing, drop_intercept=True
     )
-    design, rows = sample.design, sample.complete
+    design = sample.design
+    rows = sample.complete
     check_design(sample, "the filter takes the place of a spatial lag")
     check_response(sample.endog[rows, 0], design.endog_names[0])
     check_full_rank(_projected(sample), ["Intercept", *design.exog_names])
@@ -94,6 +96,14 @@ class EigenvectorFilter(SpatialModel[FilterSpec]):
         The units' ids; by default the index.
     missing : {"drop", "raise"}
         Dropping rows cuts the weights and restores their scaling.
+
+    Examples
+    --------
+    >>> import sm_spatial as sms
+    >>> data, weights = sms.datasets.simulate_spatial_bma("knn", rng=0)
+    >>> found = sms.EigenvectorFilter.from_formula("y ~ 1", data, weights["knn"]).fit()
+    >>> found.stopped_by, len(found.vectors)
+    ('tolerance', 255)
     """
 
     weights = FromSpec()
@@ -177,6 +187,8 @@ class EigenvectorFilter(SpatialModel[FilterSpec]):
 class EigenvectorFilterResults(BaseResults[FilterSpec, FilterFit]):
     """The chosen eigenvectors, and the path that led to them."""
 
+    _checks = FILTER_CHECKS
+
     def _warn_of_doubts(self) -> None:
         warn_of_leftover(self._fit.selection, "weights")
 
@@ -217,7 +229,8 @@ class EigenvectorFilterResults(BaseResults[FilterSpec, FilterFit]):
 
     def summary(self, *, yname: str | None = None, title: str | None = None) -> Summary:
         """The search, step by step. ``yname`` and ``title`` replace the defaults."""
-        found, design = self._fit.selection, self._spec.design
+        found = self._fit.selection
+        design = self._spec.design
         facts = {
             "Dep. variable": yname or design.endog_names[0],
             "No. units": self._spec.nobs,
@@ -227,11 +240,8 @@ class EigenvectorFilterResults(BaseResults[FilterSpec, FilterFit]):
             "Stopped by": found.stopped_by,
         }
         path = self.path
-        path.insert(
-            0,
-            "added",
-            [" ".join(map(str, found.ranks[found.steps == i])) for i in path.index],
-        )
+        added = [" ".join(map(str, found.ranks[found.steps == i])) for i in path.index]
+        path.insert(0, "added", added)
         notes = ["The vectors are chosen on the response; p-values ignore that choice."]
         if found.n_leading:
             notes.append(

@@ -12,16 +12,14 @@ from sm_spatial.bma.core.search import (
     is_quick_to_enumerate,
     sample_models,
 )
+from sm_spatial.bma.read import read_spec
 from sm_spatial.bma.results import SpatialFilterBMAResults
-from sm_spatial.bma.spec import Spec, read_spec
+from sm_spatial.bma.spec import Spec
 from sm_spatial.tools.exceptions import TooLargeError
+from sm_spatial.tools.parallel import Work
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import EvalEnv, Missing, Seed
-from sm_spatial.tools.validation import (
-    check_choice,
-    check_disp,
-    check_int,
-)
+from sm_spatial.tools.validation import check_choice, check_disp, check_int
 
 _MOST_CHAINS = 10_000
 
@@ -62,13 +60,13 @@ class SpatialFilterBMA(SpatialModel[Spec]):
         As in :meth:`EigenvectorFilter.fit`.
     missing : {"drop", "raise"}
         Dropping rows cuts the weights and restores their scaling.
-    dependence : str or sequence of str
-        "lag", "error", "durbin", "slx" or "durbin-error", or several as rivals. The
-        default, "eigenvectors", is the filter of Crespo Cuaresma and Feldkircher, whose
-        intervals are too short under spatial dependence.
+    dependence : str or sequence of str, optional
+        "lag", "error", "durbin", "slx" or "durbin-error", or several that compete. The
+        default, "eigenvectors", is the filter of Crespo Cuaresma and Feldkircher. Its
+        intervals are too short under spatial dependence, so it warns unless it is named.
     absorb : str, sequence of str or DataFrame, optional
-        Columns whose fixed effects are projected out of a panel. It needs
-        ``weights=None``.
+        Columns whose fixed effects are projected out. With weights it takes one column of
+        a cross-section, such as the country, and needs ``dependence``.
     progress : bool or None
         Show a progress bar while the filters are prepared.
         None waits three seconds, and needs a terminal or a notebook.
@@ -125,7 +123,7 @@ class SpatialFilterBMA(SpatialModel[Spec]):
         exact: bool = True,
         n_leading: int | None = None,
         missing: Missing = "drop",
-        dependence: str | Sequence[str] = "eigenvectors",
+        dependence: str | Sequence[str] | None = None,
         absorb: Any = None,
         progress: bool | None = None,
     ) -> None:
@@ -152,7 +150,7 @@ class SpatialFilterBMA(SpatialModel[Spec]):
         subset: Any = None,
         eval_env: EvalEnv = None,
         missing: Missing = "drop",
-        dependence: str | Sequence[str] = "eigenvectors",
+        dependence: str | Sequence[str] | None = None,
         absorb: Any = None,
         progress: bool | None = None,
     ) -> Self:
@@ -197,10 +195,19 @@ class SpatialFilterBMA(SpatialModel[Spec]):
         Returns
         -------
         SpatialFilterBMAResults
+
+        Examples
+        --------
+        >>> import sm_spatial as sms
+        >>> data, _ = sms.datasets.simulate_spatial_bma(rho=0, rng=0)
+        >>> model = sms.SpatialFilterBMA.from_formula("y ~ x1 + x2 + x4", data)
+        >>> model.fit("mc3", draws=10_000, rng=0).top_models(1)["terms"].tolist()
+        [('x1', 'x4')]
         """
         check_choice(method, "method", ("auto", "enumerate", "mc3"))
         check_disp(disp)
-        sample, spec = self._sample, self._spec
+        sample = self._sample
+        spec = self._spec
         tuned = (draws, burn, chains) != (None, None, None)
         if tuned and method == "enumerate":
             raise ValueError(
@@ -213,23 +220,23 @@ class SpatialFilterBMA(SpatialModel[Spec]):
             raise TooLargeError(
                 f"chains must be at most {_MOST_CHAINS:,}; got {chains:,}; raise draws instead"
             )
-        space, prior = spec.space, spec.filter_prior
+        space = spec.space
+        work = Work(rng, n_jobs, progress)
         if method == "enumerate" or (method == "auto" and is_quick_to_enumerate(space)):
-            posterior = enumerate_models(space, prior, n_jobs, progress)
+            posterior = enumerate_models(space, spec.filter_prior, work)
             draws = burn = None
         else:
             posterior = sample_models(
-                space, prior, draws, burn, chains, rng, n_jobs, progress
+                space, spec.filter_prior, draws, burn, chains, work
             )
-        observed = sample.endog[spec.rows, 0]
-        y, x = observed, sample.exog[spec.rows]
-        if spec.within is not None:
-            y, x = spec.within[:, -1], spec.within[:, :-1]
+        x, y = spec.regression(sample)
+        absorbed = sample.endog[spec.rows, 0] - y
         matrices = [None if w is None else w._matrix for w in spec.weights.values()]
-        fit = estimate(spec.reduced, posterior, y, x, matrices)
+        groups = spec.groups.codes if spec.groups else None
+        fit = estimate(spec.reduced, posterior, y, x, matrices, groups)
         fit = replace(
             fit,
-            fitted=fit.fitted + (observed - y),
+            fitted=fit.fitted + absorbed,
             draws=draws,
             burn=burn,
             draws_unused=tuned and draws is None,

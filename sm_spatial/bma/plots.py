@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sm_spatial.base.plotting import get_axes, plain_text
-from sm_spatial.bma.core._rho import RhoWalker
-from sm_spatial.bma.core.search import Models, walker_on
+from sm_spatial.bma.core.search import Models, median_rho, walker_on
 from sm_spatial.bma.core.space import ModelSpace
 from sm_spatial.tools.typing import FloatArray
 
@@ -35,13 +34,12 @@ def inclusion(pip: pd.Series, ax: Any) -> Any:
 
 def model_signs(space: ModelSpace, models: Models, count: int) -> FloatArray:
     """Terms by models: a slope's sign, 0 for a term of several columns, NaN if out."""
-    masks, walker = models.masks[:count], walker_on(space)
+    masks = models.masks[:count]
+    walker = walker_on(space)
     firsts = np.eye(space.gram.shape[1] - 1)[space.starts[:-1]]
     slopes = np.empty(masks.shape)
     for i, z in enumerate(models.filters[:count]):
-        rho: FloatArray = np.zeros(1)
-        if isinstance(walker, RhoWalker):
-            rho = walker.quantiles(masks[[i]], z, np.ones(1, np.int64), np.full(1, 0.5))
+        rho = median_rho(walker, masks[i], z)
         slopes[i] = walker.project(masks[[i]], rho, z, firsts)[0]
     return np.where(masks, np.sign(slopes) * (np.diff(space.starts) == 1), np.nan).T
 
@@ -107,7 +105,8 @@ def effects(frame: pd.DataFrame, alpha: float, ax: Any) -> Any:
 
 def density(curve: pd.Series, ax: Any) -> Any:
     """A density, with its mass at zero as a stem on a scale from 0 to 1."""
-    ax, mass = get_axes(ax), curve.attrs["mass_at_zero"]
+    ax = get_axes(ax)
+    mass = curve.attrs["mass_at_zero"]
     (line,) = ax.plot(curve.index, curve.to_numpy())
     ax.fill_between(curve.index, curve.to_numpy(), alpha=0.2, color=line.get_color())
     ax.plot(

@@ -14,6 +14,7 @@ from sm_spatial.bma.core.mixture import Mixture
 from sm_spatial.bma.distributions import CoefficientDistributions, check_points
 from sm_spatial.inputs.newdata import index_rows, read_frame
 from sm_spatial.inputs.source import Sample
+from sm_spatial.linalg.csr import row_sums
 from sm_spatial.linalg.spectrum import Spectrum
 from sm_spatial.tools.exceptions import WeightsWarning, units_error, warn
 from sm_spatial.tools.labels import find_ids, match_ids, plain_labels
@@ -37,18 +38,35 @@ def _scaled_alike(old: SpatialWeights, wider: SpatialWeights) -> bool:
     )
 
 
+def _linked_alike(old: SpatialWeights, wider: SpatialWeights) -> bool:
+    """Whether the wider matrix, cut to the fitted units, holds half of the fitted weights."""
+    before = abs(old._matrix)
+    rows = abs(wider._matrix[: old.n])
+    cut = rows[:, : old.n]
+    # Where many units are new, they displace most of the fitted nearest neighbours.
+    least = min(0.5, 0.75 * cut.sum() / rows.sum()) if cut.nnz else 0.5
+    if old._is_row_standardized:
+        cut = sparse.diags_array(1 / np.maximum(row_sums(cut), 1e-300)) @ cut
+    return bool(before.minimum(cut).sum() >= least * before.sum())
+
+
 class AveragedPredictions(CoefficientDistributions):
     """The part of the results that predicts the response."""
 
-    def _new_rows(self, exog: Any, response: bool = False) -> Sample:
-        spec, lag = self._spec, self._spec.lag_weights
-        if spec.absorb:
+    def _refuse_absorbed(self) -> None:
+        if self._spec.absorb:
             raise ValueError(
-                f"the effects of {list_some(spec.absorb)} were absorbed, not estimated, so "
-                "nothing can be predicted; fittedvalues include them"
+                f"the effects of {list_some(self._spec.absorb)} were absorbed, not estimated, "
+                "so nothing can be predicted; fittedvalues include them"
             )
+
+    def _new_rows(self, exog: Any, response: bool = False) -> Sample:
+        self._refuse_absorbed()
+        spec = self._spec
+        lag = spec.lag_weights
         if exog is None:
-            sample, rows = self._sample, spec.rows
+            sample = self._sample
+            rows = spec.rows
             panel = sample.panel
             panel = replace(
                 panel,
@@ -61,8 +79,8 @@ class AveragedPredictions(CoefficientDistributions):
             )
         matrix = () if lag is None else (lag.ids, lag._matrix)
         new = self._evaluate_new(exog, *matrix, response=response)
-        if (stored := self._sample_if_kept) is not None:
-            warn_of_empty_cells(stored, spec.rows, new)
+        if self._sample_if_kept is not None:
+            warn_of_empty_cells(self._sample, spec.rows, new)
         return new
 
     def _fitted_units(self, exog: Any, new: Sample) -> IntArray:
@@ -70,10 +88,8 @@ class AveragedPredictions(CoefficientDistributions):
         spec = self._spec
         if exog is None:
             return np.arange(self.nobs)
-        frame, known = (
-            read_frame(exog, spec.design),
-            self._sample.panel.entities[spec.rows],
-        )
+        frame = read_frame(exog, spec.design)
+        known = self._sample.panel.entities[spec.rows]
         refusal = (
             "new locations need weights= that cover them and the fitted units"
             if spec.is_parametric
@@ -99,9 +115,8 @@ class AveragedPredictions(CoefficientDistributions):
             "the model",
             f"; {refusal}",
         )
-        return panel.unsort(known.get_indexer(spec.keys.entities[places])[panel.unit])[
-            new.panel.order
-        ]
+        units = known.get_indexer(spec.keys.entities[places])[panel.unit]
+        return panel.unsort(units)[new.panel.order]
 
     def _filtered_mean(
         self, exog: Any, new: Sample
@@ -116,7 +131,8 @@ class AveragedPredictions(CoefficientDistributions):
 
     def _shifted_mean(self, x: FloatArray, units: IntArray) -> FloatArray:
         """The fitted values, plus what a change of some units' covariates sets off."""
-        spec, fitted = self._spec, units >= 0
+        spec = self._spec
+        fitted = units >= 0
         known = fitted & np.isfinite(x).all(axis=1)
         if spec.design.uses_weights and known.sum() < self.nobs:
             lacking = self._sample.panel.entities[spec.rows].delete(units[known])
@@ -150,11 +166,13 @@ class AveragedPredictions(CoefficientDistributions):
                 f"got {list_some(given, 30)}"
             )
         matrices = []
+        unlike = []
         for name, old in fitted.items():
             if old is None:
                 matrices.append(sparse.csr_array((len(ids), len(ids))))
                 continue
-            label, wider = f"weights {show(name)}", SpatialWeights(given[name])
+            label = f"weights {show(name)}"
+            wider = SpatialWeights(given[name])
             if wider._ids is None:
                 raise ValueError(
                     f"the {label} need ids, to tell the new units from the fitted ones; "
@@ -167,10 +185,19 @@ class AveragedPredictions(CoefficientDistributions):
                     f"the {label} are scaled otherwise ({wider.scaling}) than in the fit "
                     f"({old.scaling}), and are used as given",
                 )
+            elif not _linked_alike(old, wider):
+                unlike.append(name)
             matrices.append(wider._matrix)
+        if unlike:
+            warn(
+                WeightsWarning,
+                f"among the fitted units, the weights {list_some(unlike)} have other links "
+                "than in the fit, and are used as given; check their names and ids",
+            )
         return matrices
 
     def _predict_elsewhere(self, exog: Any, weights: Any) -> pd.Series:
+        self._refuse_absorbed()
         spec = self._spec
         if not spec.is_parametric or exog is None:
             raise ValueError(
@@ -185,10 +212,13 @@ class AveragedPredictions(CoefficientDistributions):
         new.panel.refuse_repeats(_ONE_ROW)
         sample = self._sample
         warn_of_empty_cells(sample, spec.rows, new)
-        known, ids = sample.panel.entities[spec.rows], new.panel.entities
-        places, x = find_ids(ids, known), sample.exog[spec.rows]
+        known = sample.panel.entities[spec.rows]
+        ids = new.panel.entities
+        places = find_ids(ids, known)
+        x = sample.exog[spec.rows]
         old, fresh = places >= 0, places < 0
-        if (unknown := fresh & ~new.complete).any():
+        unknown = fresh & ~new.complete
+        if unknown.any():
             raise units_error(
                 f"the new units {list_some(ids[unknown])} lack a covariate, which their "
                 "neighbours need too; drop them from the data and the weights",
@@ -200,7 +230,8 @@ class AveragedPredictions(CoefficientDistributions):
                 "units ids of their own"
             )
         gaps = np.abs(new.exog[old] - x[places[old]]) > 1e-9 * np.abs(x).max(axis=0)
-        if (changed := ids[old][gaps.any(axis=1)]).size:
+        changed = ids[old][gaps.any(axis=1)]
+        if changed.size:
             raise units_error(
                 f"the covariates of the fitted units {list_some(changed)} have changed; "
                 "predict changes and new locations in separate calls",
@@ -209,7 +240,8 @@ class AveragedPredictions(CoefficientDistributions):
         matrices = self._wider_matrices(weights, plain_labels([*known, *ids[fresh]]))
         added = len(known) + np.arange(fresh.sum())
         y = np.r_[sample.endog[spec.rows, 0], np.zeros(len(added))]
-        x, mean = np.vstack([x, new.exog[fresh]]), self._fit.fitted[places]
+        x = np.vstack([x, new.exog[fresh]])
+        mean = self._fit.fitted[places]
         mean[fresh] = sum(
             prob * equation.complete(y, x, matrices[m], added)
             for prob, m, equation in spec.reduced.equations(self._fit.posterior)
@@ -236,6 +268,15 @@ class AveragedPredictions(CoefficientDistributions):
         Series
             Under the rows' labels; NaN for incomplete rows, and under a filter for units
             that the fit dropped, unless ``weights`` makes them new locations.
+
+        Examples
+        --------
+        >>> import sm_spatial as sms
+        >>> data, weights = sms.datasets.simulate_spatial_bma("knn", rng=0)
+        >>> res = sms.SpatialFilterBMA.from_formula("y ~ x4", data, weights, dependence="lag").fit()
+        >>> change = res.predict(data.eval("x4 = x4 + 1")) - res.fittedvalues
+        >>> round(change.mean())  # The total effect is 2 / (1 - 0.6).
+        5
         """
         if weights is not None:
             return self._predict_elsewhere(exog, weights)
@@ -252,7 +293,8 @@ class AveragedPredictions(CoefficientDistributions):
         self, x: FloatArray, units: IntArray | None
     ) -> Iterator[Mixture]:
         """The predictive distribution at each row, with the filter's value at its unit."""
-        spec, mixer = self._spec, self._mixer
+        spec = self._spec
+        mixer = self._mixer
         x = (x[:, spec.reduced.columns] - spec.means[:-1]) / spec.lengths[:-1]
         offsets, leverages = np.zeros((2, len(x), len(spec.weights)))
 
@@ -261,13 +303,12 @@ class AveragedPredictions(CoefficientDistributions):
                 return x[part]
             vectors = spec.vectors[z][units[part]]
             loadings = vectors @ spec.loadings[z]
-            offsets[part, z], leverages[part, z] = (
-                loadings[:, -1],
-                (vectors**2).sum(axis=1),
-            )
+            offsets[part, z] = loadings[:, -1]
+            leverages[part, z] = (vectors**2).sum(axis=1)
             return x[part] - loadings[:, :-1]
 
-        length, filters = spec.lengths[-1], mixer.models.filters
+        length = spec.lengths[-1]
+        filters = mixer.models.filters
         for i, (centre, spread) in enumerate(mixer.project(contrasts, len(x))):
             yield mixer.mix(
                 length * (centre + offsets[i, filters]),

@@ -1,18 +1,22 @@
 """The summary and the warnings of model averaging."""
 
-from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from sm_spatial.bma.candidates import RECOMMENDED
 from sm_spatial.bma.core.estimator import Fit
 from sm_spatial.bma.spec import Spec
-from sm_spatial.tools.exceptions import MixingWarning, warn
+from sm_spatial.inputs.design import Term
+from sm_spatial.tools.exceptions import SpecificationWarning, warn
 from sm_spatial.tools.tables import Table, format_fixed, interval_labels
-from sm_spatial.tools.validation import show
+from sm_spatial.tools.validation import list_some
 
-_LARGEST_CHAIN_GAP = 0.1
+# A term with more columns than this, as fixed effects have, is left out of the tables.
+_MOST_COLUMNS_SHOWN = 12
+# The default filter does no harm with less posterior probability than this.
+_NEGLIGIBLE_MASS = 0.01
 
 
 def statistics(spec: Spec, fit: Fit) -> dict[str, float]:
@@ -27,7 +31,8 @@ def statistics(spec: Spec, fit: Fit) -> dict[str, float]:
 
 def facts(spec: Spec, fit: Fit) -> dict[str, Any]:
     """The summary's top table."""
-    space, chains = spec.space, fit.posterior.chains
+    space = spec.space
+    chains = fit.posterior.chains
     g = f"{spec.g}, " if isinstance(spec.g, str) else ""
     g += f"{'a' if spec.g == 'hyper' else 'g'} = {space.g_parameter:.6g}"
     facts = {
@@ -40,7 +45,7 @@ def facts(spec: Spec, fit: Fit) -> dict[str, Any]:
         "Posterior size": f"{fit.posterior.mean_size:.2f}",
         "Best model's prob.": fit.posterior.top.probs[0],
     }
-    if spec.absorb:
+    if spec.absorb and not spec.groups:
         facts["Absorbed effects"] = spec.nobs - space.nobs + 1
     if chains is not None:
         facts["Chains x draws"] = f"{len(chains)} x {fit.draws:,}"
@@ -75,7 +80,7 @@ def effects(frame: pd.DataFrame, alpha: float) -> Table:
 
 def filters(spec: Spec, frame: pd.DataFrame, moran: pd.DataFrame) -> list[Table]:
     """The table of the filters, if there are any."""
-    if all(w is None for w in spec.weights.values()):
+    if not spec.has_weights:
         return []
     if spec.is_parametric:
         scalings = {k: "" if w is None else w.scaling for k, w in spec.weights.items()}
@@ -97,9 +102,19 @@ def filters(spec: Spec, frame: pd.DataFrame, moran: pd.DataFrame) -> list[Table]
     return [Table.from_frame(pd.DataFrame(shown), "Spatial filters")]
 
 
-def notes(spec: Spec, fit: Fit) -> list[str]:
+def long_terms(spec: Spec) -> list[Term]:
+    """The terms that the tables leave out."""
+    return [t for t in spec.design.terms if len(t.columns) > _MOST_COLUMNS_SHOWN]
+
+
+def notes(spec: Spec, fit: Fit, pip: pd.Series) -> list[str]:
     """The sentences below the tables."""
     notes = ["Means, SDs and credible intervals count an excluded coefficient as zero."]
+    for term in long_terms(spec):
+        notes.append(
+            f"{term.name} has the PIP {pip[term.name]:.3f}; its {len(term.columns)} columns "
+            "are in summary_frame()."
+        )
     if spec.always:
         notes.append(
             f"Always in, and not counted in the sizes: {', '.join(spec.always)}."
@@ -113,27 +128,29 @@ def notes(spec: Spec, fit: Fit) -> list[str]:
             "Filters are chosen on the response: they tend to shrink the slopes, and the "
             "matrices' probabilities are fragile."
         )
-        notes.append(
-            "Under spatial dependence these intervals are too short; pass "
-            'dependence=["lag", "error", "durbin"].'
-        )
+        if not spec.default_dependence:  # The default has a warning in its place.
+            notes.append(
+                "Under spatial dependence these intervals are too short; "
+                f"pass {RECOMMENDED}."
+            )
     if spec.is_parametric:
         notes.append(
             "A coefficient means something else in each form of dependence; an effect does not."
         )
     if spec.absorb:
-        notes.append(
-            f"The effects of {', '.join(spec.absorb)} are absorbed. The errors are taken to "
-            "be independent, within a unit too."
-        )
-    for (name, w), found in zip_longest(spec.weights.items(), spec.selections):
+        notes.append(f"The effects of {', '.join(spec.absorb)} are absorbed.")
+    for name, found in zip(spec.weights, spec.selections, strict=False):
         if found is not None and found.n_leading:
             notes.append(
                 f"{name}: a sparse eigensolver gave the {found.n_leading} leading vectors; "
                 "no others were searched."
             )
-        if w is not None and w.islands:
-            notes.append(f"{name}: {len(w.islands)} island(s), kept as rows of zeros.")
+    matrices = {name: w for name, w in spec.weights.items() if w is not None}
+    islands = [
+        f"{len(w.islands)} in {name}" for name, w in matrices.items() if w.islands
+    ]
+    if islands:
+        notes.append(f"Islands, kept as rows of zeros: {', '.join(islands)}.")
     if fit.draws_unused:
         notes.append(
             "All models were enumerated, so draws, burn and chains were not needed."
@@ -141,11 +158,21 @@ def notes(spec: Spec, fit: Fit) -> list[str]:
     return notes
 
 
-def warn_of_mixing(spread: pd.DataFrame | None) -> None:
-    """Warn if the chains of a ``chain_spread`` disagree."""
-    if spread is not None and (gap := spread["range"]).max() > _LARGEST_CHAIN_GAP:
+def warn_of_default(spec: Spec, fit: Fit) -> None:
+    """Warn of an eigenvector filter that has mass, unless the caller asked for it."""
+    mass = fit.posterior.filter_probs[spec.space.n_vectors > 0].sum()
+    if spec.default_dependence and mass > _NEGLIGIBLE_MASS:
         warn(
-            MixingWarning,
-            f"the chains differ by {gap.max():.2f} in the probability of "
-            f"{show(gap.index[gap.argmax()][1])}; raise draws",
+            SpecificationWarning,
+            "the default filter, by eigenvectors, gives biased slopes and intervals that are "
+            f'too short; pass {RECOMMENDED}, or dependence="eigenvectors" to replicate a study',
         )
+
+
+def warn_of_exact_fit(terms: tuple[str, ...]) -> None:
+    """Warn that the best model, with these terms, leaves no residuals."""
+    warn(
+        SpecificationWarning,
+        f"the response is an exact function of {list_some(terms)}, so the SDs and intervals "
+        "mean nothing; remove a term that it was computed from",
+    )

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from sm_spatial.bma import plots, report
+from sm_spatial.bma.checks import CHECKS
+from sm_spatial.bma.core.checks import EXACT, unexplained_shares
 from sm_spatial.bma.core.search import N_TOP
 from sm_spatial.bma.effects import AveragedEffects
 from sm_spatial.bma.predict import AveragedPredictions
@@ -22,9 +24,26 @@ class SpatialFilterBMAResults(AveragedEffects, AveragedPredictions):
 
     ``params`` and ``bse`` are posterior means and SDs, counting a coefficient as zero in
     the models that leave it out.
+
+    Examples
+    --------
+    >>> import sm_spatial as sms
+    >>> data, weights = sms.datasets.simulate_spatial_bma("knn", rng=0)
+    >>> res = sms.SpatialFilterBMA(data.y, data[["x1", "x4"]], weights, dependence="lag").fit()
+    >>> res.weights_probs.idxmax(), res.checks()["passed"].dropna().to_dict()
+    ('knn', {'equal_variances': True, 'fixed_g': True})
     """
 
     _title = "Spatial filter Bayesian model averaging"
+    _checks = CHECKS
+
+    @cached_property
+    def _unexplained_shares(self) -> FloatArray:
+        return unexplained_shares(self._spec.space, self._fit.posterior)
+
+    @property
+    def _fits_exactly(self) -> bool:
+        return bool(self._unexplained_shares.min() < EXACT)
 
     @property
     def method(self) -> str:
@@ -46,7 +65,7 @@ class SpatialFilterBMAResults(AveragedEffects, AveragedPredictions):
         """The expected number of columns, eigenvectors and rho included."""
         space = self._spec.space
         filters = self._fit.posterior.filter_probs @ (space.n_vectors + space.has_rho)
-        return float(self._column_pip[int(not self._spec.absorb) :].sum() + filters)
+        return float(self._column_pip[self._first_slope :].sum() + filters)
 
     @cached_property
     def df_resid(self) -> float:
@@ -65,22 +84,20 @@ class SpatialFilterBMAResults(AveragedEffects, AveragedPredictions):
             self._spec.filter_labels, names=["weights", "dependence"]
         )
 
-    def _summed(self, values: FloatArray, part: int) -> tuple[FloatArray, pd.Index]:
-        """Add columns, one a filter, by matrix (part 0) or by form (1); and name them."""
-        labels = [label[part] for label in self._spec.filter_labels]
+    def _summed(self, values: FloatArray, by: str) -> tuple[FloatArray, pd.Index]:
+        """Add columns, one a filter, by "weights" or by "dependence"; and name them."""
+        labels = [
+            name if by == "weights" else form for name, form in self._spec.filter_labels
+        ]
         names = list(dict.fromkeys(labels))
         members = np.eye(len(names))[[names.index(label) for label in labels]]
-        index = pd.Index(
-            names, name=("weights", "dependence")[part], tupleize_cols=False
-        )
-        return values @ members, index
+        return values @ members, pd.Index(names, name=by, tupleize_cols=False)
 
     def _by_term(self, values: Any, columns: Any) -> pd.DataFrame:
         """Label rows in the order of the search, and put them in the design's order."""
         frame = pd.DataFrame(values, [term.name for term in self._spec.terms], columns)
-        return frame.loc[[term.name for term in self._spec.design.terms]].rename_axis(
-            "term"
-        )
+        names = [term.name for term in self._spec.design.terms]
+        return frame.loc[names].rename_axis("term")
 
     @property
     def pip(self) -> pd.Series:
@@ -90,27 +107,28 @@ class SpatialFilterBMAResults(AveragedEffects, AveragedPredictions):
     @property
     def weights_probs(self) -> pd.Series:
         """The posterior probability of each matrix."""
-        return pd.Series(
-            *self._summed(self._fit.posterior.filter_probs, 0), name="prob"
-        )
+        probs, names = self._summed(self._fit.posterior.filter_probs, "weights")
+        return pd.Series(probs, names, name="prob")
 
     @property
     def dependence_probs(self) -> pd.Series:
         """The posterior probability of each form of dependence, "none" among them."""
-        return pd.Series(
-            *self._summed(self._fit.posterior.filter_probs, 1), name="prob"
-        )
+        probs, names = self._summed(self._fit.posterior.filter_probs, "dependence")
+        return pd.Series(probs, names, name="prob")
 
     @property
     def joint_probs(self) -> pd.DataFrame:
         """The probability of a term and a matrix together; rows sum to ``pip``."""
         post = self._fit.posterior
-        return self._by_term(*self._summed(post.inclusion.T * post.filter_probs, 0))
+        return self._by_term(
+            *self._summed(post.inclusion.T * post.filter_probs, "weights")
+        )
 
     @property
     def pair_probs(self) -> pd.DataFrame:
         """The probability that two terms are both in; the diagonal is ``pip``."""
-        if (pairs := self._fit.posterior.pairs) is None:
+        pairs = self._fit.posterior.pairs
+        if pairs is None:
             raise ValueError(
                 "these results were saved by version 0.1, which did not tally pairs; "
                 "call results.model.fit() again"
@@ -123,16 +141,18 @@ class SpatialFilterBMAResults(AveragedEffects, AveragedPredictions):
     @property
     def pip_given_weights(self) -> pd.DataFrame:
         """Inclusion probabilities under each matrix; NaN for one that was never visited."""
-        post, shares = self._fit.posterior, self._fit.posterior.given_filter[:, 0]
-        if (lags := self._spec.space.dependence) is not None:
+        post = self._fit.posterior
+        shares = self._fit.posterior.given_filter[:, 0]
+        lags = self._spec.space.dependence
+        if lags is not None:
             # Logs keep the forms' shares of a matrix whose probability underflows.
             shares = post.filter_probs
             if post.log_evidence is not None:
                 best = np.full(len(lags.radii), -1e300)
                 np.maximum.at(best, lags.matrices, post.log_evidence)
                 shares = np.exp(post.log_evidence - best[lags.matrices])
-        held, names = self._summed(post.inclusion.T * shares, 0)
-        whole = self._summed(shares, 0)[0]
+        held, names = self._summed(post.inclusion.T * shares, "weights")
+        whole = self._summed(shares, "weights")[0]
         return self._by_term(held / np.where(whole > 0, whole, np.nan), names)
 
     @property
@@ -148,7 +168,9 @@ class SpatialFilterBMAResults(AveragedEffects, AveragedPredictions):
     @property
     def n_eigenvectors(self) -> pd.Series:
         """The number of vectors in each matrix's filter."""
-        counts, names = self._summed(self._spec.space.n_vectors.astype(float), 0)
+        counts, names = self._summed(
+            self._spec.space.n_vectors.astype(float), "weights"
+        )
         return pd.Series(counts, names, np.int64, "n_eigenvectors")
 
     @property
@@ -159,7 +181,9 @@ class SpatialFilterBMAResults(AveragedEffects, AveragedPredictions):
         ``rho_sd`` (0 without a rho; NaN if never visited). Under eigenvectors it is a
         matrix, with ``n_eigenvectors`` and ``rsquared_adj`` of the response on them alone.
         """
-        space, n, post = self._spec.space, self.nobs, self._fit.posterior
+        space = self._spec.space
+        n = self.nobs
+        post = self._fit.posterior
         columns: dict[str, Any] = {
             "prior": self._spec.filter_prior,
             "prob": post.filter_probs,
@@ -189,18 +213,15 @@ class SpatialFilterBMAResults(AveragedEffects, AveragedPredictions):
         None after MC3. The prior is not renormalised for models that get no mass.
         """
         values = self._fit.posterior.log_evidence
-        return (
-            None
-            if values is None
-            else pd.Series(values, self._filter_names, name="log_evidence", copy=True)
-        )
+        if values is None:
+            return None
+        return pd.Series(values, self._filter_names, name="log_evidence", copy=True)
 
     @property
     def size_distribution(self) -> pd.Series:
         """The posterior of the number of candidate terms in the model."""
-        return pd.Series(self._fit.posterior.sizes, name="prob", copy=True).rename_axis(
-            "size"
-        )
+        sizes = pd.Series(self._fit.posterior.sizes, name="prob", copy=True)
+        return sizes.rename_axis("size")
 
     @property
     def mean_size(self) -> float:
@@ -211,19 +232,22 @@ class SpatialFilterBMAResults(AveragedEffects, AveragedPredictions):
     def chain_spread(self) -> pd.DataFrame | None:
         """How the chains differ; None after enumeration.
 
-        Rows are ("pip", term), ("weights", name) and, with rival forms, ("dependence",
+        Rows are ("pip", term), ("weights", name) and, with several forms, ("dependence",
         form). Columns are the chains' ``mean``, ``min``, ``max`` and ``range``, and
         ``mc_error``, the standard error of the mean.
         """
-        spec, chains = self._spec, self._fit.posterior.chains
+        spec = self._spec
+        chains = self._fit.posterior.chains
         if chains is None:
             return None
         labels = [("pip", term.name) for term in spec.terms]
         parts = [chains[:, : len(labels)]]
-        for part in range(1 + (len(spec.dependence) > 1)):
-            values, names = self._summed(chains[:, len(spec.terms) : -2], part)
+        for by in (
+            ["weights", "dependence"] if len(spec.dependence) > 1 else ["weights"]
+        ):
+            values, names = self._summed(chains[:, len(spec.terms) : -2], by)
             parts.append(values)
-            labels += [(str(names.name), name) for name in names]
+            labels += [(by, name) for name in names]
         table = pd.DataFrame(
             np.hstack(parts), columns=pd.MultiIndex.from_tuples(labels)
         )
@@ -260,7 +284,8 @@ class SpatialFilterBMAResults(AveragedEffects, AveragedPredictions):
         top = self._fit.posterior.top
         if check_int(n, "n", 1) > N_TOP == len(top.probs):
             raise ValueError(f"only the best {N_TOP} models are kept; got n={n}")
-        masks, names = self._top_masks(n), self._filter_names[top.filters[:n]]
+        masks = self._top_masks(n)
+        names = self._filter_names[top.filters[:n]]
         columns = {
             "prob": top.probs[:n],
             "log_bf": self._fit.posterior.top_log_bf[:n],
@@ -306,21 +331,23 @@ class SpatialFilterBMAResults(AveragedEffects, AveragedPredictions):
         return report.statistics(self._spec, self._fit)
 
     def _tables(self, alpha: float) -> list[Table]:
-        return [
-            report.coefficients(self.summary_frame(alpha), alpha),
-            *(
-                [report.effects(self.effects(alpha), alpha)]
-                if self._has_effects
-                else []
-            ),
-            *report.filters(self._spec, self.filters, self.resid_moran),
-        ]
+        hidden = {
+            name for term in report.long_terms(self._spec) for name in term.columns
+        }
+        lags = [f"W.{name}" for name in hidden]
+        frame = self.summary_frame(alpha).drop([*hidden, *lags], errors="ignore")
+        tables = [report.coefficients(frame, alpha)]
+        if self._has_effects and set(self._effect_mixtures) - hidden:
+            tables.append(report.effects(self._effects_without(hidden, alpha), alpha))
+        return [*tables, *report.filters(self._spec, self.filters, self.resid_moran)]
 
     def _notes(self) -> list[str]:
-        return report.notes(self._spec, self._fit)
+        return report.notes(self._spec, self._fit, self.pip)
 
     def _warn_of_doubts(self) -> None:
-        report.warn_of_mixing(self.chain_spread)
+        report.warn_of_default(self._spec, self._fit)
+        if self._fits_exactly:
+            report.warn_of_exact_fit(self.top_models(1)["terms"].iloc[0])
 
     def plot_pip(self, n: int | None = None, ax: Any = None) -> Any:
         """Draw the inclusion probabilities of the ``n`` leading terms; return the Figure."""
@@ -332,16 +359,16 @@ class SpatialFilterBMAResults(AveragedEffects, AveragedPredictions):
         Shade and hatching show a coefficient's sign. Below the terms, a row for each
         filter marks the models that use it.
         """
-        spec, top = self._spec, self.top_models(n)
+        spec = self._spec
+        top = self.top_models(n)
         signs = plots.model_signs(spec.space, self._fit.posterior.top, n)
         frame = self._by_term(signs, None).loc[self._leading(None)]
         labels = [
             f"{name}, {form}" if spec.is_parametric and form != "none" else str(name)
             for name, form in spec.filter_labels
         ]
-        filters = [labels[z] for z in self._fit.posterior.top.filters[:n]] * (
-            len(labels) > 1
-        )
+        used = self._fit.posterior.top.filters[:n]
+        filters = [labels[z] for z in used] if len(labels) > 1 else []
         return plots.model_image(
             frame[frame.notna().any(axis=1)], top["prob"].to_numpy(), filters, ax
         )

@@ -46,10 +46,8 @@ def simulate_spatial_bma(
         Row-standardised: "queen" (Delaunay neighbours), "knn" (the 4 nearest) and "band"
         (within 0.2 at 255 units, and as many neighbours at other sizes).
     """
-    n, k = (
-        check_int(n_units, "n_units", 10),
-        check_int(n_regressors, "n_regressors", 10),
-    )
+    n = check_int(n_units, "n_units", 10)
+    k = check_int(n_regressors, "n_regressors", 10)
     rho = check_float(rho, "rho", -1, 1)
     generator = np.random.default_rng(spawn_seeds(rng, 1)[0])
     points = generator.random((n, 2)) if coords is None else np.asarray(coords, float)

@@ -1,10 +1,17 @@
 """The stored outputs of R's BMS and spatialreg, and their inputs."""
 
+from functools import partial
+
+import pytest
+
 import sm_spatial as sms
 from tests.support import reference_frame, reference_values
 
 CASES = reference_values("bma")["cases"]
 PRIORS = {"uniform": "uniform", "fixed": "binomial", "random": "beta-binomial"}
+# One tract of Columbus has an outlying house value, which this row notices.
+UNEQUAL = pytest.mark.filterwarnings("ignore:equal_variances failed")
+build = partial(sms.SpatialFilterBMA.from_formula, dependence="eigenvectors")
 
 
 def of_kind(kind):
@@ -26,7 +33,7 @@ def columbus_weights(name, style="W"):
 
 def model_of(case, **options):
     formula = f"{case['y']} ~ {' + '.join(case['x'])}"
-    return sms.SpatialFilterBMA.from_formula(
+    return build(
         formula,
         reference_frame("bma", case["data"]),
         entity="id",

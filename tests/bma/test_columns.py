@@ -11,13 +11,14 @@ from scipy import linalg
 
 import sm_spatial as sms
 from sm_spatial.bma.core import eigenvectors
-from tests.bma.cases import columbus, columbus_weights
+from tests.bma.cases import UNEQUAL, build, columbus, columbus_weights
 from tests.support import reference_frame, reference_values
 
 CASES = reference_values("bma", "parametric")["cases"]
-build = sms.SpatialFilterBMA.from_formula
+pytestmark = UNEQUAL
 
 
+@pytest.mark.filterwarnings("ignore:independent_errors failed")
 def test_absorb_matches_bms():
     case, data = CASES["produc_absorb"], reference_frame("gmm", "produc.csv")
     res = build(case["formula"], data, absorb=case["absorb"], g="uip").fit()

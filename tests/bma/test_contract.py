@@ -1,6 +1,8 @@
 import sm_spatial as sms
-from tests.bma.cases import columbus, columbus_weights
+from tests.bma.cases import UNEQUAL, columbus, columbus_weights
 from tests.contract import ModelContract
+
+pytestmark = UNEQUAL
 
 
 class TestEnumerated(ModelContract):
@@ -19,7 +21,7 @@ class TestEnumerated(ModelContract):
             name: columbus_weights(f"columbus_{name}.csv") for name in ("knn4", "band4")
         }
         named = {k: sms.SpatialWeights(w, self.data().id) for k, w in weights.items()}
-        return {"weights": named | {"none": None}}
+        return {"weights": named | {"none": None}, "dependence": "eigenvectors"}
 
 
 class TestSampled(TestEnumerated):

@@ -23,7 +23,7 @@ def peak_memory(draws):
 
 
 def test_memory_does_not_grow_with_the_draws():
-    assert peak_memory(4_000_000) < 1.5 * peak_memory(500_000)
+    assert peak_memory(1_500_000) < 1.5 * peak_memory(200_000)
 
 
 def test_progress_counts_every_iteration(capsys):

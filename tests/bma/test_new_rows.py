@@ -49,3 +49,22 @@ def test_a_lag_in_the_formula_needs_every_unit():
     res = fit(DATA, KNN, "y ~ a + W(a)")
     with pytest.raises(ValueError, match=r"every unit's covariates.*'u0'"):
         res.predict(DATA[1:].eval("a = a + 1"))
+
+
+@pytest.mark.parametrize("n_new", [25, 180])
+def test_wider_weights_with_other_links_warn(n_new):
+    points = np.random.default_rng(0).random((255, 2))
+    data, wider = sms.datasets.simulate_spatial_bma("knn", coords=points, rng=0)
+    old, new = data[n_new:], data[:n_new]
+    weights = {
+        "knn": sms.SpatialWeights.knn(points[n_new:], 4, ids=old.index).normalize(),
+        "band": wider["band"].subset(old.index).normalize(),
+    }
+    res = fit(old, weights, "y ~ x1 + x4")
+    right = {name: wider[name] for name in weights}
+    assert res.predict(new, weights=right).notna().all()
+    ids = np.random.default_rng(0).permutation(255)
+    shuffled = sms.SpatialWeights(wider["knn"].sparse, ids)
+    for wrong in [shuffled, wider["band"]] if n_new == 25 else [shuffled]:
+        with pytest.warns(sms.WeightsWarning, match="'knn' have other links"):
+            res.predict(new, weights=right | {"knn": wrong})

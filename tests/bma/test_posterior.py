@@ -1,6 +1,7 @@
 """The kernel and the results against a dense fit of every model."""
 
 import itertools
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from scipy import integrate, special, stats
 import sm_spatial as sms
 from sm_spatial.bma.core import search
 from sm_spatial.bma.core._search import Walker
-from tests.bma.cases import CASES, columbus, columbus_weights, model_of
+from tests.bma.cases import CASES, UNEQUAL, build, columbus, columbus_weights, model_of
 from tests.support import quiet
 
 DATA = columbus().set_index("id")
@@ -21,7 +22,7 @@ WEIGHTS = {k: columbus_weights(f"columbus_{k}.csv") for k in ("knn4", "band4")} 
 }
 PRIOR = {"knn4": 5, "band4": 1, "none": 20}
 FORMULA = "CRIME ~ C(zone) + INC + HOVAL + INC:HOVAL + OPEN + twin"
-build = sms.SpatialFilterBMA.from_formula
+pytestmark = UNEQUAL
 
 
 def rich(g=30):
@@ -134,13 +135,17 @@ def test_kernel_follows_its_numpy_twin():
     space, uniforms = model._spec.space, np.random.default_rng(0).random((2000, 4))
 
     def score(mask, z):
+        return exact_score(tuple(mask), z)
+
+    @cache
+    def exact_score(mask, z):
         columns = np.flatnonzero(np.repeat(mask, np.diff(space.starts)))
         gram, d = space.gram[z], len(columns) + space.n_vectors[z]
         cross = gram[columns, -1]
         rss = gram[-1, -1] - cross @ np.linalg.solve(
             gram[np.ix_(columns, columns)], cross
         )
-        size = int(mask.sum())
+        size = int(sum(mask))
         return (
             special.betaln(1 + size, 5 - size)
             - d / 2 * np.log(31)

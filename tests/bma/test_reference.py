@@ -7,8 +7,18 @@ from numpy.testing import assert_allclose
 
 import sm_spatial as sms
 from sm_spatial.bma.core.eigenvectors import select_vectors
-from tests.bma.cases import CASES, columbus, columbus_weights, model_of, of_kind
+from tests.bma.cases import (
+    CASES,
+    UNEQUAL,
+    build,
+    columbus,
+    columbus_weights,
+    model_of,
+    of_kind,
+)
 from tests.support import extra_data, reference_frame
+
+pytestmark = UNEQUAL
 
 
 def close(ours, theirs, tolerance=1e-9):
@@ -85,7 +95,7 @@ def test_joint_posterior_matches_r(name, monkeypatch):
 
 def test_mc3_matches_bms():
     case = CASES["fls41_mc3"]
-    res = model_of(case).fit(rng=0)
+    res = model_of(case).fit(draws=500_000, rng=0)
     assert res.method == "mc3"
     assert (res.pip - pd.Series(case["pip"])).abs().max() < 0.04
     best = case["chains"][0]["top_models"][0]
@@ -121,9 +131,7 @@ def test_family_on_european_regions():
         pd.read_csv(folder / "nuts2_queen.csv"), ids=places.index[::-1]
     )
     family = sms.weights_family(places[["x_km", "y_km"]], queen)
-    res = sms.SpatialFilterBMA.from_formula(
-        "ggdpcap ~ gdpcap0", data, family, entity="id"
-    ).fit()
+    res = build("ggdpcap ~ gdpcap0", data, family, entity="id").fit()
     assert res.n_eigenvectors.tolist() == table["measured"]["n_eigenvectors"]
     assert np.abs(res.filters.rsquared_adj - table["measured"]["adj_r2"]).max() < 1e-4
 

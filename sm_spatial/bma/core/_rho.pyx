@@ -1,8 +1,17 @@
 """Walk the model space with rho integrated out of each model.
 
-The integral is a trapezoid sum in u = atanh(rho), on a lattice that is fitted to the
-model's own posterior. In the lag forms the RSS is a quadratic in rho, so a node costs
-O(1); in the error forms the columns are filtered too, and a node costs one LDL'.
+The models are those of LeSage and Parent (2007). Given rho, ``_search`` gives the Bayes factor
+of the filtered regression, whose response has the sum of squares T (``total``). Then
+
+    log integrand(u) = log_bf(RSS / T, k) - (N - 1)/2 log T + table(u),    u = atanh(rho),
+
+where ``table`` holds the log Jacobian and the log prior density of u. Every cross-product of
+filtered columns is gram - rho (crossed + crossed') + rho^2 squared. In the lag forms only the
+response is filtered, so the RSS is a quadratic in rho (``left``), and a node costs O(1). In the
+error forms the columns are filtered too (``packed``), and a node costs one LDL'.
+
+The integral is a trapezoid sum, on a lattice that is fitted to the model's own posterior.
+That rule is our own; docs/technical/bma.md describes it and its checks.
 """
 
 import numpy as np
@@ -68,9 +77,14 @@ cdef class RhoWalker(Walker):
 
     def __init__(self, space):
         Walker.__init__(self, space)
-        lags, w = space.dependence, self.width
-        self.kinds, self.matrices, self.tables = lags.kinds, lags.matrices, lags.tables
-        self.crossed, self.squared, self.reach = lags.crossed, lags.squared, lags.reach
+        lags = space.dependence
+        w = self.width
+        self.kinds = lags.kinds
+        self.matrices = lags.matrices
+        self.tables = lags.tables
+        self.crossed = lags.crossed
+        self.squared = lags.squared
+        self.reach = lags.reach
         if not (
             lags.crossed.shape == lags.squared.shape == (len(lags.tables), *space.gram.shape[1:])
             and len(lags.kinds) == len(lags.matrices) == self.n_filters
@@ -78,23 +92,33 @@ cdef class RhoWalker(Walker):
             and lags.tables.shape[1] > 3
         ):
             raise ValueError("the arrays of the model space do not fit together")
-        self.plain, self.n_moments = False, self.n_columns + 1
-        self.modes, self.steps = np.zeros(self.n_filters), np.full(self.n_filters, 0.1)
-        self.lattice, self.packed = np.empty(2 * HALF + 1), np.empty((3, w * (w + 1) // 2))
-        self.row, self.lagged = np.zeros(self.n_columns + 1), np.zeros(w)
-        self.spare_store, self.spare_columns = np.zeros(w * (w + 1)), np.zeros(w, np.int64)
+        self.plain = False
+        self.n_moments = self.n_columns + 1
+        self.modes = np.zeros(self.n_filters)
+        self.steps = np.full(self.n_filters, 0.1)
+        self.lattice = np.empty(2 * HALF + 1)
+        self.packed = np.empty((3, w * (w + 1) // 2))
+        self.row = np.zeros(self.n_columns + 1)
+        self.lagged = np.zeros(w)
+        self.spare_store = np.zeros(w * (w + 1))
+        self.spare_columns = np.zeros(w, np.int64)
         self.spare.columns, self.spare.beta = &self.spare_columns[0], &self.spare_store[0]
         self.spare.inverse = &self.spare_store[self.width]
 
     cdef void prepare(self, Fit* fit, Py_ssize_t z) noexcept nogil:
+        """Set the coefficients of 1, rho and rho^2 in T, and in the RSS or the products."""
         cdef Py_ssize_t a, b, i, j, at = 0, k = fit.k, y = self.n_columns, m = self.matrices[z]
         cdef double* cross = &self.u[0]
         cdef double total
         self.k, self.kind, self.table = k, self.kinds[z], &self.tables[m, 0]
-        self.totals[0], self.totals[1] = self.gram[z, y, y], -2 * self.crossed[m, y, y]
+        self.totals[0] = self.gram[z, y, y]
+        self.totals[1] = -2 * self.crossed[m, y, y]
         self.totals[2] = self.squared[m, y, y]
         if self.kind == LAG:
-            self.left[0], self.left[1], self.left[2] = fit.rss, self.totals[1], self.totals[2]
+            # ``lagged`` gets the slopes of the response's lag on the model's columns.
+            self.left[0] = fit.rss
+            self.left[1] = self.totals[1]
+            self.left[2] = self.totals[2]
             for a in range(k):
                 cross[a] = self.crossed[m, fit.columns[a], y]
             for a in range(k):
@@ -148,16 +172,22 @@ cdef class RhoWalker(Walker):
     cdef Peak climb(self, double u, double step, double low, double high) noexcept nogil:
         """Three points around a mode between ``low`` and ``high``, 0.8 SD apart or less."""
         cdef Peak peak
-        cdef double bend, wanted, move
+        cdef double curvature, wanted, move
         cdef int attempt
         for attempt in range(100):
-            peak.u, peak.step, peak.value = u, step, self.integrand(u)
-            peak.below, peak.above = self.integrand(u - step), self.integrand(u + step)
-            bend = 2 * peak.value - peak.below - peak.above
-            if bend > 0:
-                move, wanted = step * (peak.above - peak.below) / (2 * bend), min(0.8 * step / sqrt(bend), WIDEST)
+            peak.u = u
+            peak.step = step
+            peak.value = self.integrand(u)
+            peak.below = self.integrand(u - step)
+            peak.above = self.integrand(u + step)
+            curvature = 2 * peak.value - peak.below - peak.above
+            # Move to the vertex of the parabola through the points, or else uphill.
+            if curvature > 0:
+                move = step * (peak.above - peak.below) / (2 * curvature)
+                wanted = min(0.8 * step / sqrt(curvature), WIDEST)
             else:
-                move, wanted = 0.5 if peak.above > peak.below else -0.5, WIDEST
+                move = 0.5 if peak.above > peak.below else -0.5
+                wanted = WIDEST
             if fabs(move) <= step <= 1.1 * wanted and (step > 0.7 * wanted or attempt > 8):
                 break
             if peak.value >= max(peak.below, peak.above):
@@ -177,8 +207,11 @@ cdef class RhoWalker(Walker):
         cdef double* values = &self.lattice[HALF]
         cdef double best = peak.value, u, total = 0
         cdef Py_ssize_t i, side
-        self.lattice[HALF - 1], values[0], values[1] = peak.below, peak.value, peak.above
-        self.origin, self.step = peak.u, peak.step
+        self.lattice[HALF - 1] = peak.below
+        values[0] = peak.value
+        values[1] = peak.above
+        self.origin = peak.u
+        self.step = peak.step
         for side in range(-1, 2, 2):
             for i in range(2, HALF + 1):
                 u = peak.u + side * i * peak.step
@@ -217,21 +250,29 @@ cdef class RhoWalker(Walker):
                     peaks[count] = self.climb(self.modes[z] if low < self.modes[z] < high else u, self.steps[z], low, high)
                     count += 1
         if count == 0:
-            peaks[0], count = self.climb(self.modes[z], self.steps[z], -FURTHEST, FURTHEST), 1
+            peaks[0] = self.climb(self.modes[z], self.steps[z], -FURTHEST, FURTHEST)
+            count = 1
         best = peaks[0]
         for i in range(1, count):
             if peaks[i].value > best.value:
                 best = peaks[i]
-        self.modes[z], self.steps[z] = best.u, best.step
-        low, high, step = best.u, best.u, best.step
+        self.modes[z] = best.u
+        self.steps[z] = best.step
+        low = best.u
+        high = best.u
+        step = best.step
         for i in range(count):
             if peaks[i].value > best.value - FALL:
-                low, high, step = min(low, peaks[i].u), max(high, peaks[i].u), min(step, peaks[i].step)
+                low = min(low, peaks[i].u)
+                high = max(high, peaks[i].u)
+                step = min(step, peaks[i].step)
+        # One lattice covers all peaks at the smallest step, doubled until it fits.
         while step != best.step or not self.fill(&best, low, high):
             if step == best.step:
                 step *= 2
             best.step = step
-            best.below, best.above = self.integrand(best.u - step), self.integrand(best.u + step)
+            best.below = self.integrand(best.u - step)
+            best.above = self.integrand(best.u + step)
         return self.log_sum + log(self.step)
 
     cdef double score_elsewhere(self, Fit* fit, Fit* spare, Py_ssize_t z) noexcept nogil:
@@ -249,7 +290,8 @@ cdef class RhoWalker(Walker):
             for a in range(fit.k):
                 spare.beta[a] -= rho * self.lagged[a]
             return spare
-        spare.k, spare.rss = 0, self.total
+        spare.k = 0
+        spare.rss = self.total
         for a in range(fit.k):
             for b in range(a + 1):
                 self.row[fit.columns[b]] = self.entry(at + b, rho)
@@ -291,7 +333,8 @@ cdef class RhoWalker(Walker):
             means[power] = outers[power] = 0
         self.count_terms(z, size, weight)
         for i in range(self.first, self.last + 1):
-            w, rho = weight * exp(self.lattice[HALF + i] - self.log_sum), _rho(self.origin + i * self.step)
+            w = weight * exp(self.lattice[HALF + i] - self.log_sum)
+            rho = _rho(self.origin + i * self.step)
             if self.kind == LAG:
                 rss = self.rss_at(rho)
             else:
@@ -338,12 +381,14 @@ cdef class RhoWalker(Walker):
             for i in range(masks.shape[0]):
                 self.extend(&always, &fit, z, &masks[i, 0])
                 self.score(&fit, z)
-                n_cells, total = (self.last - self.first) * REFINEMENT, 0
+                n_cells = (self.last - self.first) * REFINEMENT
+                total = 0
                 for cell in range(n_cells):
                     level = _cubic(&self.lattice[HALF + self.first], self.last - self.first + 1, (cell + 0.5) / REFINEMENT)
                     masses[cell] = exp(level - self.log_sum)
                     total += masses[cell]
-                cell, below = 0, 0
+                cell = 0
+                below = 0
                 for j in range(counts[i]):
                     level = (j + offsets[i]) / counts[i] * total
                     while below + masses[cell] <= level and cell + 1 < n_cells:

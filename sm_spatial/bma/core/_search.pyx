@@ -1,8 +1,22 @@
 """Walk the model space: enumeration, MC3, and least squares within given models.
 
-All work is on cross-products of centred columns of length one, with each filter
-partialled out and the response last. The current model keeps the inverse of its block,
-so a column enters or leaves in O(k^2).
+All work is on ``gram``: cross-products of centred columns of length one, with each filter z
+partialled out and the response last. So ``rss`` is 1 - R2. A model with d columns, the
+filter's vectors among them, has against the intercept alone, with m = (N - 1) / 2,
+
+    log BF = (m - d/2) log(1 + g) - m log(1 + g rss)      (Fernandez, Ley and Steel 2001).
+
+Local empirical Bayes puts g = max(F - 1, 0), for the model's F statistic. The hyper-g prior
+(Liang and others 2008) integrates over s = g / (1 + g):
+
+    BF = (a - 2)/2 times the integral of (1 - s)^((d + a)/2 - 2) (1 - s R2)^-m.
+
+The slopes have the mean E[s] beta, and the second moments
+E[s^2] beta beta' + (E[s] - E[s^2] R2) V / (N - 3), where V is the ``inverse`` of their block.
+
+The current model keeps V, so a column enters or leaves in O(k^2). For a column j with the
+cross-products c, let u = V c, ``pivot`` = gram[j, j] - c'u and ``rest`` = gram[j, y] - c'beta.
+Adding it lowers rss by rest^2 / pivot. Dropping a column raises rss by beta_j^2 / V_jj.
 """
 
 import numpy as np
@@ -44,6 +58,7 @@ cdef double _log_integral(double b, double m, double rss) noexcept nogil:
     cdef double q = m - b, r2 = 1 - rss, whole
     if q < 0.25 or r2 < (b + 1) / (m + 2):
         return log(_fraction(b, q, r2) / b)
+    # For a large R2 the fraction converges slowly: take the complete beta less its tail.
     whole = lgamma(b) + lgamma(q) - lgamma(m) - b * log(r2) - q * log(rss)
     if whole > 50:
         return whole
@@ -58,6 +73,7 @@ cdef inline Py_ssize_t _place(Fit* fit, Py_ssize_t j) noexcept nogil:
 
 
 cdef inline double _share(double rss) noexcept nogil:
+    """Keep 1 - R2 within (0, 1] in spite of rounding."""
     return min(max(rss, LEAST_RSS), 1.0)
 
 
@@ -73,7 +89,8 @@ cdef void _scale(double* values, Py_ssize_t count, double factor) noexcept nogil
 
 cdef _mirrored(half):
     """Each pair was tallied on one side of the diagonal only."""
-    whole, own = half + half.swapaxes(-1, -2), np.arange(half.shape[half.ndim - 1])
+    whole = half + half.swapaxes(-1, -2)
+    own = np.arange(half.shape[half.ndim - 1])
     whole[..., own, own] /= 2
     return whole
 
@@ -82,14 +99,21 @@ cdef class Walker:
     """Scratch space and running sums for one task on a ``ModelSpace``."""
 
     def __init__(self, space):
-        self.gram, self.n_vectors = space.gram, space.n_vectors
-        self.starts, self.needs = space.starts, space.needs
-        self.log_prior, self.n_always = space.log_prior, space.n_always
-        self.nobs, self.parameter = space.nobs, space.g_parameter
+        self.gram = space.gram
+        self.n_vectors = space.n_vectors
+        self.starts = space.starts
+        self.needs = space.needs
+        self.log_prior = space.log_prior
+        self.n_always = space.n_always
+        self.nobs = space.nobs
+        self.parameter = space.g_parameter
         self.rule = ("fixed", "ebl", "hyper").index(space.g_rule)
-        self.n_filters, self.n_columns = self.gram.shape[0], self.gram.shape[1] - 1
+        self.n_filters = self.gram.shape[0]
+        self.n_columns = self.gram.shape[1] - 1
         self.n_terms = self.starts.shape[0] - 1
-        self.n_plain, self.copies, self.room = self.starts[self.n_terms], space.copies, space.room
+        self.n_plain = self.starts[self.n_terms]
+        self.copies = space.copies
+        self.room = space.room
         if not (
             self.gram.shape[2] == self.n_columns + 1
             and self.n_vectors.shape[0] == self.copies.shape[0] == self.n_filters > 0
@@ -106,7 +130,9 @@ cdef class Walker:
             raise ValueError("the arrays of the model space do not fit together")
         self.log1p_g = log1p(self.parameter)
         self.width = min(self.n_columns, space.nobs - 3) + 1
-        self.plain, self.n_moments, self.total = True, self.n_columns, 1
+        self.plain = True
+        self.n_moments = self.n_columns
+        self.total = 1
         self.u = np.zeros(2 * self.width)
         self.factor = np.zeros(self.width * self.width)
         self.mask = np.zeros(self.n_terms + 1, np.uint8)
@@ -131,7 +157,8 @@ cdef class Walker:
 
     cdef void copy(self, Fit* source, Fit* target) noexcept nogil:
         cdef Py_ssize_t i, k = source.k, w = self.width
-        target.k, target.rss = k, source.rss
+        target.k = k
+        target.rss = source.rss
         memcpy(target.columns, source.columns, 8 * k)
         memcpy(target.beta, source.beta, 8 * k)
         for i in range(k):
@@ -147,14 +174,16 @@ cdef class Walker:
         for a in range(k):
             cross[a] = row[fit.columns[a]]
         for a in range(k):
-            line, total = fit.inverse + a * self.width, 0
+            line = fit.inverse + a * self.width
+            total = 0
             for b in range(k):
                 total += line[b] * cross[b]
             u[a] = total
             pivot -= total * cross[a]
             rest -= fit.beta[a] * cross[a]
             length += total * total
-        self.pivot, self.rest = pivot, rest
+        self.pivot = pivot
+        self.rest = rest
         return length
 
     cdef bint probe(self, Fit* fit, Py_ssize_t z, Py_ssize_t j, double tolerance) noexcept nogil:
@@ -178,8 +207,10 @@ cdef class Walker:
             target.beta[a] = fit.beta[a] - slope * u[a]
             target.columns[a] = fit.columns[a]
         target.inverse[k * w + k] = reciprocal
-        target.beta[k], target.columns[k] = slope, j
-        target.rss, target.k = fit.rss - slope * self.rest, k + 1
+        target.beta[k] = slope
+        target.columns[k] = j
+        target.rss = fit.rss - slope * self.rest
+        target.k = k + 1
 
     cdef bint leave(self, Fit* fit, Py_ssize_t j) noexcept nogil:
         """Drop column j. True if it was nearly collinear, so that digits were lost."""
@@ -196,8 +227,10 @@ cdef class Walker:
             fit.inverse[at * w + a] = fit.inverse[last * w + a]
         for a in range(last):
             fit.inverse[a * w + at] = fit.inverse[a * w + last]
-        fit.beta[at], fit.columns[at] = fit.beta[last], fit.columns[last]
-        fit.rss, fit.k = fit.rss + slope * slope / own, last
+        fit.beta[at] = fit.beta[last]
+        fit.columns[at] = fit.columns[last]
+        fit.rss = fit.rss + slope * slope / own
+        fit.k = last
         return own > 1e4
 
     cdef bint add_term(self, Fit* fit, Fit* target, Py_ssize_t z, Py_ssize_t term, double tolerance) noexcept nogil:
@@ -221,7 +254,8 @@ cdef class Walker:
     cdef bint build(self, Fit* fit, Py_ssize_t z, double tolerance) noexcept nogil:
         """Fit the terms in the mask from scratch."""
         cdef Py_ssize_t term
-        fit.k, fit.rss = 0, self.gram[z, self.n_columns, self.n_columns]
+        fit.k = 0
+        fit.rss = self.gram[z, self.n_columns, self.n_columns]
         for term in range(self.n_terms):
             if self.mask[term] and not self.add_term(fit, fit, z, term, tolerance):
                 return False
@@ -324,7 +358,7 @@ cdef class Walker:
         self.sizes[size] += weight
         for a in range(self.n_terms):
             members[count] = a
-            count += self.mask[a]
+            count += self.mask[a]  # A term that is out is overwritten, without a branch.
         for a in range(count):
             self.by_filter[z, 3 + self.n_moments + members[a]] += weight
             row = &self.pairs[members[a], 0]
@@ -344,10 +378,12 @@ cdef class Walker:
                 row[fit.columns[b]] += scaled * fit.beta[b] + spread * fit.inverse[a * self.width + b]
 
     cdef sums(self):
-        second, pairs = np.asarray(self.second), np.asarray(self.pairs)
+        second = np.asarray(self.second)
+        pairs = np.asarray(self.pairs)
         return np.asarray(self.by_filter), _mirrored(second), np.asarray(self.sizes), _mirrored(pairs)
 
     cdef void rescale(self, Py_ssize_t z, double peak) noexcept nogil:
+        """Express the sums relative to a new highest score."""
         cdef double factor = exp(self.peak - peak)
         self.peak = peak
         _scale(&self.by_filter[z, 0], self.by_filter.shape[1], factor)
@@ -356,6 +392,7 @@ cdef class Walker:
         _scale(&self.pairs[0, 0], self.n_terms * self.n_terms, factor)
 
     cdef void descend(self, Fit* fit, Py_ssize_t z, Py_ssize_t size, Py_ssize_t first, Py_ssize_t count, int64_t code) noexcept nogil:
+        """Tally this model, then each that adds a candidate from ``first`` on, depth first."""
         cdef Py_ssize_t bit
         cdef double score
         cdef Fit child = self.slot(first + 1)
@@ -399,7 +436,8 @@ cdef class Walker:
             raise ValueError("count must cover candidates that the mask leaves out")
         self.reserve(count + 2)
         self.start_sums(1)
-        self.scores, self.peak = np.full(1 << count, -np.inf), -INFINITY
+        self.scores = np.full(1 << count, -np.inf)
+        self.peak = -INFINITY
         cdef Fit fit = self.slot(0)
         with nogil:
             if self.build(&fit, z, SINGULAR):
@@ -437,12 +475,14 @@ cdef class Walker:
         with nogil:
             current = self.score(&fit, z)
             for i in range(draws + 1):
+                # Step 1 proposes to flip one term. A single column is scored without a refit.
                 valid = False
                 if i < draws and free:
                     term = self.n_always + min(max(<Py_ssize_t>(uniforms[i, 0] * free), 0), free - 1)
                     step = -1 if self.mask[term] else 1
                     j = self.starts[term]
-                    single, stale = self.plain and self.starts[term + 1] == j + 1, False
+                    single = self.plain and self.starts[term + 1] == j + 1
+                    stale = False
                     self.mask[term] ^= 1
                     valid = self.hereditary()
                     self.mask[term] ^= 1
@@ -470,12 +510,15 @@ cdef class Walker:
                             tried_at[term] = flips + switches
                         gain = proposed - current + odds
                         valid = gain >= 0 or uniforms[i, 1] < exp(gain)
+                # A state is tallied when the chain leaves it, weighted by the length of stay.
                 if (valid or i == draws) and stay:
                     self.tally(&fit, z, size, stay, False)
                     memcpy(&masks[states, 0], &self.mask[0], self.n_terms)
-                    filters[states], stays[states] = z, stay
+                    filters[states] = z
+                    stays[states] = stay
                     scores[states] = current + self.log_prior[size]
-                    states, stay = states + 1, 0
+                    states = states + 1
+                    stay = 0
                 if i == draws:
                     break
                 if valid:
@@ -486,14 +529,18 @@ cdef class Walker:
                     else:
                         stale = self.leave(&fit, j)
                     self.mask[term] ^= 1
-                    size, flips, current = size + step, flips + 1, proposed
+                    size = size + step
+                    flips = flips + 1
+                    current = proposed
                     if (stale or flips % MOVES_BETWEEN_REBUILDS == 0) and self.build(&trial, z, 0):
                         fit, trial = trial, fit
                         current = self.score(&fit, z)
+                # Step 2 proposes one of the other filters.
                 if self.n_filters > 1:
                     other = <Py_ssize_t>(uniforms[i, 2] * (self.n_filters - 1))
                     other = min(max(other, 0), self.n_filters - 2)
-                    other += other >= z
+                    if other >= z:
+                        other += 1
                     if known_at[other] != flips:
                         known[other], known_at[other] = self.score_elsewhere(&fit, &trial, other), flips
                     gain = known[other] - current + log_filter_prior[other] - log_filter_prior[z]
@@ -501,11 +548,15 @@ cdef class Walker:
                         if stay:
                             self.tally(&fit, z, size, stay, False)
                             memcpy(&masks[states, 0], &self.mask[0], self.n_terms)
-                            filters[states], stays[states] = z, stay
+                            filters[states] = z
+                            stays[states] = stay
                             scores[states] = current + self.log_prior[size]
-                            states, stay = states + 1, 0
+                            states = states + 1
+                            stay = 0
                         fit, trial = trial, fit
-                        z, current, switches = other, known[other], switches + 1
+                        z = other
+                        current = known[other]
+                        switches = switches + 1
                 stay += 1
         path = [np.asarray(part)[:states] for part in (masks.base, filters.base, scores.base, stays.base)]
         return path, (flips, switches), self.sums()
@@ -534,7 +585,8 @@ cdef class Walker:
                 if i == 0 or memcmp(&masks[i, 0], &masks[i - 1, 0], self.n_terms):
                     self.extend(&always, &model, z, &masks[i, 0])
                 fit = self.given(&model, z, rho[i])
-                facts[0, i], facts[1, i] = _share(fit.rss / self.total), fit.k + self.n_vectors[z]
+                facts[0, i] = _share(fit.rss / self.total)
+                facts[1, i] = fit.k + self.n_vectors[z]
                 facts[2, i] = self.total
                 for c in range(contrasts.shape[0]):
                     for a in range(fit.k):

@@ -1,4 +1,10 @@
-"""Project the dummies of several groupings out of a table, without forming them."""
+"""Project the dummies of several groupings out of a table, without forming them.
+
+The largest grouping goes first, by subtracting its means: M = I - QQ', for its dummies Q of
+length one. With R the other dummies, the residual of a column v is then M v - M R c, where
+c solves (R'MR) c = R'M v (the Frisch-Waugh-Lovell theorem). The rank is that of Q plus that
+of R'MR.
+"""
 
 import numpy as np
 from scipy import linalg, sparse
@@ -7,8 +13,8 @@ from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.typing import FloatArray, IntArray
 
 
-def _dummies(codes: IntArray) -> sparse.csr_array:
-    """Orthonormal columns, one a group."""
+def unit_dummies(codes: IntArray) -> sparse.csr_array:
+    """Q: a column of length one for each group."""
     _, group, sizes = np.unique(codes, return_inverse=True, return_counts=True)
     return sparse.csr_array((sizes[group] ** -0.5, (np.arange(len(codes)), group)))
 
@@ -17,7 +23,7 @@ def absorb_groups(
     table: FloatArray, groupings: list[IntArray]
 ) -> tuple[FloatArray, int]:
     """The residuals of a regression on all the dummies, and the rank of those."""
-    first, *others = sorted(map(_dummies, groupings), key=lambda d: -d.shape[1])
+    first, *others = sorted(map(unit_dummies, groupings), key=lambda d: -d.shape[1])
 
     def within(values: FloatArray) -> FloatArray:
         return values - first @ (first.T @ values)
@@ -32,7 +38,8 @@ def absorb_groups(
     )
     shared = first.T @ rest
     values, vectors = linalg.eigh((rest.T @ rest - shared.T @ shared).toarray())
-    values, vectors = values[values > 1e-10], vectors[:, values > 1e-10]
+    vectors = vectors[:, values > 1e-10]
+    values = values[values > 1e-10]
     # A second pass removes the rounding error of the normal equations.
     for _ in range(2):
         effects = vectors @ (vectors.T @ (rest.T @ table) / values[:, None])

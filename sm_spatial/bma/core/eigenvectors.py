@@ -1,4 +1,15 @@
-"""Moran eigenvectors and the Tiefelsdorf-Griffith search among them, on arrays."""
+"""Moran eigenvectors, and the search of Tiefelsdorf and Griffith (2007) among them.
+
+Let C be the symmetrised weights, scaled to sum to N (``links``), and M project out the
+regressors (``basis``). The candidates are the eigenvectors of MCM. For residuals r with ``df``
+degrees of freedom, Moran's I is ``cross`` / ``rss`` = r'Cr / r'r. With ``trace`` and ``squares``
+the sums of the unused eigenvalues and of their squares,
+
+    E[I] = trace / df,        Var[I] = 2 (df squares - trace^2) / (df^2 (df + 2)).
+
+A vector v with the eigenvalue l lowers ``rss`` by ``gain`` = (v'r)^2, ``cross`` by l gain,
+``trace`` by l and ``squares`` by l^2. So one step scores all candidates in O(N).
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -56,7 +67,8 @@ def _leading(
     links: Any, basis: FloatArray, sign: int, count: int
 ) -> tuple[FloatArray, FloatArray]:
     """Eigenpairs from one end of the spectrum, with no repeated eigenvalue split."""
-    n, rng = len(basis), np.random.default_rng(0)
+    n = len(basis)
+    rng = np.random.default_rng(0)
 
     def solve(removed: FloatArray, k: int) -> tuple[FloatArray, FloatArray]:
         def apply(x: FloatArray) -> FloatArray:
@@ -65,7 +77,8 @@ def _leading(
             return x + lag - removed @ (removed.T @ lag)
 
         operator = LinearOperator((n, n), apply, dtype=float)
-        start, width = rng.standard_normal(n), min(n, max(2 * k + 1, 60))
+        start = rng.standard_normal(n)
+        width = min(n, max(2 * k + 1, 60))
         values, vectors = eigsh(operator, k, which="LA", v0=start, ncv=width, tol=1e-13)
         return values - 1, vectors
 
@@ -81,7 +94,8 @@ def _leading(
         weakest = values.argmin()
         if beyond[0] <= max(values[weakest] + _TIE, _SMALLEST_EIGENVALUE):
             break
-        values[weakest], vectors[:, weakest] = beyond[0], vector[:, 0]
+        values[weakest] = beyond[0]
+        vectors[:, weakest] = vector[:, 0]
     order = np.argsort(-sign * values)
     order = order[values[order] > beyond[0] + _TIE]
     return sign * values[order], vectors[:, order]
@@ -91,7 +105,8 @@ class Eigenbasis:
     """All of the search that does not depend on the response, kept for the next one."""
 
     def __init__(self, design: FloatArray, matrix: sparse.csr_array) -> None:
-        self.matrix, self.scale = matrix, len(design) / matrix.sum()
+        self.matrix = matrix
+        self.scale = len(design) / matrix.sum()
         self.basis = np.linalg.qr(design)[0]
         links = self._links()
         self.lagged = links @ self.basis
@@ -116,19 +131,20 @@ class Eigenbasis:
         self, sign: int, count: int | None
     ) -> tuple[FloatArray, FloatArray, IntArray]:
         """Falling eigenvalues of one sign, their vectors and ranks: ``count``, or all."""
-        if (found := self._known.get((sign, count))) is None:
+        if (sign, count) not in self._known:
             if count is None:
                 values, vectors = self._all()
             else:
                 values, vectors = _leading(self._links(), self.basis, sign, count)
             ranks = np.arange(len(values)) + (-len(values) if count and sign < 0 else 1)
             side = sign * values > _SMALLEST_EIGENVALUE / 2
-            found = values[side], vectors[:, side], ranks[side]
-            self._known = {(sign, count): found}
-        return found
+            self._known = {(sign, count): (values[side], vectors[:, side], ranks[side])}
+        return self._known[sign, count]
 
     def _all(self) -> tuple[FloatArray, FloatArray]:
-        basis, lagged, n = self.basis, self.lagged, len(self.basis)
+        basis = self.basis
+        lagged = self.lagged
+        n = len(self.basis)
         require_memory(
             40.0 * n * n, f"all eigenvectors of {n:,} units", "lower n_leading"
         )
@@ -151,16 +167,20 @@ def select_vectors(
 
     The vectors of a repeated eigenvalue enter together: only their span is defined.
     """
-    n, basis = len(y), eigenbasis.basis
+    n = len(y)
+    basis = eigenbasis.basis
     resid = y - basis @ (basis.T @ y)
     total = ((y - y.mean()) ** 2).sum()
-    rss, df = resid @ resid, n - basis.shape[1]
+    rss = resid @ resid
+    df = n - basis.shape[1]
     if rss <= 1e-20 * total:
         raise ValueError(
             "the regressors fit the response exactly; nothing is left to filter"
         )
     cross = eigenbasis.scale * (resid @ (eigenbasis.matrix @ resid))
-    trace, squares, sign = eigenbasis.trace, eigenbasis.squares, 1 if cross >= 0 else -1
+    trace = eigenbasis.trace
+    squares = eigenbasis.squares
+    sign = 1 if cross >= 0 else -1
     if n_leading is None and n > DENSE_LIMIT:
         n_leading = N_LEADING
     if n_leading is not None and n_leading >= df - 1:
@@ -168,8 +188,10 @@ def select_vectors(
     values, vectors, ranks = eigenbasis.one_side(sign, n_leading)
 
     loadings = resid @ vectors
+    # A candidate is the ``count`` vectors of one eigenvalue, from the place ``first``.
     first = np.flatnonzero(np.diff(values, prepend=np.inf) < -_TIE)
-    count, value = np.diff(first, append=len(values)), values[first]
+    count = np.diff(first, append=len(values))
+    value = values[first]
     gain = np.add.reduceat(loadings**2, first)
     unused = sign * value > _SMALLEST_EIGENVALUE
     path = [
@@ -178,9 +200,10 @@ def select_vectors(
     chosen: list[int] = []
     steps: list[int] = []
     while True:
-        size = abs(path[-1][1])
+        size = abs(path[-1][1])  # The present |z|.
         usable = np.flatnonzero(unused & (df - count >= 2) & (gain < rss * (1 - 1e-12)))
-        if size < tolerance if alpha is None else 2 * special.ndtr(-size) >= alpha:
+        done = size < tolerance if alpha is None else 2 * special.ndtr(-size) >= alpha
+        if done:
             stopped_by = "tolerance" if alpha is None else "alpha"
             break
         if len(path) > 2 and size > abs(path[-2][1]) and not (alpha and exact):
@@ -189,12 +212,17 @@ def select_vectors(
         if not usable.size:
             stopped_by = "exhausted"
             break
-        m, lam, c2 = count[usable], value[usable], gain[usable]
+        m = count[usable]
+        lam = value[usable]
+        c2 = gain[usable]
         moran = (cross - lam * c2) / (rss - c2)
         z = _z_score(moran, trace - m * lam, squares - m * lam**2, df - m)
         i = np.abs(z if exact else _z_score(moran, trace, squares, df)).argmin()
-        cross, rss, df = cross - lam[i] * c2[i], rss - c2[i], df - m[i]
-        trace, squares = trace - m[i] * lam[i], squares - m[i] * lam[i] ** 2
+        cross = cross - lam[i] * c2[i]
+        rss = rss - c2[i]
+        df = df - m[i]
+        trace = trace - m[i] * lam[i]
+        squares = squares - m[i] * lam[i] ** 2
         unused[usable[i]] = False
         chosen += range(first[usable[i]], first[usable[i]] + m[i])
         steps += [len(path)] * m[i]

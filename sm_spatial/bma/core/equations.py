@@ -1,4 +1,12 @@
-"""Residuals and predictions of one parametric candidate, at its posterior means."""
+"""Residuals and predictions of one parametric candidate, at its posterior means.
+
+With dX = X - ``x_means``, the trend is ``level`` + dX b + W dX theta. The residual is
+
+    y - trend - rho W (y - ``y_mean``)     in the lag forms,
+    (I - rho W)(y - trend)                 in the error forms.
+
+With absorbed groups, y and X come net of their groups' means, and so is each lag taken.
+"""
 
 from dataclasses import dataclass
 
@@ -6,6 +14,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from sm_spatial.bma.core.dependence import ERROR, LAG
+from sm_spatial.linalg.groups import demean
 from sm_spatial.linalg.resolvent import Resolvent
 from sm_spatial.linalg.spectrum import Spectrum
 from sm_spatial.tools.typing import FloatArray, IntArray
@@ -37,13 +46,18 @@ class Equation:
         return dx @ self.slopes + matrix @ (dx @ self.theta)
 
     def resid(
-        self, y: FloatArray, x: FloatArray, matrix: sparse.csr_array
+        self,
+        y: FloatArray,
+        x: FloatArray,
+        matrix: sparse.csr_array,
+        groups: IntArray | None = None,
     ) -> FloatArray:
         """The errors that the equation implies."""
-        gap = y - self.level - self._change(x - self.x_means, matrix)
-        return gap - self.rho * (
-            matrix @ (gap if self.kind == ERROR else y - self.y_mean)
-        )
+        gap: FloatArray = y - self.level - self._change(x - self.x_means, matrix)
+        if groups is not None:
+            gap = demean(gap, groups)
+        lag = matrix @ (gap if self.kind == ERROR else y - self.y_mean)
+        return gap - self.rho * (lag if groups is None else demean(lag, groups))
 
     def response(self, dx: FloatArray, spectrum: Spectrum) -> FloatArray:
         """How every unit's response moves when the covariates move by ``dx``."""
@@ -58,6 +72,7 @@ class Equation:
         """The responses at ``new`` that minimise the sum of all squared residuals."""
         y = y.copy()
         y[new] = self.y_mean
-        reach = sparse.csc_array(sparse.eye_array(len(y)) - self.rho * matrix)[:, new]
-        normal = sparse.csc_matrix(reach.T @ reach)
-        return y[new] - spsolve(normal, reach.T @ self.resid(y, x, matrix))
+        # How each residual moves with each new response.
+        slopes = sparse.csc_array(sparse.eye_array(len(y)) - self.rho * matrix)[:, new]
+        normal = sparse.csc_matrix(slopes.T @ slopes)
+        return y[new] - spsolve(normal, slopes.T @ self.resid(y, x, matrix))

@@ -1,12 +1,23 @@
-"""Posteriors of single quantities: a mass at zero plus a mixture of Student t's."""
+"""Posteriors of single quantities: a mass at zero plus a mixture of Student t's.
+
+Take one model, one rho and one shrinkage s = g / (1 + g). With least squares slopes b,
+V = inv(D'D) and the response's sum of squares T, a contrast c is Student t with N - 1 degrees
+of freedom (Fernandez, Ley and Steel 2001):
+
+    centre = s c'b,        scale^2 = s c'Vc T (1 - s R2) / (N - 1).
+
+The mixture runs over models, over quantiles of rho, and under the hyper-g prior (Liang and
+others 2008) over Gauss's nodes for the posterior of s, which is proportional to
+(1 - s)^((d + a)/2 - 2) (1 - s R2)^(-(N - 1)/2). The code calls c'Vc ``spread``.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
-from scipy import optimize, special
+from scipy import interpolate, optimize, special
 
 from sm_spatial.bma.core._rho import RhoWalker
 from sm_spatial.bma.core.search import GOLDEN, N_REPRESENTATIVE, Models, walker_on
@@ -16,6 +27,33 @@ from sm_spatial.tools.typing import AnyArray, FloatArray
 _NODES = 5
 # So many models times contrasts are projected at once.
 _BLOCK = 2**19
+# Student's distribution function is tabulated at even values of asinh(t), to 1e-10.
+_TABLE_REACH = 10
+_TABLE_CELLS = 4096
+# Up to so many values, an exact calculation costs less than a table.
+_FEW = 200
+
+
+@lru_cache(16)
+def _student_table(df: int) -> FloatArray:
+    """For each cell, the four coefficients of a cubic in the place within it."""
+    t = np.sinh(np.linspace(-_TABLE_REACH, _TABLE_REACH, _TABLE_CELLS + 1))
+    return interpolate.CubicSpline(np.arange(len(t)), special.stdtr(df, t)).c
+
+
+def student_cdf(df: int, t: FloatArray) -> FloatArray:
+    """As SciPy's ``stdtr``, but for many values several times quicker."""
+    if len(t) <= _FEW:
+        return special.stdtr(df, t)
+    place = (np.arcsinh(t) + _TABLE_REACH) * (_TABLE_CELLS / 2 / _TABLE_REACH)
+    place = place.clip(0, _TABLE_CELLS - 1)
+    cell = place.astype(np.intp)
+    place -= cell
+    value = np.zeros(len(t))
+    for coefficient in _student_table(df):
+        value *= place
+        value += coefficient[cell]
+    return value
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,48 +86,28 @@ class Mixture:
 
     def conditional_cdf(self, x: float) -> float:
         """The distribution function of the continuous part alone."""
-        return float(
-            self.weights @ special.stdtr(self.df, (x - self.centres) / self.scales)
-        )
+        t = (x - self.centres) / self.scales
+        return float(self.weights @ student_cdf(self.df, t))
 
     @cached_property
     def negative_share(self) -> float:
         """How much of the continuous part lies below zero."""
         return self.conditional_cdf(0)
 
-    def _rough_cdf(self, x: float) -> float:
-        """By Wallace's normal approximation, which is several times quicker."""
-        t = (x - self.centres) / self.scales
-        z = np.copysign(np.sqrt((self.df - 0.5) * np.log1p(t * t / self.df)), t)
-        return float(self.weights @ special.ndtr(z))
-
     def conditional_quantile(self, level: float) -> float:
         """A quantile of the continuous part alone."""
         own = self.centres + self.scales * special.stdtrit(self.df, level)
         scale = self.weights @ self.scales
-        ends = own.min() - scale, own.max() + scale
 
-        def solve(cdf: Callable[[float], float], tolerance: float) -> float:
-            return optimize.brentq(
-                lambda x: cdf(x) - level, *ends, xtol=tolerance * scale
-            )
+        @cache
+        def gap(x: float) -> float:
+            return self.conditional_cdf(x) - level
 
-        if len(own) > 200 and self._rough_cdf(ends[0]) < level < self._rough_cdf(
-            ends[1]
-        ):
-            x = solve(self._rough_cdf, 1e-6)
-            for _ in range(3):
-                error = self.conditional_cdf(x) - level
-                step = error / max(
-                    np.exp(self._log_terms(x)).sum(), 1e-6 * abs(error) / scale, 1e-300
-                )
-                x -= step
-                # Newton's method leaves about the square of its last step.
-                if abs(step) < 1e-5 * scale and abs(error) < 1e-5 * min(
-                    level, 1 - level
-                ):
-                    return x
-        return solve(self.conditional_cdf, 1e-12)
+        # It lies among the components' own quantiles, and mostly near their mean.
+        low, high = self.weights @ own + np.array([-scale, scale])
+        if not gap(low) < 0 < gap(high):
+            low, high = own.min() - scale, own.max() + scale
+        return optimize.brentq(gap, low, high, xtol=1e-10 * scale)
 
     def quantile(self, level: float) -> float:
         """A quantile, counting the mass at zero."""
@@ -119,22 +137,47 @@ def _shrinkage_rule(
             f = (1 - rss) * (n - 1 - dimension) / (np.maximum(dimension, 1) * rss)
             g = np.maximum(f - 1, 0)
         return (g / (1 + g))[:, None], np.ones((len(rss), 1))
-    # Gauss's rule for each model's own posterior of 1 - s, from a fine grid in log g.
+    rule = np.empty((len(rss), 2, _NODES))
+    for d in np.unique(dimension):
+        rows = dimension == d
+        log_rss = np.log(rss[rows])
+        count = 4 + int(200 * np.ptp(log_rss))
+        if rows.sum() <= max(count, _FEW) or np.ptp(log_rss) < 1e-9:
+            rule[rows] = _gauss_rule(space, rss[rows], d)
+            continue
+        # The values of rho repeat a model thousands of times, and the rule is smooth.
+        knots = np.linspace(log_rss.min(), log_rss.max(), count)
+        exact = _gauss_rule(space, np.exp(knots), d)
+        rule[rows] = interpolate.CubicSpline(knots, exact)(log_rss)
+    return 1 - rule[:, 0].clip(0, 1), rule[:, 1].clip(0, 1)
+
+
+def _gauss_rule(space: ModelSpace, rss: FloatArray, dimension: float) -> FloatArray:
+    """Nodes and weights for the posterior of 1 - s, from a fine grid in log g.
+
+    Lanczos's recurrence gives the Jacobi matrix. Its eigenvalues are the nodes, and the
+    squares of its eigenvectors' first entries are the weights.
+    """
     log_g = np.arange(-20, 45, 0.1)
     rest = special.expit(-log_g)
-    shape = (dimension[:, None] + space.g_parameter) / 2 - 1
+    shape = (dimension + space.g_parameter) / 2 - 1
+    left = rss[:, None] + rest * (1 - rss[:, None])
     log_mass = shape * np.log(rest) + special.log_expit(log_g)
-    log_mass -= (n - 1) / 2 * np.log(rss[:, None] + rest * (1 - rss[:, None]))
+    log_mass = log_mass - (space.nobs - 1) / 2 * np.log(left)
     current = np.sqrt(special.softmax(log_mass, axis=1))
-    previous, link = np.zeros_like(current), np.zeros(len(rss))
+    previous = np.zeros_like(current)
+    norm = np.zeros(len(rss))
     jacobi = np.zeros((len(rss), _NODES + 1, _NODES + 1))
     for i in range(_NODES):
-        jacobi[:, i, i] = mean = current**2 @ rest
-        following = (rest - mean[:, None]) * current - link[:, None] * previous
-        jacobi[:, i + 1, i] = link = np.linalg.norm(following, axis=1)
-        previous, current = current, following / np.maximum(link, 1e-300)[:, None]
+        mean = current**2 @ rest
+        following = (rest - mean[:, None]) * current - norm[:, None] * previous
+        norm = np.linalg.norm(following, axis=1)
+        jacobi[:, i, i] = mean
+        jacobi[:, i + 1, i] = norm
+        previous = current
+        current = following / np.maximum(norm, 1e-300)[:, None]
     nodes, vectors = np.linalg.eigh(jacobi[:, :-1, :-1])
-    return 1 - np.clip(nodes, 0, 1), vectors[:, 0] ** 2
+    return np.stack([nodes, vectors[:, 0] ** 2], axis=1)
 
 
 def _with_rho(space: ModelSpace, models: Models) -> tuple[Models, FloatArray]:
@@ -143,14 +186,13 @@ def _with_rho(space: ModelSpace, models: Models) -> tuple[Models, FloatArray]:
         return models, np.zeros(len(models.probs))
     order = np.argsort(models.filters, kind="stable")
     order = order[models.probs[order] > 1e-16]
-    masks, filters, probs = (
-        models.masks[order],
-        models.filters[order],
-        models.probs[order],
-    )
+    masks = models.masks[order]
+    filters = models.filters[order]
+    probs = models.probs[order]
     counts = np.ceil(N_REPRESENTATIVE * probs).astype(np.int64)
     counts[~space.has_rho[filters]] = 1
-    offsets, walker = (0.5 + GOLDEN * np.arange(len(probs))) % 1, RhoWalker(space)
+    offsets = (0.5 + GOLDEN * np.arange(len(probs))) % 1
+    walker = RhoWalker(space)
     rho = [
         walker.quantiles(
             masks[filters == z], z, counts[filters == z], offsets[filters == z]
@@ -189,7 +231,8 @@ class Mixer:
     def _project(
         self, contrasts: Callable[[int], FloatArray], count: int
     ) -> list[FloatArray]:
-        walker, models = walker_on(self.space), self.models
+        walker = walker_on(self.space)
+        models = self.models
         out: list[FloatArray] = [
             np.empty((rows, len(self.rho))) for rows in (count, count, 3)
         ]
@@ -200,7 +243,8 @@ class Mixer:
                 z,
                 np.ascontiguousarray(contrasts(z)),
             )
-            out[0][:, rows], out[1][:, rows] = centre.T, spread.T
+            out[0][:, rows] = centre.T
+            out[1][:, rows] = spread.T
         return out
 
     def project(
@@ -223,15 +267,17 @@ class Mixer:
         centre: FloatArray,
         spread: FloatArray,
         shift: Any = 0.0,
-        noise: float = 0.0,
+        noise: Any = 0.0,
     ) -> Mixture:
         """The posterior of a projected quantity plus ``shift``, which is not shrunk.
 
         Its variance gains ``noise`` times the error variance.
         """
+        noise = np.reshape(noise, (-1, 1))
         squares = self.variance * (self.shrinkage * spread[:, None] + noise)
         centres = self.shrinkage * centre[:, None] + np.reshape(shift, (-1, 1))
-        keep, df = (squares > 0) & (self.weights > 0), self.space.nobs - 1
+        keep = (squares > 0) & (self.weights > 0)
+        df = self.space.nobs - 1
         if not keep.any():
             return Mixture(np.ones(1), np.zeros(1), np.ones(1), df, 1.0)
         weights = self.weights[keep]
@@ -239,6 +285,10 @@ class Mixer:
         return Mixture(
             weights / weights.sum(), centres[keep], np.sqrt(squares[keep]), df, at_zero
         )
+
+    def holds(self, term: int, filters: AnyArray) -> AnyArray:
+        """Which models hold a term, under one of the marked filters."""
+        return filters[self.models.filters] & (self.models.masks[:, term] > 0)
 
     def reweighted(self, mixture: Mixture, included: AnyArray, prob: float) -> Mixture:
         """Take the mass at zero from the whole posterior, and not from these models.
@@ -249,7 +299,6 @@ class Mixer:
         if not included.any():
             return mixture
         held = self.models.probs @ included
-        mass = prob * min(
-            self.weights[(self.shrinkage > 0) & included[:, None]].sum() / held, 1
-        )
+        nonzero = self.weights[(self.shrinkage > 0) & included[:, None]].sum()
+        mass = prob * min(nonzero / held, 1)
         return replace(mixture, at_zero=0.0 if mass > 1 - 1e-13 else float(1 - mass))

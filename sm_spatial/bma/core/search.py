@@ -1,7 +1,14 @@
-"""The posterior over models, by enumeration or by MC3, in short tasks."""
+"""The posterior over models, by enumeration or by MC3, in short tasks.
+
+A model is a ``mask`` of terms and a filter z. Its ``score`` is the log of its Bayes factor,
+from the kernels, plus the log priors of its size and its filter. Enumeration sums exp(score)
+over all models, each filter relative to its ``peak`` so that nothing overflows. MC3 (Madigan
+and York 1995) counts visits; its second step, between filters, is that of Crespo Cuaresma
+and Feldkircher (2009).
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -9,7 +16,7 @@ from sm_spatial.bma.core._rho import RhoWalker
 from sm_spatial.bma.core._search import Walker
 from sm_spatial.bma.core.space import ModelSpace
 from sm_spatial.tools.memory import require_memory
-from sm_spatial.tools.parallel import map_tasks, progress_bar, spawn_seeds
+from sm_spatial.tools.parallel import Work, map_tasks, progress_bar, spawn_seeds
 from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import AnyArray, FloatArray, IntArray, Seed
 
@@ -70,18 +77,15 @@ class Posterior:
     chains: FloatArray | None = None
     pairs: FloatArray | None = None
 
-    def _part(self, start: int, stop: int | None) -> FloatArray:
-        return self.given_filter[:, start:stop]
-
     @property
     def shrinkage(self) -> FloatArray:
         """E[g / (1 + g)], given each filter."""
         return self.given_filter[:, 1]
 
     @property
-    def error_variance(self) -> float:
-        """The mean of the error variance."""
-        return float(self.filter_probs @ self.given_filter[:, 2])
+    def error_variance(self) -> FloatArray:
+        """The mean of the error variance, given each filter."""
+        return self.given_filter[:, 2]
 
     @property
     def mean_size(self) -> float:
@@ -91,17 +95,24 @@ class Posterior:
     @property
     def slopes(self) -> FloatArray:
         """Mean slopes, given each filter."""
-        return self._part(3, 3 + self.second.shape[-1])
+        return self.given_filter[:, 3 : 3 + self.second.shape[-1]]
 
     @property
     def inclusion(self) -> FloatArray:
         """Inclusion probabilities, given each filter."""
-        return self._part(3 + self.second.shape[-1], None)
+        return self.given_filter[:, 3 + self.second.shape[-1] :]
 
 
 def walker_on(space: ModelSpace) -> Walker:
     """New scratch space for one task."""
     return Walker(space) if space.dependence is None else RhoWalker(space)
+
+
+def median_rho(walker: Walker, mask: AnyArray, z: int) -> FloatArray:
+    """One model's posterior median of rho, in an array; 0 if it has no rho."""
+    if not isinstance(walker, RhoWalker):
+        return np.zeros(1)
+    return walker.quantiles(mask[None], z, np.ones(1, np.int64), np.full(1, 0.5))
 
 
 def _extra_bits(space: ModelSpace) -> int:
@@ -133,6 +144,7 @@ def _log_prior(space: ModelSpace, masks: AnyArray) -> FloatArray:
 
 
 def _masks(space: ModelSpace, codes: AnyArray) -> AnyArray:
+    """Bit i of a code says whether candidate i is in; the higher bits are the filter."""
     masks = np.ones((len(codes), space.n_terms), np.uint8)
     masks[:, space.n_always :] = codes[:, None] >> np.arange(space.n_candidates) & 1
     return masks
@@ -165,13 +177,11 @@ def _represent(probs: FloatArray) -> tuple[IntArray, FloatArray]:
 
 
 def enumerate_models(
-    space: ModelSpace,
-    filter_prior: FloatArray,
-    n_jobs: int | None,
-    progress: bool | None,
+    space: ModelSpace, filter_prior: FloatArray, work: Work
 ) -> Posterior:
     """The exact posterior."""
-    n_filters, free = len(space.gram), space.n_candidates
+    n_filters = len(space.gram)
+    free = space.n_candidates
     require_memory(
         32.0 * n_filters * 2.0 ** min(free, 900),
         f"enumerating {n_filters} x 2^{free} models",
@@ -186,12 +196,13 @@ def enumerate_models(
     scores = np.empty((n_filters, 2**free))
     peaks = np.full(n_filters, -np.inf)
     totals: list[Any] = [None] * n_filters
-    with progress_bar(scores.size, "models", progress) as bar:
-        done = map_tasks(_enumerate_task, tasks, n_jobs)
+    with progress_bar(scores.size, "models", work.progress) as bar:
+        done = map_tasks(_enumerate_task, tasks, work.n_jobs)
         for (_, z, code, _), (part, peak, sums) in zip(tasks, done, strict=True):
             scores[z, code : code + len(part)] = part
             if totals[z] is None:
-                totals[z], peaks[z] = sums, peak
+                totals[z] = sums
+                peaks[z] = peak
             elif peak > -np.inf:
                 high = max(peak, peaks[z])
                 old, new = np.exp(peaks[z] - high), np.exp(peak - high)
@@ -200,7 +211,8 @@ def enumerate_models(
                 ]
                 peaks[z] = high
             bar.update(len(part))
-    by_filter = np.array([sums[0][z] for z, sums in enumerate(totals)])
+    tallies, second, sizes, pairs = map(np.array, zip(*totals, strict=True))
+    by_filter = np.array([tallies[z, z] for z in range(n_filters)])
     with np.errstate(divide="ignore"):
         log_evidence = peaks + np.log(by_filter[:, 0])
     log_filter_prior = np.log(filter_prior)
@@ -215,21 +227,20 @@ def enumerate_models(
     return Posterior(
         shares * by_filter[:, 0],
         _conditional(by_filter),
-        _second_moments(
-            space, np.array([sums[1][0] for sums in totals]), by_filter[:, 0], shares
-        ),
-        shares @ np.array([sums[2] for sums in totals]),
+        _second_moments(space, second[:, 0], by_filter[:, 0], shares),
+        shares @ sizes,
         top,
         log_bf - _log_prior(space, top.masks),
         Models(_masks(space, chosen), chosen >> free, probs),
         log_evidence=log_evidence,
-        pairs=np.tensordot(shares, [sums[3] for sums in totals], 1),
+        pairs=np.tensordot(shares, pairs, 1),
     )
 
 
 def admissible_filters(space: ModelSpace) -> IntArray:
     """The filters under which the smallest model can be fitted."""
-    walker, empty = walker_on(space), np.zeros(space.n_terms, np.uint8)
+    walker = walker_on(space)
+    empty = np.zeros(space.n_terms, np.uint8)
     return np.flatnonzero(
         [walker.is_admissible(empty, z) for z in range(len(space.gram))]
     )
@@ -238,7 +249,8 @@ def admissible_filters(space: ModelSpace) -> IntArray:
 def _start(space: ModelSpace, rng: np.random.Generator) -> tuple[AnyArray, int]:
     """A random model with mass, so that chains which agree have come from afar."""
     z = int(rng.choice(admissible_filters(space)))
-    walker, mask = walker_on(space), np.zeros(space.n_terms, np.uint8)
+    walker = walker_on(space)
+    mask = np.zeros(space.n_terms, np.uint8)
     size = rng.integers(min(space.n_candidates, space.nobs // 4, 100) + 1)
     for term in space.n_always + rng.permutation(space.n_candidates)[:size]:
         mask[term] = 1
@@ -257,9 +269,10 @@ def _distinct(
     return first, np.bincount(group, weights).astype(float)
 
 
-def _leaders(
+def _top_visited(
     masks: AnyArray, filters: IntArray, scores: FloatArray, visits: AnyArray
 ) -> list[AnyArray]:
+    """The masks, filters, scores and total visits of the best distinct models."""
     first, totals = _distinct(masks, filters, visits)
     best = _best(scores[first], N_TOP)
     return [masks[first[best]], filters[first[best]], scores[first[best]], totals[best]]
@@ -274,7 +287,7 @@ def _chain_task(
     kept: IntArray,
     cut: float,
 ) -> Any:
-    """Advance a chain. ``kept`` are draws to return; no model below ``cut`` is a leader."""
+    """Advance a chain. ``kept`` are draws to return; no model below ``cut`` can be a best one."""
     rng = np.random.default_rng(seed)
     mask, z = _start(space, rng) if state is None else state
     (masks, filters, scores, stays), accepted, sums = walker_on(space).sample(
@@ -283,10 +296,10 @@ def _chain_task(
     scores += log_filter_prior[filters]
     # A model's score differs in its last digits from one visit to the next.
     good = scores >= cut - 1e-6
-    leaders = _leaders(masks[good], filters[good], scores[good], stays[good])
+    best = _top_visited(masks[good], filters[good], scores[good], stays[good])
     at = stays.cumsum().searchsorted(kept, side="right")
     state = masks[-1].copy(), int(filters[-1])
-    return state, accepted, sums, leaders, (masks[at], filters[at])
+    return state, accepted, sums, best, (masks[at], filters[at])
 
 
 def _segment(space: ModelSpace, states: list[Any], past: int) -> int:
@@ -307,25 +320,26 @@ def sample_models(
     draws: int,
     burn: int,
     chains: int,
-    rng: Seed,
-    n_jobs: int | None,
-    progress: bool | None,
+    work: Work,
 ) -> Posterior:
     """The posterior by visit frequencies. Chains advance together, a segment at a time."""
-    log_filter_prior, n_columns = np.log(filter_prior), space.gram.shape[1] - 1
-    n_moments = n_columns + (space.dependence is not None)
+    log_filter_prior = np.log(filter_prior)
+    n_columns = space.gram.shape[1] - 1
+    n_moments = n_columns if space.dependence is None else n_columns + 1
     n_tallies = 3 + n_moments + space.n_terms
     require_memory(24.0 * chains * len(space.gram) * n_tallies, f"{chains:,} chains")
-    seeds = spawn_seeds(rng, chains)
+    seeds = spawn_seeds(cast(Seed, work.rng), chains)
     n_kept = min(draws, max(N_REPRESENTATIVE // chains, 1))
     kept = (np.arange(n_kept) * (draws / n_kept)).astype(np.int64)
     states: list[Any] = [None] * chains
     by_filter = np.zeros((chains, len(space.gram), n_tallies))
     totals: list[Any] = [0, 0, 0]
     accepted = np.zeros((chains, 2))
-    leaders: list[AnyArray] = []
-    thinned, cut, done = [], -np.inf, -burn
-    with progress_bar(chains * (burn + draws), "draws", progress) as bar:
+    best: list[AnyArray] = []
+    thinned = []
+    cut = -np.inf
+    done = -burn  # Iterations of the burn-in count as negative.
+    with progress_bar(chains * (burn + draws), "draws", work.progress) as bar:
         while done < draws:
             segment = _segment(space, states, burn + done)
             size = min(segment, -done if done < 0 else draws - done)
@@ -335,7 +349,7 @@ def sample_models(
                 (space, log_filter_prior, state, seed.spawn(1)[0], size, here, floor)
                 for state, seed in zip(states, seeds, strict=True)
             ]
-            for chain, result in enumerate(map_tasks(_chain_task, tasks, n_jobs)):
+            for chain, result in enumerate(map_tasks(_chain_task, tasks, work.n_jobs)):
                 states[chain], moves, sums, found, sampled = result
                 bar.update(size)
                 if done < 0:
@@ -345,27 +359,29 @@ def sample_models(
                 accepted[chain] += moves
                 if here.size:
                     thinned.append(sampled)
-                if leaders:
-                    found = _leaders(
-                        *map(np.concatenate, zip(leaders, found, strict=True))
+                if best:
+                    found = _top_visited(
+                        *map(np.concatenate, zip(best, found, strict=True))
                     )
-                leaders = found
-                if len(leaders[2]) == N_TOP:
-                    cut = leaders[2][-1]
+                best = found
+                if len(best[2]) == N_TOP:
+                    cut = best[2][-1]
             done += size
     total = chains * draws
     masks, filters = map(np.concatenate, zip(*thinned, strict=True))
     first, hits = _distinct(masks, filters, np.ones(len(masks)))
-    top = Models(leaders[0], leaders[1], leaders[3] / total)
+    top_masks, top_filters, top_scores, top_visits = best
+    top = Models(top_masks, top_filters, top_visits / total)
     inclusion = by_filter[:, :, 3 + n_moments :].sum(axis=1)
-    (second, sizes, pairs), visits = totals, by_filter[:, :, 0].sum(axis=0)
+    second, sizes, pairs = totals
+    visits = by_filter[:, :, 0].sum(axis=0)
     return Posterior(
         visits / total,
         _conditional(by_filter.sum(axis=0)),
         _second_moments(space, second, visits, np.array([1 / total])),
         sizes / total,
         top,
-        leaders[2] - _log_prior(space, top.masks) - log_filter_prior[top.filters],
+        top_scores - _log_prior(space, top.masks) - log_filter_prior[top.filters],
         Models(masks[first], filters[first], hits / len(masks)),
         chains=np.hstack([inclusion, by_filter[:, :, 0], accepted]) / draws,
         pairs=pairs / total,

@@ -1,4 +1,10 @@
-"""The models to average over, with their priors, as plain arrays."""
+"""The models to average over, with their priors, as plain arrays.
+
+Of K candidate terms, m are expected. One model with k of them has the prior probability
+
+    uniform: 2^-K,    binomial: (m/K)^k (1 - m/K)^(K - k),
+    beta-binomial: B(1 + k, b + K - k) / B(1, b), with b = (K - m) / m (Ley and Steel 2009).
+"""
 
 from dataclasses import dataclass
 
@@ -30,6 +36,8 @@ class ModelSpace:
         Pairs of terms: the first may enter only with the second.
     log_prior : ndarray
         The log prior of one model, by its number of candidate terms.
+    nobs : int
+        The contrasts plus one: N, or with absorbed effects N - rank + 1.
     g_rule, g_parameter
         "fixed" with g, "hyper" with a, or "ebl".
     dependence : Dependence, optional
@@ -51,8 +59,9 @@ class ModelSpace:
     @property
     def copies(self) -> IntArray:
         """How often a term's columns enter under each filter: twice with their lags."""
-        theta = False if self.dependence is None else self.dependence.has_theta
-        return np.ones(len(self.gram), np.int64) + theta
+        if self.dependence is None:
+            return np.ones(len(self.gram), np.int64)
+        return np.where(self.dependence.has_theta, 2, 1).astype(np.int64)
 
     @property
     def has_rho(self) -> BoolArray:
