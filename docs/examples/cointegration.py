@@ -8,6 +8,7 @@ units. With 17 years the tests have little power, and this is an illustration.
 """
 
 import numpy as np
+from statsmodels.iolib.summary2 import summary_col
 
 import sm_spatial as sms
 
@@ -27,49 +28,62 @@ print(by_state["verdict"].groupby("variable").value_counts())
 # %%
 # Two tests of no cointegration
 # -----------------------------
-# Lags that are chosen from the data reject too often, so they are fixed here: at
-# two, which is all that 17 years can spare.
+# The default test chooses each state's lags, and two other tests check a rejection.
 
-test = sms.BootstrapPanelCointegration.from_formula(
-    formula, data, max_lag=2, autolag=None, **keys
-).fit(rng=0)
+test = sms.BootstrapPanelCointegration.from_formula(formula, data, **keys).fit(rng=0)
 print(test.tests.round(3))
-print(test.westerlund(rng=0).round(3))
+print(test.checks()[["statistic", "pvalue", "passed"]].round(3))
 figure = test.plot_distribution()
 
 # %%
 # The verdict depends on the test and on the lags, so the evidence is weak.
 
+print(test.westerlund(rng=0).round(3))
 print(test.lag_sensitivity().round(3))
 
 # %%
-# The long-run elasticity
-# -----------------------
-# The estimates presume the relation, so read them with the tests in mind. Allowing
-# for dependence widens the interval of FM-OLS, and CCE also allows for an omitted
-# common trend.
+# Each state's own elasticity
+# ---------------------------
+# The estimates presume the relation, so read them with the tests in mind. CCE adds
+# each year's averages, which stand in for the common trend. Pesaran's CD statistic
+# of the residuals shows how much dependence they remove.
 
-for method, cov_type in (
-    ("fmols", "spread"),
-    ("fmols", "dependent"),
-    ("cce", "dependent"),
-):
-    row = test.long_run(method, cov_type).summary_frame().loc["capital"]
-    print(
-        f"{method}, {cov_type}: {row.estimate:.2f} ({row.lower:.2f}, {row.upper:.2f})"
-    )
+for method in ("fmols", "cce"):
+    means = test.long_run(method, "dependent")
+    low, high = means.conf_int().loc["capital"]
+    cd = sms.diagnostics.pesaran_cd(means).stat
+    print(f"{method}: {low:.2f} to {high:.2f}; CD = {cd:.1f}")
 figure = test.plot_fit(["CA", "OH", "TX"])
 
 # %%
 # One elasticity for all states
 # -----------------------------
-# The plain interval of the pooled mean group estimator is far too narrow. A
+# Those regressions in levels lean to the short run if output adjusts slowly, so fit
+# the adjustment too. The plain interval is far too narrow: report the bootstrap's. A
 # warning names the states that do not return to the shared relation.
 
 pooled = sms.PooledMeanGroup.from_formula(formula, data, cce_lags=1, **keys).fit()
-print(pooled.fit_statistics.round(2).to_string())
 print("plain", pooled.conf_int().loc["capital"].round(2).tolist())
-print(
-    "bootstrap",
-    pooled.bootstrap_conf_int(reps=399, rng=0).loc["capital"].round(2).tolist(),
+limits = pooled.bootstrap_conf_int(reps=199, rng=0)
+print("bootstrap", limits.loc["capital"].round(2).tolist())
+
+# %%
+# Three estimators in one table
+# -----------------------------
+# The mean group estimator pools nothing, and dynamic fixed effects pool everything.
+# The averages leave no dependence that CD can find. But all three elasticities are
+# negative, and none differs from zero if the pooled one is judged by its bootstrap.
+# Seventeen years are too few for the long run.
+
+table = summary_col(
+    [pooled, pooled.mean_group, pooled.fixed_effects],
+    float_format="%.3f",
+    model_names=["pooled", "mean group", "fixed effects"],
+    regressor_order=["capital", "ec", "D.capital"],
+    drop_omitted=True,
+    info_dict={
+        "CD": lambda fit: f"{sms.diagnostics.pesaran_cd(fit).stat:.2f}",
+        "CD p-value": lambda fit: f"{sms.diagnostics.pesaran_cd(fit).pval:.3f}",
+    },
 )
+print(table)

@@ -30,7 +30,7 @@ def table_by_unit(frame: pd.DataFrame, title: str, attribute: str) -> Table:
     return Table.from_frame(quantiles.T, f"{title}: quantiles of {attribute}")
 
 
-def unit_estimates(params: pd.DataFrame, bse: pd.DataFrame, title: str) -> list[Table]:
+def estimate_tables(params: pd.DataFrame, bse: pd.DataFrame, title: str) -> list[Table]:
     """Estimates with t ratios in brackets, a few terms to a table."""
     if len(params) > _MOST_ROWS:
         return [table_by_unit(params, title, "unit_params")]
@@ -160,7 +160,7 @@ class GroupMeanEstimates(Estimates):
                 f"{self.method}, group means",
                 "t" if self.use_t else "z",
             ),
-            *unit_estimates(self.unit_params, self.unit_bse, f"{self.method} by unit"),
+            *estimate_tables(self.unit_params, self.unit_bse, f"{self.method} by unit"),
         ]
 
 

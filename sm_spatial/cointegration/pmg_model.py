@@ -166,12 +166,7 @@ class PooledMeanGroup(SpatialModel[Spec]):
         sample = self._sample
         starts = [] if start_params is None else [spec.read_start(start_params)]
         endog = sample.endog[spec.rows, 0]
-        fit = pmg.estimate(
-            spec.equations(sample),
-            endog,
-            spec.pooled,
-            starts,
-            maxiter,
-            len(spec.param_names),
-        )
+        equations = spec.equations(sample)
+        n_params = len(spec.param_names)
+        fit = pmg.estimate(equations, endog, spec.pooled, starts, maxiter, n_params)
         return PooledMeanGroupResults(self, fit)._published()

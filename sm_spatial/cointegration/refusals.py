@@ -71,6 +71,7 @@ def check_westerlund(spec: Spec, series: UnitSeries, orders: westerlund.Orders) 
         f"bandwidth={orders.bandwidth}",
     )
     fixed = series.n_deterministic
+    shifts = 1 + orders.lags + orders.leads
     y = spec.design.endog_names[0]
     own_names = [f"L1.{y}", *(f"L{j + 1}.D.{y}" for j in range(orders.lags))]
 
@@ -78,9 +79,7 @@ def check_westerlund(spec: Spec, series: UnitSeries, orders: westerlund.Orders) 
         for unit, uses in enumerate(spec.uses):
             x = _names(spec, np.flatnonzero(uses))
             level_names = spec.deterministic_names + [f"L1.{name}" for name in x]
-            change_names = [f"D.{name}" for name in x] * (
-                1 + orders.lags + orders.leads
-            )
+            change_names = [f"D.{name}" for name in x] * shifts
             levels, changes, own = westerlund.regression(
                 series.used(unit), fixed, orders
             )

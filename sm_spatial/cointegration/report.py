@@ -11,9 +11,9 @@ from sm_spatial.cointegration.checks import rejects
 from sm_spatial.cointegration.core import bootstrap, pmg
 from sm_spatial.cointegration.group_mean import (
     DISPERSION_NOTE,
+    estimate_tables,
     span_of,
     table_by_unit,
-    unit_estimates,
 )
 from sm_spatial.cointegration.spec import Spec
 from sm_spatial.cointegration.units import UnitSpec
@@ -210,7 +210,7 @@ def pmg_units(spec: pmg_spec.Spec, fit: pmg.Fit, units: pd.DataFrame) -> list[Ta
     if spec.autolag:
         units = units.assign(orders=[" ".join(map(str, row)) for row in spec.orders])
     return [
-        *unit_estimates(params, bse, "By unit"),
+        *estimate_tables(params, bse, "By unit"),
         table_by_unit(units, "Fit by unit", "units"),
     ]
 

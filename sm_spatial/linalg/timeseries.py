@@ -20,11 +20,11 @@ def bartlett_sums(h: FloatArray, bandwidth: int) -> tuple[FloatArray, FloatArray
     C_j = sum_t h[t] h[t-j]' / T is not centred. With L the second sum, the long-run
     covariance of Newey and West (1987) is C_0 + L + L'.
     """
-    rows = h.swapaxes(1, 2)
-    now = rows @ h
+    now = np.einsum("bti,btj->bij", h, h)
     lagged = np.zeros_like(now)
     for j in range(1, bandwidth + 1):
-        lagged += (1 - j / (bandwidth + 1)) * (rows[..., j:] @ h[:, :-j])
+        products = np.einsum("bti,btj->bij", h[:, j:], h[:, :-j])
+        lagged += (1 - j / (bandwidth + 1)) * products
     return now / h.shape[1], lagged / h.shape[1]
 
 

@@ -1,9 +1,10 @@
 """Time per bootstrap draw, against a loop over statsmodels and against NumPy.
 
-    OMP_NUM_THREADS=1 python -m tests.benchmarks.cointegration [--toy]
+    OMP_NUM_THREADS=1 python -m tests.benchmarks.cointegration [--toy | --groups]
 
 Our time is that of a whole ``fit`` of 999 draws, FM-OLS and the fixed-lag check
-included, without the fast double bootstrap, which the peers do not run either.
+included, without the fast double bootstrap, which the peers do not run either. The
+panels are not cointegrated, so no check draws. ``--groups`` times effects by group alone.
 """
 
 import sys
@@ -14,9 +15,15 @@ from statsmodels.tsa.stattools import coint
 
 import sm_spatial as sms
 from sm_spatial.cointegration.core.bootstrap import block_indices, default_block_length
-from tests.benchmarks.harness import best_time, report, report_speedup
+from tests.benchmarks.harness import (
+    best_time,
+    cpu_time,
+    in_new_process,
+    report,
+    report_speedup,
+)
 from tests.cointegration import twin
-from tests.cointegration.helpers import pmg
+from tests.cointegration.helpers import KEYS, pmg
 
 
 def build(n_units, n_periods):
@@ -113,6 +120,28 @@ def pooled(reps):
         )
 
 
+def fit_with_effects(model, n_units, n_groups, effects):
+    """The CPU time to build and fit a model of 30 periods."""
+    data = sms.datasets.simulate_cointegration(n_units, 30, rng=0)
+    data["country"] = data.unit % n_groups
+    options = {} if model is sms.PooledMeanGroup else {"rng": 0}
+    return cpu_time(
+        lambda: model.from_formula("y ~ x1", data, time_effects=effects, **KEYS).fit(
+            **options
+        )
+    )
+
+
+def groups():
+    for model in (sms.BootstrapPanelCointegration, sms.PooledMeanGroup):
+        for size in ((3_100, 49), (25_000, 100)):
+            plain = fit_with_effects(model, *size, True)
+            grouped, peak = in_new_process(fit_with_effects, model, *size, "country")
+            name = f"{model.__name__}, {size[0]:,} units in {size[1]} groups"
+            report(name, grouped / plain, at_most=4, detail=f"{grouped:.3g} s")
+            report(f"{name}, peak memory", peak, at_most=2, unit=" GB")
+
+
 def main(toy=False):
     warnings.simplefilter("ignore", sms.SpatialWarning)
     reps, loops, long_run = (19, 1, 99) if toy else (999, 20, 100_000)
@@ -129,4 +158,7 @@ def main(toy=False):
 
 
 if __name__ == "__main__":
-    main("--toy" in sys.argv)
+    if "--groups" in sys.argv:
+        groups()
+    else:
+        main("--toy" in sys.argv)

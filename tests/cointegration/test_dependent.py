@@ -60,9 +60,8 @@ def test_westerlund_matches_its_peer(name):
 @pytest.mark.parametrize("name", named("cce", "fmols"))
 def test_long_run_matches_plm(name):
     case, method = CASES[name], "cce" if "cce" in name else "fmols"
-    spread, dependent = (
-        fitted(case).long_run(method, kind) for kind in ("spread", "dependent")
-    )
+    res = fitted(case)
+    spread, dependent = (res.long_run(method, kind) for kind in ("spread", "dependent"))
     close(spread.bse, case["bse"], 1e-5)
     close(dependent.bse, case["bse_dependent"], 1e-5)
     if method == "cce":
@@ -88,7 +87,7 @@ def test_pooled_intervals_match_the_reference(name):
         (res.mean_group.params, "mean_group"),
     ):
         close(ours, case[key], 1e-4)
-    limits = res.bootstrap_conf_int(rng=0)
+    limits = res.bootstrap_conf_int(reps=299, rng=0)
     close((limits[1] - limits[0]) / 2, case["half_width_95"], 0.15)
     close(limits.mean(axis=1), case["params"], 1e-4)
     assert "bootstrap_conf_int()" in str(res.summary())
@@ -199,7 +198,8 @@ def test_a_westerlund_draw_is_the_test_on_the_rebuilt_panel(trend):
 )
 def test_a_pooled_draw_is_the_fit_on_the_rebuilt_panel(extra, monkeypatch):
     data, options = awkward()
-    signs = wild.sign_changes(np.random.default_rng(1), 1, 50)
+    data = data[data.time <= 28]
+    signs = wild.sign_changes(np.random.default_rng(1), 1, 28)
     monkeypatch.setattr(
         wild, "sign_changes", lambda rng, draws, periods: signs.repeat(draws, 0)
     )
@@ -270,18 +270,13 @@ def test_orders_are_those_of_one_regression_a_candidate(criterion, monkeypatch):
     with quiet():
         res = pmg(data, max_lag=(2, 3), autolag=criterion, **options).fit()
     for unit, own in data.groupby("unit"):
+        lagged = {v: [own[v].shift(j).to_numpy()[3:] for j in range(4)] for v in own}
 
-        def score(p, own=own):
-            lags = [own.y.shift(j) for j in range(1, p[0] + 1)]
-            lags += [
-                own[x].shift(j)
-                for x, q in zip(("x1", "x2"), p[1:], strict=True)
-                for j in range(q + 1)
-            ]
-            z = pd.concat(lags, axis=1)[3:].dropna(axis=1).to_numpy()
-            return getattr(
-                sm.OLS(own.y[3:].to_numpy(), sm.add_constant(z)).fit(), criterion
-            )
+        def score(p, lagged=lagged):
+            columns = lagged["y"][1 : p[0] + 1] + lagged["x1"][: p[1] + 1]
+            z = np.column_stack(columns + lagged["x2"][: p[2] + 1])
+            z = sm.add_constant(z[:, ~np.isnan(z[0])])
+            return getattr(sm.OLS(lagged["y"][0], z).fit(), criterion)
 
         assert tuple(res.orders.loc[unit]) == min(
             product(range(3), range(4), range(1 if unit == 4 else 4)), key=score

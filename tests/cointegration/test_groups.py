@@ -89,7 +89,7 @@ def national(data):
         (lambda d: {"x2": national(d)}, "'x2' is constant within every group"),
         (lambda d: {"y": national(d)}, "'y' is constant within every group"),
         (
-            lambda d: {"x2": d.x2.mask(d.country == "a", national(d))},
+            lambda d: {"x2": d.x2.mask(d.country == "a", np.sin(d.time))},
             "'x2' is constant or collinear.*3 unit",
         ),
         (lambda d: {"country": d.unit}, "every group of 'country' has one unit"),

@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -10,10 +12,15 @@ from tests.cointegration.helpers import coint, panel, staggered
 SAMPLERS = [bootstrap.block_indices, bootstrap.stationary_indices]
 
 
-def setup_draws(sampler, trend="c", max_lag=3, autolag="t-stat"):
+@cache
+def series_of(trend):
     frame = staggered(panel(cointegrated=0.5, error_ar=0.4))
     model = coint(frame, trend=trend, exclude={4: "x1"})
-    data = model._spec.series(model._sample)
+    return model._spec.series(model._sample)
+
+
+def setup_draws(sampler, trend="c", max_lag=3, autolag="t-stat"):
+    data = series_of(trend)
     rng = np.random.default_rng(0)
     indices = np.stack([sampler(rng, 23, 39, 4) for _ in range(2)])
     return data, bootstrap.Problem.build(data, max_lag, autolag, max_lag // 2), indices

@@ -15,10 +15,14 @@ from tests.support import quiet, reference_frame
 
 def ardl(unit, orders, lost):
     """The response and the regressors of an ARDL model in levels."""
-    columns = {f"y{j}": unit.y.shift(j) for j in range(1, orders[0] + 1)}
+
+    def lagged(name, j):
+        return unit[name].to_numpy()[lost - j : len(unit) - j]
+
+    columns = {f"y{j}": lagged("y", j) for j in range(1, orders[0] + 1)}
     for name, order in zip(("x1", "x2"), orders[1:], strict=True):
-        columns |= {f"{name}_{j}": unit[name].shift(j) for j in range(order + 1)}
-    return unit.y[lost:], pd.DataFrame(columns).assign(const=1.0).iloc[lost:]
+        columns |= {f"{name}_{j}": lagged(name, j) for j in range(order + 1)}
+    return lagged("y", 0), pd.DataFrame(columns | {"const": 1.0})
 
 
 @pytest.mark.parametrize("criterion", ["aic", "bic"])

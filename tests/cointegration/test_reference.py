@@ -59,9 +59,9 @@ def test_long_run(name):
     res = fitted(case)
     estimates = res.long_run("dols" if "dols" in name else "fmols")
     for found in [estimates] if "dols" in name else [estimates, res]:
-        for unit, expected in case["params"].items():
-            close(found.unit_params.loc[unit], expected, rtol=1e-6)
-            close(found.unit_bse.loc[unit], case["bse"][unit], rtol=1e-6)
+        for ours, key in ((found.unit_params, "params"), (found.unit_bse, "bse")):
+            expected = pd.DataFrame(case[key]).T.rename(columns={"const": "Intercept"})
+            assert_allclose(ours.loc[expected.index, expected.columns], expected, 1e-6)
         close(found.params, case["group_mean"], rtol=1e-6)
     close(estimates.group_tvalues, case["group_mean_t"], rtol=1e-6)
     assert (estimates.bandwidth == case["bandwidth"]).all()

@@ -9,7 +9,7 @@ a sequence of indices into the calendar's first differences, the same for all un
   residuals, resampled by the stationary bootstrap of Politis and Romano (1994).
 
 With r of B draws G* below the statistic G, the p-value is (r + 1) / (B + 1). The fast double
-bootstrap (Davidson and MacKinnon 2007) resamples each draw once more, which gives G**:
+bootstrap (Davidson and MacKinnon 2000) resamples each draw once more, which gives G**:
 
     type 1 = #(G* < the (r + 1)-th smallest G**) / B,    type 2 = (2 r - #(G** < G)) / B.
 
