@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -23,15 +24,18 @@ def name_of(path):
     return f"{path.parent.name}-{path.stem}"
 
 
-def check(results, path, rtol):
-    record = json.loads(path.with_suffix(".json").read_text())
-    if path.stem in CASES:
-        data = CASES[path.stem][1]()
+def check(results, paths, rtol):
+    """Hold the results to the records of one case."""
+    records = [json.loads(path.with_suffix(".json").read_text()) for path in paths]
+    if paths[0].stem in CASES:
+        data = CASES[paths[0].stem][1]()
     else:
-        data = record["data"] and pd.DataFrame(record["data"])
-    assert record["shows"]
-    for code, then in record["shows"].items():
-        assert_shows(show(code, results, data), then, code, rtol)
+        data = records[0]["data"] and pd.DataFrame(records[0]["data"])
+    now = cache(lambda code: show(code, results, data))
+    for record in records:
+        assert record["shows"]
+        for code, then in record["shows"].items():
+            assert_shows(now(code), then, code, rtol)
 
 
 @pytest.mark.parametrize("path", FILES, ids=name_of)
@@ -40,16 +44,16 @@ def test_opens_and_shows_what_it_did_when_saved(path):
     foreign = path.stem == "gmm-function" and sys.version_info[:2] != (3, 11)
     namespace = {"squash": np.arcsinh} if foreign else None
     results = sms.load(path, namespace=namespace)
-    check(results, path, 1e-6)
+    check(results, [path], 1e-6)
     for _, message in getattr(results, "_warnings", ()):
         assert message in results.summary().extra_txt
     # An attribute that a migration left over would be saved as a user's addition.
     assert results.__reduce__()[2] is None
 
 
-@pytest.mark.parametrize("path", [p for p in FILES if p.stem in CASES], ids=name_of)
-def test_the_same_call_gives_the_same_results(path):
-    check(build(path.stem), path, 1e-4)
+@pytest.mark.parametrize("case", CASES)
+def test_the_same_call_gives_the_same_results(case):
+    check(build(case), [path for path in FILES if path.stem == case], 1e-4)
 
 
 def test_the_files_open_in_a_new_process_that_has_imported_nothing():
