@@ -63,6 +63,7 @@ figure = test.plot_fit(["CA", "OH", "TX"])
 # warning names the states that do not return to the shared relation.
 
 pooled = sms.PooledMeanGroup.from_formula(formula, data, cce_lags=1, **keys).fit()
+print(pooled.fit_statistics.round(2).to_string())
 print("plain", pooled.conf_int().loc["capital"].round(2).tolist())
 limits = pooled.bootstrap_conf_int(reps=199, rng=0)
 print("bootstrap", limits.loc["capital"].round(2).tolist())
