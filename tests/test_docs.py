@@ -14,12 +14,16 @@ import sm_spatial
 from tests.pages import BLOCK, run
 from tests.support import NUMBER, ROOT, quiet, same_figure
 
+FIRST_READ = ("quickstart", "tutorial")
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
     if BLOCK.search(page.read_text(encoding="utf-8"))
 ]
-EXAMPLES = sorted((ROOT / "docs" / "examples").glob("*.py"))
+EXAMPLES = [
+    pytest.param(script, marks=() if script.stem in FIRST_READ else pytest.mark.slow)
+    for script in sorted((ROOT / "docs" / "examples").glob("*.py"))
+]
 
 
 @pytest.fixture(autouse=True)

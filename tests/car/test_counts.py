@@ -248,6 +248,7 @@ def test_draws_do_not_depend_on_the_workers():
     assert one.diagnostics.ess.min() > 8000
 
 
+@pytest.mark.slow
 def test_quadrature_agrees_with_the_chains_on_a_gaussian_model():
     data, (near,) = sms.datasets.simulate_car(
         25, 3, eta=None, structure="latent", sigma2=1, sigma2_noise=0.05, rng=0
@@ -268,6 +269,7 @@ def test_quadrature_agrees_with_the_chains_on_a_gaussian_model():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_arviz_gets_the_pointwise_likelihood():
     data = DATA.sample(frac=1, random_state=0)
     res = model(data, family="negbin").fit_bayes(draws=4000, rng=0)

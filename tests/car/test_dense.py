@@ -46,6 +46,7 @@ def fitted(structure, method="ml"):
 
 @pytest.mark.parametrize("method", ["ml", "reml"])
 @pytest.mark.parametrize("structure", STRUCTURES)
+@pytest.mark.slow
 def test_maximum(structure, method):
     res, dense = fitted(structure, method), awkward(structure)[2]
     assert list(res.params.index[3:7]) == ["rho", "eta2", "eta3", "sigma2"]

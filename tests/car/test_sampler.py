@@ -81,6 +81,7 @@ def test_kernel_equals_its_twin(chains, size):
 
 
 @pytest.mark.parametrize("name", ["bais", "metropolis"])
+@pytest.mark.slow
 def test_known_targets(name):
     for values in np.moveaxis(run(Normal(), name), -1, 0):
         assert near(values, 0)
@@ -118,6 +119,7 @@ def test_the_printed_ratio_misses_the_known_target(monkeypatch):
     assert not passes()
 
 
+@pytest.mark.slow
 def test_the_ratio_without_h_misses_the_known_target(monkeypatch):
     def without_h(target, state, rng):
         chains, mean = len(state.points), state.points.mean(axis=0)
@@ -162,6 +164,7 @@ def small():
     return data[data.unit != 4], layers
 
 
+@pytest.mark.slow
 def test_latent_posterior_by_quadrature(small):
     data, layers = small
     priors = {
@@ -238,6 +241,7 @@ def through_pickles(function, tasks, n_jobs):
     return [function(*pickle.loads(pickle.dumps(task))) for task in tasks]
 
 
+@pytest.mark.slow
 def test_one_seed_for_any_workers(small, capsys, monkeypatch):
     model, options = build(*small), {"chains": 10, "draws": 60, "burn": 5, "rng": 1}
     with quiet(sms.MixingWarning):

@@ -17,6 +17,7 @@ from tests.support import delaunay, quiet
 
 
 @pytest.mark.parametrize("case", ["tables", "gaps"])
+@pytest.mark.slow
 def test_a_refit_at_each_limit_has_the_critical_ratio(case):
     weights = delaunay(100 if case == "tables" else 40).normalize("row")
     params = {"diffusion.y1.y1": 0.6, "initial_cov.y1.y1": 0.6}

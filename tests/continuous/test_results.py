@@ -122,6 +122,7 @@ def test_smoothing_reproduces_exact_data_and_takes_dates():
     )
 
 
+@pytest.mark.slow
 def test_simulations_follow_the_likelihood():
     res, data = fitted("produc_spatial_error"), produc().sample(frac=1, random_state=0)
     res = fit_despite_cycle(build("produc_spatial_error", data), res.params)

@@ -80,6 +80,7 @@ def test_bad_input():
 
 
 @pytest.mark.parametrize("scattered", [True, False])
+@pytest.mark.slow
 def test_cd_with_gaps_and_flat_stretches_matches_a_loop_over_pairs(scattered):
     rng = np.random.default_rng(0)
     grid = (

@@ -38,6 +38,7 @@ def test_matches_the_reference(case, cov_type):
     assert_allclose(table["statistic"], case[cov_type], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_clustered_tests_keep_their_size_on_shuffled_residuals():
     y = US.pivot(index="state", columns="year", values="unemp").to_numpy()
     e = y - y.mean(axis=0) - y.mean(axis=1, keepdims=True)

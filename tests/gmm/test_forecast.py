@@ -136,6 +136,7 @@ def test_counterfactual_factors_each_matrix_once(case, monkeypatch):
     assert len(calls) == 2
 
 
+@pytest.mark.slow
 def test_counterfactual_intervals_match_dense_draws():
     case = Dense()
     cut, res = case.w.scale_links(range(20), 0.5), case.res
