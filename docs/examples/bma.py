@@ -10,7 +10,7 @@ import numpy as np
 
 import sm_spatial as sms
 
-panel = sms.datasets.load_us_states()
+panel = sms.datasets.load_us_states(divisions=True)
 start = panel[panel.year == 1970].set_index("state")
 end = panel[panel.year == 1986].set_index("state")
 data = start.assign(
@@ -38,6 +38,7 @@ res = sms.SpatialFilterBMA.from_formula(
     dependence=["lag", "error", "durbin"],
 ).fit()
 print(res.summary())
+print(res.checks()[["assumption", "passed"]])
 
 # %%
 # Which forms and models do the data favour?
@@ -56,3 +57,15 @@ figure = res.plot_convergence("productivity", years=16, effect="direct")
 # %%
 # The effects of all covariates.
 figure = res.plot_effects()
+
+# %%
+# States of one division may share a shock, which would pass for spatial dependence.
+# With the divisions' effects absorbed, states are compared only within their division.
+within = sms.SpatialFilterBMA.from_formula(
+    "growth ~ productivity + private + public + size + unemp",
+    data,
+    {name: weights[name] for name in ("borders", "two borders", "none")},
+    dependence=["lag", "error", "durbin"],
+    absorb="division",
+).fit()
+print(within.effects().loc["productivity"].round(3))

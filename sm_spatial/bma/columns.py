@@ -138,9 +138,14 @@ def read_groupings(
 
 
 def absorbed(
-    table: FloatArray, codes: list[IntArray], groupings: list[str], design: Design
-) -> tuple[FloatArray, int]:
-    """The table net of the effects, and the rows of a cross-section as informative."""
+    table: FloatArray, rows: BoolArray, groupings: dict[str, IntArray], design: Design
+) -> tuple[FloatArray, int, list[IntArray]]:
+    """The table net of any effects, its contrasts plus one, and the codes of its rows."""
+    codes: list[IntArray] = [
+        np.unique(c[rows], return_inverse=True)[1] for c in groupings.values()
+    ]
+    if not codes:
+        return table, len(table), codes
     centred = table - table.mean(axis=0)
     within, rank = absorb_groups(centred, codes)
     if len(table) - rank < 4:
@@ -155,7 +160,7 @@ def absorbed(
             f"{list_some(np.array(names)[lost])} cannot be told from the effects of "
             f"{list_some(groupings)}; remove it, or absorb less"
         )
-    return within, len(table) - rank + 1
+    return within, len(table) - rank + 1, codes
 
 
 def warn_of_fixed_effects(

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_spatial.base.spec import shared_fields
+from sm_spatial.base.spec import SharedFields, shared_fields
 from sm_spatial.bma import candidates, columns
 from sm_spatial.bma.candidates import EIGENVECTORS, Candidates, FilterOptions
 from sm_spatial.bma.core.dependence import FORMS
 from sm_spatial.bma.core.search import admissible_filters
 from sm_spatial.bma.core.space import ModelSpace, log_model_prior
 from sm_spatial.bma.spec import Spec, search_order
-from sm_spatial.inputs.design import Design, Term
+from sm_spatial.inputs.design import Term
 from sm_spatial.inputs.groups import Groups
 from sm_spatial.inputs.panel import PanelIndex
 from sm_spatial.inputs.source import Sample, Source
@@ -67,42 +67,24 @@ def read_spec(
     _check_layout(panel, list(groupings), given, forms)
     sample, rows, cut, lag = _read_rows(source, panel, given, groupings, missing)
     design = sample.design
-    slopes = _slope_names(design, forms)
-    shared = shared_fields(
-        sample, rows, slopes if groupings else [source.intercept_name, *slopes]
-    )
-    shared["n_missing"] += int((sample.complete & ~rows).sum())
+    shared = _shared_fields(source, sample, rows, forms, len(cut), bool(groupings))
 
     always = check_names(always, "always", [term.name for term in design.terms])
     terms = search_order(design, always)
     n_candidates = len(terms) - len(always)
     prior_size = _check_prior_size(model_prior, prior_size, n_candidates)
-    n_tables = len(cut) * (2 if forms == EIGENVECTORS else 6 + 5 * len(forms))
-    k = len(design.exog_names)
-    require_memory(
-        8.0 * (n_tables + 8) * len(slopes) ** 2, f"averaging over {k:,} columns"
-    )
 
     table = np.column_stack([sample.exog[rows], sample.endog[rows]])
-    nobs = len(table)
-    codes: list[IntArray] = [
-        np.unique(c[rows], return_inverse=True)[1] for c in groupings.values()
-    ]
-    groups = None
-    if groupings:
-        table, nobs = columns.absorbed(table, codes, list(groupings), design)
-    if groupings and forms != EIGENVECTORS:
-        labels = pd.RangeIndex(codes[0].max() + 1, name=next(iter(groupings)))
-        groups = Groups(labels, codes[0])
-    scaled, means, lengths = _standardise(
-        table[:, [*columns.places_of(design, terms), k]]
-    )
+    table, nobs, codes = columns.absorbed(table, rows, groupings, design)
+    groups = _groups(groupings, codes) if forms != EIGENVECTORS else None
+    in_order = table[:, [*columns.places_of(design, terms), -1]]
+    scaled, means, lengths = _standardise(in_order)
 
     # The data are reduced to cross-products, so that N drops out of the search.
     lags = None
     if forms == EIGENVECTORS:
         vectors, selections = candidates.choose_filters(
-            table[:, k], cut, given, options, progress
+            table[:, -1], cut, given, options, progress
         )
         loadings: list[FloatArray] = [v.T @ scaled for v in vectors]
         filtered = (scaled - v @ c for v, c in zip(vectors, loadings, strict=True))
@@ -119,7 +101,7 @@ def read_spec(
         _needs(terms if heredity else [], len(always)),
         log_model_prior(model_prior, n_candidates, prior_size),
         nobs,
-        *_g_rule(g, hyper_a, nobs, k),
+        *_g_rule(g, hyper_a, nobs, len(design.exog_names)),
         lags,
     )
     spec = Spec(
@@ -234,16 +216,40 @@ def _read_rows(
     return sample, rows, cut, lag
 
 
-def _slope_names(design: Design, forms: tuple[str, ...]) -> list[str]:
-    """The design's columns, and their lags if a form adds those."""
-    if forms == EIGENVECTORS or not any(FORMS[form].has_theta for form in forms):
-        return design.exog_names
-    if design.uses_weights:
-        raise ValueError(
-            f"dependence={list_some(forms)} adds the lag of every covariate; remove W() "
-            'from the formula, or keep it with "lag" and "error" alone'
-        )
-    return [*design.exog_names, *(f"W.{name}" for name in design.exog_names)]
+def _shared_fields(
+    source: Source,
+    sample: Sample,
+    rows: BoolArray,
+    forms: tuple[str, ...],
+    n_matrices: int,
+    absorbs: bool,
+) -> SharedFields:
+    """Name the parameters, unless their cross-products would not fit in memory."""
+    design = sample.design
+    names = design.exog_names
+    if forms != EIGENVECTORS and any(FORMS[form].has_theta for form in forms):
+        if design.uses_weights:
+            raise ValueError(
+                f"dependence={list_some(forms)} adds the lag of every covariate; remove W() "
+                'from the formula, or keep it with "lag" and "error" alone'
+            )
+        names = [*names, *(f"W.{name}" for name in names)]
+    n_tables = 8 + n_matrices * (2 if forms == EIGENVECTORS else 6 + 5 * len(forms))
+    task = f"averaging over {len(design.exog_names):,} columns"
+    require_memory(8.0 * n_tables * len(names) ** 2, task)
+    shared = shared_fields(
+        sample, rows, names if absorbs else [source.intercept_name, *names]
+    )
+    shared["n_missing"] += int((sample.complete & ~rows).sum())
+    return shared
+
+
+def _groups(groupings: dict[str, IntArray], codes: list[IntArray]) -> Groups | None:
+    """The one grouping beside weights, on the rows in use. Its labels are never shown."""
+    if not groupings:
+        return None
+    (name,) = groupings
+    return Groups(pd.RangeIndex(codes[0].max() + 1, name=name), codes[0])
 
 
 def _standardise(table: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
-from scipy.spatial import Delaunay
 
+from sm_spatial.datasets.maps import delaunay_links
 from sm_spatial.tools.parallel import spawn_seeds
 from sm_spatial.tools.typing import Seed
 from sm_spatial.tools.validation import check_float, check_int, check_names
@@ -45,6 +45,13 @@ def simulate_spatial_bma(
     weights : dict
         Row-standardised: "queen" (Delaunay neighbours), "knn" (the 4 nearest) and "band"
         (within 0.2 at 255 units, and as many neighbours at other sizes).
+
+    Examples
+    --------
+    >>> import sm_spatial as sms
+    >>> data, weights = sms.datasets.simulate_spatial_bma(rng=0)
+    >>> data.shape, list(weights)
+    ((255, 11), ['queen', 'knn', 'band'])
     """
     n = check_int(n_units, "n_units", 10)
     k = check_int(n_regressors, "n_regressors", 10)
@@ -53,11 +60,8 @@ def simulate_spatial_bma(
     points = generator.random((n, 2)) if coords is None else np.asarray(coords, float)
     if points.shape != (n, 2):
         raise ValueError(f"coords must have the shape ({n}, 2); got {points.shape}")
-    corners = Delaunay(points).simplices
-    cells = corners.ravel(), np.roll(corners, 1, axis=1).ravel()
-    sides = sparse.csr_array((np.ones(corners.size), cells), shape=(n, n))
     weights = {
-        "queen": SpatialWeights((sides + sides.T) != 0),
+        "queen": SpatialWeights(delaunay_links(points)),
         "knn": SpatialWeights.knn(points, 4),
         "band": SpatialWeights.distance_band(points, 0.2 * np.sqrt(255 / n)),
     }

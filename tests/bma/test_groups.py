@@ -1,5 +1,6 @@
 """Absorbed groups beside a parametric filter, against explicit contrasts."""
 
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -58,6 +59,9 @@ def test_matches_a_dense_quadrature_with_islands_and_groups_of_one():
     summary = " ".join(str(res.summary()).split())
     assert "No. groups: 6" in summary and "Groups of one unit: 2" in summary
     assert "group_shocks" not in res.checks().index
+    small = pickle.loads(pickle.dumps(res))
+    small.remove_data()
+    assert small.checks().equals(res.checks()) and small.effects().equals(res.effects())
 
 
 @pytest.mark.parametrize("form", ["durbin", "durbin-error"])
@@ -71,6 +75,20 @@ def test_residuals_take_each_lag_within_groups(form):
     lagged = lag @ (DATA.CRIME if form == "durbin" else gap)
     assert_allclose(res.resid, gap - res.filters.rho.iloc[0] * lagged, atol=1e-9)
     assert_allclose(res.fittedvalues + res.resid, DATA.CRIME)
+
+
+def test_a_lag_in_the_formula_counts_towards_the_effects():
+    terms = ["INC", "W.INC"]
+    res = build(
+        "CRIME ~ INC + W(INC)",
+        DATA,
+        W,
+        dependence="error",
+        always=terms,
+        absorb="quarter",
+    ).fit()
+    medians = res.effects().loc["INC", "median"]
+    assert_allclose(medians[["direct", "indirect"]], res.params[terms], atol=0.02)
 
 
 def test_one_group_gives_the_plain_fit():

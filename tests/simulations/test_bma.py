@@ -25,7 +25,9 @@ def test_table_1(truth, leaders, bound):
             truth, coords=coords, rng=seed
         )
         with quiet():
-            res = sms.SpatialFilterBMA(data.y, data.drop(columns="y"), weights).fit()
+            res = sms.SpatialFilterBMA(
+                data.y, data.drop(columns="y"), weights, dependence="eigenvectors"
+            ).fit()
         true = ["x1", "x4", "x10"]
         others = {
             "slope": res.params["x1"],
