@@ -188,9 +188,11 @@ def survives_a_death(work, client, claim):
 
 
 @pytest.mark.parametrize("work", QUICK)
+@pytest.mark.slow
 def test_same_bits_as_a_serial_run(client, work):
     assert bits(on_cluster(work, client)) == serial_bits(work)
 
 
+@pytest.mark.slow
 def test_a_worker_may_die_mid_run(client, tmp_path):
     assert survives_a_death(bootstrap, client, tmp_path / "died")

@@ -92,7 +92,9 @@ def moran(
     check_choice(alternative, "alternative", ("two-sided", "greater", "less"))
     check_bool(randomization, "randomization")
     panel, column = _read(values, entity, time)
-    is_fit = isinstance(values, SpatialResultsWrapper)
+    is_fit = hasattr(values, "params") and not isinstance(
+        values, pd.Series | pd.DataFrame
+    )
     matrix = align_weights(weights, panel, allow_unobserved=is_fit)._matrix
     observed = ~np.isnan(column)
     periods = np.unique(panel.period[observed])

@@ -64,7 +64,7 @@ def _root_seed(rng: Seed | Root) -> np.random.SeedSequence:
     return np.random.SeedSequence(root.entropy)
 
 
-def spawn_seeds(rng: Seed, count: int) -> list[np.random.SeedSequence]:
+def spawn_seeds(rng: Seed | Root, count: int) -> list[np.random.SeedSequence]:
     """Derive independent seeds. A generator advances; any other seed is unchanged."""
     require_memory(500.0 * count, f"seeding {count:,} streams of random numbers")
     return _root_seed(rng).spawn(count)
