@@ -13,7 +13,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from sm_spatial.diagnostics.runs import read_series, refuse_short_runs, unbroken_runs
+from sm_spatial.diagnostics.runs import read_series, series_runs
 from sm_spatial.inputs.panel import PanelIndex
 from sm_spatial.linalg.timeseries import adf_terms
 from sm_spatial.tools.exceptions import units_error
@@ -92,9 +92,10 @@ def cips(
     reps = check_reps(reps)
     fixed = _TRENDS.index(check_choice(trend, "trend", _TRENDS))
     panel, series = read_series(data, variables, entity, time, eval_env)
-    refuse_short_runs(panel, series, 3 * lags + fixed + 5, f"the test with lags={lags}")
+    needed = 3 * lags + fixed + 5
+    bounds = series_runs(panel, series, needed, f"the test with lags={lags}")
     tests = {
-        name: _observe(panel, values, name, lags, fixed)
+        name: _observe(panel, values, bounds[name], name, lags, fixed)
         for name, values in series.items()
     }
     work = Work(Root.draw(rng), n_jobs, progress)
@@ -160,11 +161,15 @@ def _has_full_rank(triangle: FloatArray, columns: FloatArray) -> Any:
 
 
 def _observe(
-    panel: PanelIndex, values: FloatArray, name: str, lags: int, fixed: int
+    panel: PanelIndex,
+    values: FloatArray,
+    bounds: IntArray,
+    name: str,
+    lags: int,
+    fixed: int,
 ) -> tuple[_Runs, float]:
     """One series' runs and statistic, or a refusal."""
     seen = ~np.isnan(values)
-    bounds = unbroken_runs(panel, seen, f"{show(name)} is missing")
     lengths = np.diff(bounds)
     levels = np.full((panel.n_entities, len(panel.periods)), np.nan)
     levels[panel.unit, panel.period] = values

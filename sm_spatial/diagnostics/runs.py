@@ -30,12 +30,15 @@ def unbroken_runs(panel: PanelIndex, rows: BoolArray, what: str) -> IntArray:
     return np.searchsorted(unit, np.arange(panel.n_entities + 1))
 
 
-def refuse_short_runs(
+def series_runs(
     panel: PanelIndex, series: dict[str, FloatArray], needed: int, purpose: str
-) -> None:
-    """Refuse, at once, all the units in which some series has too few periods."""
-    seen = [panel.unit[~np.isnan(values)] for values in series.values()]
-    lengths = np.array([np.bincount(unit, minlength=panel.n_entities) for unit in seen])
+) -> dict[str, IntArray]:
+    """Each series' :func:`unbroken_runs`. One error names all the units that are short."""
+    bounds = {
+        name: unbroken_runs(panel, ~np.isnan(values), f"{show(name)} is missing")
+        for name, values in series.items()
+    }
+    lengths = np.diff(list(bounds.values()))
     short = lengths < needed
     if short.any():
         variable, unit = np.argwhere(short)[0]
@@ -46,6 +49,7 @@ def refuse_short_runs(
             f"{len(units)} unit(s) are too short: {list_some(units)}",
             units,
         )
+    return bounds
 
 
 def read_series(

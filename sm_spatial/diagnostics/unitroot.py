@@ -17,7 +17,7 @@ from statsmodels.regression.linear_model import OLS
 from statsmodels.tsa.adfvalues import mackinnoncrit, mackinnonp
 from statsmodels.tsa.tsatools import lagmat
 
-from sm_spatial.diagnostics.runs import read_series, refuse_short_runs, unbroken_runs
+from sm_spatial.diagnostics.runs import read_series, series_runs
 from sm_spatial.tools.typing import EvalEnv, FloatArray
 from sm_spatial.tools.validation import (
     check_choice,
@@ -98,12 +98,11 @@ def unit_root_table(
     panel, series = read_series(data, variables, entity, time, eval_env)
     n_deterministic = 1 if trend == "c" else 2
     needed = 2 * max_lag + n_deterministic + 3
-    refuse_short_runs(panel, series, needed, f"max_lag={max_lag}")
+    bounds = series_runs(panel, series, needed, f"max_lag={max_lag}")
     rows = {}
     for name, values in series.items():
-        seen = ~np.isnan(values)
-        bounds = unbroken_runs(panel, seen, f"{show(name)} is missing")
-        for unit, run in enumerate(np.split(values[seen], bounds[1:-1])):
+        runs = np.split(values[~np.isnan(values)], bounds[name][1:-1])
+        for unit, run in enumerate(runs):
             where = f"{show(name)} in unit {show(panel.entities[unit])}"
             _check_series(run, max_lag, n_deterministic, where)
             rows[unit, name] = _pretest(run, trend, max_lag, autolag, alpha)
