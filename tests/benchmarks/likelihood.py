@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.cluster.vq import kmeans2
 
 import sm_spatial as sms
@@ -39,7 +40,7 @@ def beside_spreg():
     found = []
 
     def peer():
-        weights = libpysal.weights.WSP(w.sparse).to_W()
+        weights = libpysal.weights.WSP(sparse.csr_matrix(w.sparse)).to_W()
         with contextlib.redirect_stdout(io.StringIO()):
             found.append(
                 spreg.Panel_FE_Lag(

@@ -89,6 +89,7 @@ def test_traces_match_dense_algebra(weights, rho, periods):
     assert_allclose(form.diagonal(), (j @ w @ s @ j).diagonal(), atol=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 def test_without_spatial_terms_it_is_least_squares_with_dummies():
     res = fit(None, "classical", lags=0, spatial_lag=False, time_effects="group")
     ols = smf.ols("lgsp ~ lemp + C(state) + C(group):C(year)", US).fit()

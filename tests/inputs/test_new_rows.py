@@ -41,7 +41,7 @@ def section(formula, data=LAST, **names):
 )
 def test_an_index_of_time_then_unit_warns(call):
     tall = US.set_index(["year", "fips"])
-    dates = pd.to_datetime(US.year, format="%Y")
+    dates = pd.to_datetime(US.year.astype(str))
     for data in (tall, US.set_index([dates, "fips"]).rename_axis([None, None])):
         with pytest.warns(sms.SpecificationWarning, match="entity= and time="):
             call(data)
