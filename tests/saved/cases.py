@@ -355,3 +355,38 @@ def car_groups(data):
 def car_surveys(data):
     options = {"variance": np.linspace(0.2, 1, len(data)), "car_type": "bym2"}
     return car(data, "unemp ~ q", **options).fit_bayes(draws=100, rng=0)
+
+
+@case(lambda: divided(1986))
+def bma_countries(data):
+    options = {"entity": "state", "dependence": ["lag", "error"], "absorb": "division"}
+    w = borders().normalize("row")
+    return sms.SpatialFilterBMA.from_formula("unemp ~ q + k", data, w, **options).fit()
+
+
+def west():
+    return divided(1970).query("division in ['Mountain', 'Pacific']")
+
+
+@case(west)
+def cointegration_groups(data):
+    return bootstrap(data, time_effects="division")
+
+
+@case(west)
+def cointegration_pooledgroups(data):
+    return pooled(data, time_effects="division")
+
+
+@case()
+def cointegration_confirmed():
+    data = sms.datasets.simulate_cointegration(10, 60, rng=0)
+    model = sms.BootstrapPanelCointegration.from_formula(
+        "y ~ x1", data, entity="unit", time="time"
+    )
+    return without_data(model.fit(49, rng=0))
+
+
+@case()
+def cointegration_fixedeffects():
+    return pooled(long_states()).fixed_effects

@@ -70,6 +70,11 @@ CALLS = {
     "CARBayesResults": [*_EVERY_MODEL, *_CAR, "res.loo()"],
     "EigenvectorFilterResults": ["res.summary()"],
     "GroupMeanEstimates": ["res.summary_frame()", "res.cov_params()", "res.summary()"],
+    "FixedEffectsEstimates": [
+        "res.summary_frame()",
+        "res.cov_params()",
+        "res.summary()",
+    ],
     "SimulatedPaths": ["res.summary_frame()"],
     "SpatialWeights": ["res.to_frame()"],
 }

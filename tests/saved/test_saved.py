@@ -24,7 +24,17 @@ def name_of(path):
     return f"{path.parent.name}-{path.stem}"
 
 
-def check(results, paths, rtol):
+# What a new fit gives otherwise by right, as the changelog says. The file keeps its numbers.
+CORRECTED = {
+    # The intercept's variance in the error forms.
+    "v2-bma-forms": (
+        *("res.bse", "res.conditional_bse", "res.sign_probs", "res.summary"),
+        *("res.normalized_cov_params", "res.cov_params", "res.conf_int"),
+    )
+}
+
+
+def check(results, paths, rtol, corrected=None):
     """Hold the results to the records of one case."""
     records = [json.loads(path.with_suffix(".json").read_text()) for path in paths]
     if paths[0].stem in CASES:
@@ -32,10 +42,11 @@ def check(results, paths, rtol):
     else:
         data = records[0]["data"] and pd.DataFrame(records[0]["data"])
     now = cache(lambda code: show(code, results, data))
-    for record in records:
+    for path, record in zip(paths, records, strict=True):
         assert record["shows"]
         for code, then in record["shows"].items():
-            assert_shows(now(code), then, code, rtol)
+            if not code.startswith((corrected or {}).get(name_of(path), ())):
+                assert_shows(now(code), then, code, rtol)
 
 
 @pytest.mark.parametrize("path", FILES, ids=name_of)
@@ -53,7 +64,7 @@ def test_opens_and_shows_what_it_did_when_saved(path):
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_same_call_gives_the_same_results(case):
-    check(build(case), [path for path in FILES if path.stem == case], 1e-4)
+    check(build(case), [path for path in FILES if path.stem == case], 1e-4, CORRECTED)
 
 
 def test_the_files_open_in_a_new_process_that_has_imported_nothing():
@@ -79,6 +90,7 @@ def test_every_saved_class_has_a_file_in_the_present_format():
     covered = {type(getattr(res, "_results", res)).__name__ for res in loaded}
     expected = {name for name in sms.__all__ if name.endswith("Results")}
     expected |= {"HypothesisTest", "GroupMeanEstimates", "DiscreteModel"}
+    expected |= {"FixedEffectsEstimates"}
     assert expected | {"SimulatedPaths", "SpatialWeights"} <= covered
 
 
