@@ -97,6 +97,8 @@ def group_shocks(
 
     def rule(results: Any) -> Verdict:
         call = option if isinstance(option, str) else option(results)
+        if "time_effects" in call and results._spec.terms_of_time:
+            call += " in place of the terms of time"
         advice = (
             "A shock to a whole country passes for spatial dependence; fit again with "
             f"{call}, or your own column of groups, and compare."

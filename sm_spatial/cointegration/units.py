@@ -318,10 +318,6 @@ def _without_lone_units(
     """Drop the groups of one unit, of which the group's means leave nothing."""
     shared = groups.sizes > 1
     kept = shared[groups.codes]
-    if not kept.any():
-        raise ValueError(
-            f"every group of {show(groups.name)} has one unit, so time_effects leaves nothing"
-        )
     warn(
         MissingDataWarning,
         f"{(~kept).sum()} group(s) of {show(groups.name)} have one unit, of which "

@@ -22,7 +22,7 @@ from scipy import sparse, special
 from sm_spatial.inputs.groups import read_time_effects, refuse_group_level_columns
 from sm_spatial.inputs.source import Sample, Source, refuse_response_on_right
 from sm_spatial.linalg.groups import demean, dummies, group_sums
-from sm_spatial.tools.exceptions import units_error
+from sm_spatial.tools.exceptions import SpecificationWarning, units_error, warn
 from sm_spatial.tools.typing import FloatArray, IntArray
 from sm_spatial.tools.validation import (
     check_bool,
@@ -33,6 +33,7 @@ from sm_spatial.tools.validation import (
 )
 from sm_spatial.weights.align import align_weights
 
+_MANY_REGRESSORS = 10
 _TESTS = ["lag", "error", "robust lag", "robust error"]
 
 
@@ -146,6 +147,7 @@ def _statistics(
         raise ValueError(f"{show(names[j])} is zero once the effects are removed")
     check_full_rank(columns[:, 1:], names[1:])
     basis = np.linalg.qr(columns[:, 1:])[0]
+    _warn_of_many_regressors(basis, matrix, n_periods)
 
     def off_regressors(values: FloatArray) -> FloatArray:
         flat = values.ravel()
@@ -162,6 +164,22 @@ def _statistics(
     if np.abs(g).max() <= 1e-10 * np.abs(lagged).max():
         g[:] = 0
     return _four_tests(e, g, matrix, groups, clustered)
+
+
+def _warn_of_many_regressors(basis: FloatArray, matrix: Any, n_periods: int) -> None:
+    """Fitting regressors with the basis B moves the mean of q by -s2 tr(B'W B)."""
+    if basis.shape[1] < _MANY_REGRESSORS:
+        return
+    by_unit = basis.reshape(matrix.shape[0], -1)
+    shift = abs(np.vdot(by_unit, matrix @ by_unit))
+    std_dev = np.sqrt(n_periods * ((matrix + matrix.T).data ** 2).sum() / 2)
+    if shift > std_dev / 2:
+        warn(
+            SpecificationWarning,
+            f"the {basis.shape[1]} regressors alone move the tests by {shift / std_dev:.1f} "
+            "standard deviations, so they reject too often; pass dummies of periods or "
+            "groups as time_effects, which the clustered tests allow for",
+        )
 
 
 def _four_tests(

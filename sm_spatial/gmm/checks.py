@@ -35,7 +35,8 @@ def _takes_quadratic(spec: Spec) -> bool:
 
 def _takes_likelihood(spec: Spec) -> bool:
     has_holes = spec.filled_share or spec.lost_share
-    return spec.weights is not None and spec.lag_terms.lags <= 1 and not has_holes
+    refused = has_holes or spec.lag_terms.lags > 1 or spec.statuses["endogenous"]
+    return spec.weights is not None and not refused
 
 
 def _call_by_country(spec: Spec) -> str:
@@ -45,6 +46,17 @@ def _call_by_country(spec: Spec) -> str:
     if _takes_quadratic(spec):
         return f"moments='quadratic' and {_BY_COUNTRY}"
     return f"SpatialPanelML({_BY_COUNTRY})" if _takes_likelihood(spec) else ""
+
+
+def _changes_for_groups(res: Any) -> str:
+    """That call, or else what must go to make room for it."""
+    spec = res._spec
+    if spec.common_factors:
+        return _call_by_country(spec) or f"{_BY_COUNTRY} in place of common_factors"
+    return _call_by_country(spec) or (
+        f"a spatial lag, moments='quadratic' and {_BY_COUNTRY}, without the options of "
+        "linear moments"
+    )
 
 
 def _high_lag_advice(spec: Spec) -> str:
@@ -224,7 +236,7 @@ CHECKS = (
     stability_check(lambda res: _can_be_unstable(res._spec), _stability_cure),
     group_shocks(
         lambda res: res._spec.weights is not None and res._spec.groups is None,
-        lambda res: _call_by_country(res._spec) or f"SpatialPanelML({_BY_COUNTRY})",
+        _changes_for_groups,
     ),
     untested(
         "dense_weights",

@@ -12,6 +12,7 @@ from sm_spatial.gmm.stability import stability_check
 from sm_spatial.tools.exceptions import (
     BoundaryWarning,
     ConvergenceWarning,
+    IdentificationWarning,
     SpecificationWarning,
     warn,
 )
@@ -21,9 +22,17 @@ _LEVEL = 0.01
 _FEWEST_EQUATIONS = 4
 _FEW_PERIODS = 5
 _LOUD = 2
-_BY_FACTORS = (
-    'use DynamicSpatialGMM with moments="quadratic", common_factors=True, errors="iid"'
-)
+
+
+def _gmm(spec: Spec) -> str:
+    """The GMM call that takes this model's groups."""
+    call = 'DynamicSpatialGMM with moments="quadratic"'
+    return call if spec.lag_terms.spatial else f"{call}, spatial_lag=True"
+
+
+def _by_factors(spec: Spec) -> str:
+    call = f'use {_gmm(spec)}, errors="iid" and common_factors=True'
+    return f"{call} in place of time_effects" if spec.time_effects else call
 
 
 def is_tested(spec: Spec, fit: Fit) -> bool:
@@ -50,12 +59,15 @@ def _loud_ends(spec: Spec, fit: Fit) -> str:
 
 
 def _score_test(
-    name: str, assumption: str, advice: str, applies: Callable[[Spec], Any]
+    name: str,
+    assumption: str,
+    advice: Callable[[Spec], str],
+    applies: Callable[[Spec], Any],
 ) -> Check:
     def rule(res: Any, statistic: float, pvalue: float) -> Verdict:
         if np.isnan(pvalue):
             return Verdict(None, advice="The moments do not vary.")
-        words = _loud_ends(res._spec, res._fit) + advice
+        words = _loud_ends(res._spec, res._fit) + advice(res._spec)
         if res.correction == "exact":
             words = f'fit with correction="robust"; if the row fails there too, {words}'
         sentence = f"{words[0].upper()}{words[1:]}."
@@ -79,30 +91,37 @@ def _high_lag_cure(spec: Spec) -> str:
     )
 
 
+def _call_by_country(res: Any) -> str:
+    """Spatial errors would refuse a map that links the groups."""
+    call = 'time_effects="country"'
+    return call if res._spec.errors == "iid" else f'errors="iid" and {call}'
+
+
 CHECKS = (
     _score_test(
         "serial_correlation",
         "shocks are uncorrelated over time",
-        "the time lag is biased: fit DynamicSpatialGMM with lags=2 and lagged regressors",
+        lambda spec: (
+            f"the time lag is biased: fit {_gmm(spec)}, lags=2 and lagged regressors"
+        ),
         lambda spec: True,
     ),
     _score_test(
         "exogeneity",
         "regressors do not respond to past shocks",
-        "the regressors respond to past shocks: use DynamicSpatialGMM with "
-        'moments="quadratic"',
+        lambda spec: f"the regressors respond to past shocks: use {_gmm(spec)}",
         lambda spec: spec.regressors,
     ),
     _score_test(
         "unequal_cycle",
         "all units follow the cycle alike",
-        f"units follow the cycle unequally: {_BY_FACTORS}",
+        lambda spec: f"units follow the cycle unequally: {_by_factors(spec)}",
         lambda spec: spec.time_effects,
     ),
     stability_check(
         lambda res: res._spec.lag_terms.lags > 0, lambda res: _high_lag_cure(res._spec)
     ),
-    group_shocks(lambda res: res._spec.groups is None),
+    group_shocks(lambda res: res._spec.groups is None, _call_by_country),
     untested(
         "error_model",
         "shocks are uncorrelated across units",
@@ -114,13 +133,13 @@ CHECKS = (
 
 
 def warn_of_doubts(spec: Spec, fit: Fit) -> None:
-    """Warn of a missing root, a bound, or a dynamic panel that is too short."""
+    """Warn of a missing root, a bound, a second maximum, or a dynamic panel that is too short."""
     if not fit.has_root and spec.lag_terms.lags:
         warn(
             ConvergenceWarning,
             'the adjusted scores have no root, so this fit uses correction="large-t", its '
             f"lags may be far off either way, and no assumption was tested: "
-            f"{_loud_ends(spec, fit)}units may follow the cycle unequally, so {_BY_FACTORS}",
+            f"{_loud_ends(spec, fit)}units may follow the cycle unequally, so {_by_factors(spec)}",
         )
     elif not fit.has_root:
         warn(
@@ -144,6 +163,14 @@ def warn_of_doubts(spec: Spec, fit: Fit) -> None:
             BoundaryWarning,
             f"the errors' spatial parameter is at its bound, {fit.error_rho:.4g}, where its "
             "interval fails",
+        )
+    if fit.second_r is not None:
+        warn(
+            IdentificationWarning,
+            f"another maximum, with the errors' rho at {fit.second_r:.2f} and not "
+            f"{fit.error_rho:.2f}, fits about as well, and the intervals leave it out; the "
+            "spatial lag and the errors can trade places, so keep only one of them, or pass "
+            "error_weights that differ more from the weights",
         )
     if spec.lag_terms.lags and spec.n_periods <= _FEW_PERIODS:
         warn(

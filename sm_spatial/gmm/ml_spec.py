@@ -27,7 +27,7 @@ from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import FloatArray, IntArray, Missing
 from sm_spatial.tools.validation import check_bool, check_choice, check_int, list_some
 
-_BY_GMM = 'use DynamicSpatialGMM(holes="fill")'
+_BY_GMM = 'use DynamicSpatialGMM(moments="quadratic", holes="fill")'
 
 
 @saveable("likelihood.spec")
@@ -157,8 +157,12 @@ def _require_fit_weights(problem: Panel) -> None:
                 "parameter has no bounds; use DynamicSpatialGMM"
             )
         if problem.error_spectrum and not problem.effects.closes(spectrum.matrix):
+            cure = (
+                "time_effects=False, and put the dummies in the formula, as in C(year)"
+            )
+            if problem.groups is not None and problem.groups.any():
+                cure = "errors='iid', or use DynamicSpatialGMM with moments='quadratic'"
             raise ValueError(
                 f"errors='sar' with time effects needs {name} whose rows have equal sums, "
-                "with no link between groups, or the errors' rho is biased; pass "
-                "time_effects=False, and put the dummies in the formula, as in C(year)"
+                f"with no link between groups, or the errors' rho is biased; pass {cure}"
             )

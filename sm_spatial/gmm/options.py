@@ -154,7 +154,8 @@ class Options:
         elif isinstance(self.time_effects, str):
             raise ValueError(
                 f"time_effects={self.time_effects!r}, an effect for each group and period, "
-                "needs moments='quadratic'; SpatialPanelML takes it too"
+                "needs moments='quadratic'; SpatialPanelML takes it too, for a balanced "
+                "panel with at most one lag"
             )
         if self.common_factors and self.time_effects is True:
             raise ValueError(

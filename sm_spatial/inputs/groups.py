@@ -84,6 +84,10 @@ def _read_groups(column: pd.Series, panel: PanelIndex) -> Groups:
                 f"{list_some(units)}; time_effects needs one group for each unit",
                 units,
             )
+    if len(distinct) == panel.n_entities > 1:
+        raise ValueError(
+            f"every group of {show(name)} has one unit, so time_effects would absorb all the data"
+        )
     labels = plain_labels(distinct)
     ranking = sort_order(labels)
     return Groups(labels[ranking].rename(name), np.argsort(ranking)[codes])

@@ -90,3 +90,13 @@ def test_refusals(formula, options, message):
         sms.diagnostics.lm_tests(
             formula, **{"data": US, "weights": W, **BOTH, **options}
         )
+
+
+def test_dummies_of_groups_in_the_formula_warn_and_many_plain_regressors_do_not():
+    keys = {"entity": "state", "time": "year"}
+    with pytest.warns(sms.SpecificationWarning, match="time_effects"):
+        sms.diagnostics.lm_tests("unemp ~ emp + C(division):C(year)", US, W, **keys)
+    noise = np.random.default_rng(0).normal(size=(12, len(US)))
+    data = US.assign(**{f"x{j}": column for j, column in enumerate(noise)})
+    formula = "unemp ~ " + " + ".join(f"x{j}" for j in range(12))
+    sms.diagnostics.lm_tests(formula, data, W, **keys)

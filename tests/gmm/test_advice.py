@@ -107,3 +107,17 @@ def test_an_effect_that_is_zero_by_construction_has_no_pvalue(
             table = res.effects(horizon, **draws).loc["x1"]
         assert table.index[table.pvalue.isna()].tolist() == zero
         assert not np.any(table.loc[zero, ["estimate", "std_err"]])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"lags": 2, "system": True, "errors": "iid"},
+        {"lags": 2, "moments": "quadratic", "common_factors": True},
+        {"endogenous": ["k"], "system": True, "errors": "iid"},
+    ],
+)
+def test_advice_names_the_likelihood_only_where_it_applies(options):
+    advice = fit("e ~ q + k", US, W, **options).checks().advice
+    assert not advice.str.contains("SpatialPanelML").any()
+    assert 'time_effects="country"' in advice["group_shocks"]

@@ -225,7 +225,7 @@ def test_european_spillovers_are_mostly_national_shocks():
         ({"lags": 2}, "0 or 1"),
         ({"w": None}, "needs weights"),
         ({"errors": "sar"}, "lags=0"),
-        ({"errors": "sar", "lags": 0, "time_effects": "group"}, "time_effects=False"),
+        ({"errors": "sar", "lags": 0, "time_effects": "group"}, "errors='iid'"),
         (
             {"errors": "sar", "lags": 0, "w": BORDERS.normalize("spectral")},
             "equal sums",
@@ -241,3 +241,36 @@ def test_european_spillovers_are_mostly_national_shocks():
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         fit(**options)
+
+
+def test_lag_and_errors_take_the_higher_of_two_maxima():
+    """A dense search from both sides finds -976.680 here, and -979.665 at (0.86, -0.52)."""
+    model = build(
+        "unemp ~ e + W(e)",
+        US.eval("e = 100 * lemp").query("year > 1970"),
+        lags=0,
+        errors="sar",
+    )
+    res = model.fit()
+    found = res.params["W.unemp"], res.error_params["rho"], res.llf
+    assert_allclose(found, [-0.506, 0.860, -976.680], atol=1e-3)
+
+
+def test_lag_and_errors_that_can_trade_places_warn():
+    with pytest.warns(sms.IdentificationWarning, match="another maximum") as caught:
+        res = build("unemp ~ 1", lags=0, errors="sar").fit()
+    # Without regressors the likelihood is symmetric in the two.
+    assert f"rho at {res.params['W.unemp']:.2f} and" in str(caught[0].message)
+
+
+def test_advice_names_the_changes_that_its_call_needs():
+    def advice(row, **options):
+        return fit(**options).checks().loc[row, "advice"]
+
+    assert 'errors="iid" and time_' in advice("group_shocks", lags=0, errors="sar")
+    dummies = {"formula": "lgsp ~ lemp + C(year)", "time_effects": False}
+    assert "in place of the terms of time" in advice("group_shocks", **dummies)
+    words = advice("serial_correlation", time_effects="group", spatial_lag=False)
+    assert 'moments="quadratic", spatial_lag=True, lags=2' in words
+    with pytest.raises(ValueError, match="every group of 'state' has one unit"):
+        build(time_effects="state")

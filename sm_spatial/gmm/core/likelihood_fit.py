@@ -32,6 +32,8 @@ from sm_spatial.tools.records import saveable
 from sm_spatial.tools.typing import FloatArray
 
 Correction = Literal["robust", "exact", "large-t"] | None
+# Chi-square(1) at 0.05: a peak within this likelihood ratio belongs in the interval.
+_CRITICAL_RATIO = 3.84
 
 
 @saveable("likelihood.fit")
@@ -53,6 +55,8 @@ class Fit(PanelFit):
         Each period's sum of squared residuals.
     unit_intercepts : ndarray
         Each unit's mean level residual.
+    second_r : float or None
+        The errors' rho at another maximum that fits about as well.
     """
 
     correction: Correction
@@ -62,6 +66,7 @@ class Fit(PanelFit):
     jacobian: FloatArray | None
     period_squares: FloatArray
     unit_intercepts: FloatArray
+    second_r: float | None
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,7 @@ class _Estimate:
     llf: float = np.nan
     has_root: bool = True
     converged: bool = True
+    second_r: float | None = None
 
 
 def _require_dense(panel: Panel, what: str, advice: str) -> None:
@@ -91,13 +97,15 @@ def _sum_of_squares(panel: Panel, params: FloatArray, r: float = 0.0) -> float:
 
 def _maximum(panel: Panel, effects: TimeEffects, correction: Correction) -> _Estimate:
     """The maximum of L without F."""
-    value, params, r = Concentrated(panel, effects).maximise()
+    (value, params, r), *others = Concentrated(panel, effects).peaks()
     refuse_exact_fit(residuals(panel.treated(r), params), panel.treated(r)[..., 0])
     n_periods = panel.n_periods if correction is None else panel.n_periods - 1
     count = effects.rank * n_periods
     llf = n_periods * value - count / 2 * (1 + np.log(2 * np.pi / count))
     sigma2 = _sum_of_squares(panel, params, r) / count
-    return _Estimate(correction, params, r, sigma2, llf=float(llf))
+    close = [p.r for p in others if 2 * n_periods * (value - p.value) < _CRITICAL_RATIO]
+    second_r = float(close[0]) if close else None
+    return _Estimate(correction, params, r, sigma2, llf=float(llf), second_r=second_r)
 
 
 def _large_t(panel: Panel, start: _Estimate) -> _Estimate:
@@ -237,6 +245,7 @@ def estimate(panel: Panel, correction: Correction, cov_type: str) -> Fit:
         converged=found.converged,
         correction=found.correction,
         cov_type=cov_type,
+        second_r=found.second_r,
         has_root=found.has_root,
         llf=found.llf,
         jacobian=found.point.jacobian if found.point and is_adjusted else None,

@@ -6,6 +6,7 @@ global maximum, so the estimate is the root that Newton's steps reach from that 
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -46,6 +47,14 @@ def _maximum(function: Callable[[float], float], limits: FloatArray) -> float:
     return float(near[0] if len(near) else found.x)
 
 
+class Peak(NamedTuple):
+    """A local maximum: its height, b and r."""
+
+    value: float
+    params: FloatArray
+    r: float
+
+
 class Concentrated:
     """L without F, over T - 1, as a function of the spatial parameters alone."""
 
@@ -81,23 +90,40 @@ class Concentrated:
         rho = _maximum(profile, search_limits(panel.spectrum))
         return profile(rho), np.insert(slopes @ [1, -rho], terms.lags, rho)
 
-    def maximise(self) -> tuple[float, FloatArray, float]:
-        """The maximum, b and r."""
-        spectrum = self._panel.error_spectrum
+    def peaks(self) -> list[Peak]:
+        """The local maxima, the highest first. rho and r can trade places, which gives two."""
+        panel = self._panel
+        spectrum = panel.error_spectrum
         if spectrum is None:
-            return *self.given_errors(0.0), 0.0
+            return [Peak(*self.given_errors(0.0), 0.0)]
         of_errors = log_jacobian(spectrum, self._effects)
+        low, high = search_limits(spectrum)
+        grid = np.linspace(low, high, _GRID_POINTS + 2)
 
         def profile(r: float) -> float:
             return self.given_errors(r)[0] + of_errors(r)
 
-        # rho and r can trade places, so the profile may have two peaks.
-        low, high = search_limits(spectrum)
-        grid = np.linspace(low, high, _GRID_POINTS + 2)
-        best = int(np.argmax([profile(r) for r in grid[1:-1]]))
-        r = _maximum(profile, grid[[best, best + 2]])
-        value, params = self.given_errors(r)
-        return value + of_errors(r), params, r
+        def climb(start: float) -> Peak:
+            """Move a window of two grid steps uphill, until the maximum is inside it."""
+            for _ in grid:
+                window = np.clip(start + (grid[:3] - grid[1])[[0, 2]], low, high)
+                start = _maximum(profile, window)
+                if start not in window or start in (low, high):
+                    break
+            value, params = self.given_errors(start)
+            return Peak(value + of_errors(start), params, start)
+
+        heights = np.r_[-np.inf, [profile(r) for r in grid[1:-1]], -np.inf]
+        is_top = (heights[1:-1] >= heights[:-2]) & (heights[1:-1] > heights[2:])
+        found = [climb(r) for r in grid[1:-1][is_top]]
+        if panel.terms.spatial and len(found) == 1:
+            # A narrow peak can fall between the grid's points, so try r at rho's value.
+            scale = panel.spectrum.radius / spectrum.radius
+            mirrored = climb(np.clip(scale * found[0].params[0], low, high))
+            if abs(mirrored.r - found[0].r) > 1e-3 * (high - low):
+                found.append(mirrored)
+        # Among equals the first wins, so that rounding does not choose.
+        return sorted(found, key=lambda peak: -round(peak.value, 8))
 
 
 def find_root(
