@@ -60,7 +60,7 @@ class ModelContract:
     bayesian = False
     has_likelihood = False
     predicts_intervals = True
-    loads_in_new_process = True
+    reads_input = True
     # A model in continuous time gives other numbers when the years are further apart.
     counts_periods = True
     # How far an optimiser's answer may move when the data change in the last digit.
@@ -69,7 +69,7 @@ class ModelContract:
     def __init_subclass__(cls):
         """What tests only the reading of input runs for one kind of fit a model."""
         for name in INPUT_TESTS:
-            own = vars(ModelContract)[name] if cls.loads_in_new_process else None
+            own = vars(ModelContract)[name] if cls.reads_input else None
             setattr(cls, name, own)
 
     def data(self):

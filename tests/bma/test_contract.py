@@ -25,14 +25,14 @@ class TestEnumerated(ModelContract):
 
 
 class TestSampled(TestEnumerated):
-    loads_in_new_process = False
+    reads_input = False
 
     def fit(self, model):
         return model.fit("mc3", draws=20_000, chains=2, rng=0)
 
 
 class TestParametric(TestEnumerated):
-    loads_in_new_process = False
+    reads_input = False
     predicts_intervals = False
     rtol = 1e-7
 

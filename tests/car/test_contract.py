@@ -35,7 +35,7 @@ class TestErrors(CARContract):
 
 
 class TestLatent(CARContract):
-    loads_in_new_process = False
+    reads_input = False
 
     def data(self):
         return simulated("latent")[0].copy()
@@ -48,7 +48,7 @@ class TestLatent(CARContract):
 
 
 class TestCrossSection(CARContract):
-    loads_in_new_process = False
+    reads_input = False
     time = None
 
     def data(self):
@@ -60,7 +60,7 @@ class TestCrossSection(CARContract):
 
 @pytest.mark.filterwarnings("ignore::sm_spatial.MixingWarning")
 class TestPosterior(TestErrors):
-    loads_in_new_process = False
+    reads_input = False
     bayesian = True
     has_likelihood = False
 
@@ -79,7 +79,7 @@ def counted(n_units, n_periods):
 
 
 class TestCounts(CARContract):
-    loads_in_new_process = False
+    reads_input = False
     rtol = 1e-6
 
     def data(self):

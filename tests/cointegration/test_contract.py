@@ -21,7 +21,7 @@ class TestBootstrapPanelCointegration(Cointegrated):
 
 
 class TestPooledMeanGroup(Cointegrated):
-    loads_in_new_process = False
+    reads_input = False
     model_class = sms.PooledMeanGroup
     has_likelihood = True
 

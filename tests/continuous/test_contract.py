@@ -15,7 +15,7 @@ class TestIndependent(ModelContract):
 
 
 class TestSpatialWithOneVariable(TestIndependent):
-    loads_in_new_process = False
+    reads_input = False
     formula = "emp_growth ~ pcap_growth"
 
     def options(self):
@@ -26,7 +26,7 @@ class TestSpatialWithOneVariable(TestIndependent):
 
 
 class TestPeriodEffects(TestIndependent):
-    loads_in_new_process = False
+    reads_input = False
 
     def options(self):
         return {"weights": borders(), "time_effects": True}

@@ -23,7 +23,7 @@ class TestSpatial(ModelContract):
 
 
 class TestUnbalancedSystem(ModelContract):
-    loads_in_new_process = False
+    reads_input = False
     model_class = sms.DynamicSpatialGMM
     formula, regressor = "n ~ w + k", "w"
     entity, time = "id", "year"
@@ -37,7 +37,7 @@ class TestUnbalancedSystem(ModelContract):
 
 
 class TestQuadraticWithLateEntrants(TestSpatial):
-    loads_in_new_process = False
+    reads_input = False
     rtol = 1e-5
 
     def data(self):
@@ -69,7 +69,7 @@ class TestDynamicLikelihood(TestSpatial):
 
 
 class TestStaticLikelihood(TestDynamicLikelihood):
-    loads_in_new_process = False
+    reads_input = False
     has_likelihood = True
     rtol = 1e-5
 
