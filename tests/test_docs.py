@@ -55,6 +55,7 @@ def test_examples(script, tmp_path, capsys):
     assert script.stem == "quickstart" or pyplot.get_fignums()
 
 
+@pytest.mark.slow
 def test_docstrings():
     modules = pkgutil.walk_packages(sm_spatial.__path__, "sm_spatial.")
     outcomes = [

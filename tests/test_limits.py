@@ -79,6 +79,7 @@ ANSWERED = {
 }
 
 
+@pytest.mark.slow
 def test_absurd_calls_are_refused_by_name_and_large_ones_answered():
     calls = json.dumps([*REFUSED, *ANSWERED])
     done = subprocess.run(

@@ -125,6 +125,7 @@ JAGS = {
 
 @pytest.mark.parametrize("name", JAGS)
 @pytest.mark.filterwarnings("ignore:enough_events")
+@pytest.mark.slow
 def test_dispersed_and_ar1_posteriors(name):
     expected = json.loads((REFERENCE / "car" / "jags.json").read_text())[name]
     response, options, priors = JAGS[name]

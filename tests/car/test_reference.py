@@ -98,6 +98,7 @@ def test_determinant_of_the_precision(name):
         ("e_produc_two_layers_posterior", {"integrate": False, "chains": 80}),
     ],
 )
+@pytest.mark.slow
 def test_posterior_within_four_monte_carlo_errors(name, options):
     model, case = model_of(name), CASES[name]
     res = model.fit_bayes(draws=400, burn=100, rng=0, **options)

@@ -190,7 +190,8 @@ def test_the_sandwich_of_groups_without_weights():
         ("y1 ~ 1", {"measurement_error": "y1"}, "both weights and measurement error"),
         ("y1 ~ u1 + I(group * time)", {}, "constant within every group"),
         ("y1 ~ u1 + I(u1 + group * time)", {}, "collinear"),
-        ("y1 ~ 1", {"time_effects": "unit"}, "same for all units of a group"),
+        ("I(group * time) ~ 1", {}, "same for all units of a group"),
+        ("y1 ~ 1", {"time_effects": "unit"}, "has one unit"),
         ("y1 ~ 1", {"time_effects": "time"}, "changes within"),
     ],
 )
@@ -211,6 +212,7 @@ def test_other_groups_and_new_units_are_refused():
         res.predict(data[:1].assign(unit="DC"))
 
 
+@pytest.mark.slow
 def test_many_groups_on_a_sparse_map_form_no_dense_matrix():
     size = 3000
     weights = delaunay(size).normalize("row")

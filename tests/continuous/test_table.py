@@ -102,6 +102,7 @@ def assert_same_fit(res, exact):
         (0.6, True, None, {"time_effects": True}),
     ],
 )
+@pytest.mark.slow
 def test_fits_are_those_of_the_exact_search(rho, gaps, start, options, monkeypatch):
     weights = delaunay(60).normalize("row")
     data = panel(weights, rho=rho, **{"diffusion.y1.y1": 0.6, "initial_cov.y1.y1": 0.6})

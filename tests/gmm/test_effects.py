@@ -113,6 +113,7 @@ def test_horizons_at_awkward_parameters(changes, monkeypatch):
         (0.2, 0.1, 0.2, 0.3, 0.1),
     ],
 )
+@pytest.mark.slow
 def test_largest_root_of_a_large_map(kind, params):
     w, (*gamma, rho, theta) = WEIGHTS[kind](420), params
     eigenvalues = np.linalg.eigvals(w.sparse.toarray())

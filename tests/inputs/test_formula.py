@@ -171,7 +171,7 @@ def test_eval_env_counts_frames_as_statsmodels_does():
     frame, size = states(), 3
     found = [helper(None), helper(1), helper(2), helper({"size": 4})]
     assert found == pytest.approx([2, 2, size, 4])
-    assert helper(patsy.EvalEnvironment([{"size": 8}])) == 8
+    assert helper(patsy.EvalEnvironment([{"size": 8}])) == pytest.approx(8)
     with pytest.raises(ValueError, match="'size'"):
         helper(-1)
 

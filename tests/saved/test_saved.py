@@ -41,6 +41,9 @@ def check(results, paths, rtol, corrected=None):
         data = CASES[paths[0].stem][1]()
     else:
         data = records[0]["data"] and pd.DataFrame(records[0]["data"])
+    if data is not None and "q" in data:
+        # Another processor's logarithm can fall just outside a saved spline's knots.
+        data = data.assign(q=data.q + 1e-12 * (data.q.mean() - data.q))
     now = cache(lambda code: show(code, results, data))
     for path, record in zip(paths, records, strict=True):
         assert record["shows"]
@@ -63,10 +66,12 @@ def test_opens_and_shows_what_it_did_when_saved(path):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_the_same_call_gives_the_same_results(case):
     check(build(case), [path for path in FILES if path.stem == case], 1e-4, CORRECTED)
 
 
+@pytest.mark.slow
 def test_the_files_open_in_a_new_process_that_has_imported_nothing():
     script = (
         "import pickle, sys\n"

@@ -60,6 +60,7 @@ def test_clean_files_are_read_exactly_and_in_bulk(name, monkeypatch):
 
 
 @pytest.mark.parametrize("name", TEXTS)
+@pytest.mark.slow
 def test_damaged_files_have_one_outcome(name, monkeypatch):
     rng, text = np.random.default_rng(1), TEXTS[name]
     for _ in range(25):

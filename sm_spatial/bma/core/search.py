@@ -8,7 +8,7 @@ and Feldkircher (2009).
 """
 
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from sm_spatial.bma.core.space import ModelSpace
 from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.parallel import Work, map_tasks, progress_bar, spawn_seeds
 from sm_spatial.tools.records import saveable
-from sm_spatial.tools.typing import AnyArray, FloatArray, IntArray, Seed
+from sm_spatial.tools.typing import AnyArray, FloatArray, IntArray
 
 N_TOP = 500
 N_REPRESENTATIVE = 8192
@@ -328,7 +328,7 @@ def sample_models(
     n_moments = n_columns if space.dependence is None else n_columns + 1
     n_tallies = 3 + n_moments + space.n_terms
     require_memory(24.0 * chains * len(space.gram) * n_tallies, f"{chains:,} chains")
-    seeds = spawn_seeds(cast(Seed, work.rng), chains)
+    seeds = spawn_seeds(work.rng, chains)
     n_kept = min(draws, max(N_REPRESENTATIVE // chains, 1))
     kept = (np.arange(n_kept) * (draws / n_kept)).astype(np.int64)
     states: list[Any] = [None] * chains
