@@ -20,13 +20,15 @@ import numpy as np
 from libc.math cimport INFINITY, NAN, frexp, log, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
-from scipy.linalg.cython_blas cimport dgemm, dsyrk, dtrsm
+from scipy.linalg.cython_blas cimport dgemm, dgemv, dsyrk, dtrsm, dtrsv
 from scipy.linalg.cython_lapack cimport dpotrf
 
 cdef enum:
     # Below this many multiplications, a BLAS call costs more than it saves.
     SMALL_WORK = 3000
     LU_BLOCK = 24
+    # The same for one right-hand side.
+    SMALL_PANEL = 300
 
 
 cdef inline void gemm(
@@ -44,6 +46,20 @@ cdef inline void trsm(
     cdef double one = 1
     if m > 0 and n > 0:
         dtrsm(side, uplo, trans, diag, &m, &n, &one, <double*>a, &lda, b, &ldb)
+
+
+cdef inline void gemv(
+    char* trans, int m, int n, double alpha, const double* a, int lda, double* x,
+    double beta, double* y,
+) noexcept nogil:
+    cdef int step = 1
+    if m > 0:
+        dgemv(trans, &m, &n, &alpha, <double*>a, &lda, x, &step, &beta, y, &step)
+
+
+cdef inline void trsv(char* trans, int n, const double* a, int lda, double* x) noexcept nogil:
+    cdef int step = 1
+    dtrsv("L", trans, "N", &n, <double*>a, &lda, x, &step)
 
 
 cdef bint cholesky_front(double* front, int size, int width) noexcept nogil:
@@ -339,7 +355,12 @@ cdef class Fronts:
         cdef double* own = x + rows[0] * k
         cdef double* target
         cdef double value
-        if k == 1:
+        if k == 1 and width * m > SMALL_PANEL:
+            trsv("N", width, panel, m, own)
+            gemv("N", m - width, width, 1, panel + width, m, own, 0, work)
+            for i in range(m - width):
+                x[rows[width + i]] -= work[i]
+        elif k == 1:
             for j in range(width):
                 value = own[j] / panel[j * m + j]
                 own[j] = value
@@ -372,7 +393,12 @@ cdef class Fronts:
         cdef double* own = x + rows[0] * k
         cdef const double* source
         cdef double value
-        if k == 1:
+        if k == 1 and width * m > SMALL_PANEL:
+            for i in range(m - width):
+                work[i] = x[rows[width + i]]
+            gemv("T", m - width, width, -1, panel + width, m, work, 1, own)
+            trsv("T", width, panel, m, own)
+        elif k == 1:
             for j in range(width - 1, -1, -1):
                 value = own[j]
                 for i in range(j + 1, m):

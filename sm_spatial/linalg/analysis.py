@@ -71,8 +71,8 @@ class Analysis:
 
     Attributes
     ----------
-    order : ndarray
-        The columns in the order of elimination.
+    order, rank : ndarray
+        The columns in the order of elimination, and each column's place in that order.
     starts, row_starts, panel_starts, entry_starts : ndarray
         For each supernode: its first column, and where it begins in ``rows`` and
         ``places``, in the factor, and in ``entry_source`` and ``entry_target``.
@@ -96,6 +96,7 @@ class Analysis:
         )
         parent = np.append(_inverse(post), -1)[parent[post]]
         self.order = order[post]
+        self.rank = _inverse(self.order)
         counts = counts[post]
 
         self.starts = _symbolic.supernode_starts(parent, counts)
@@ -135,7 +136,7 @@ class Analysis:
         self, structure: sparse.csr_array, owner: IntArray, sizes: IntArray
     ) -> None:
         """An entry belongs to the front of its row or its column, whichever is first."""
-        rank = _inverse(self.order)
+        rank = self.rank
         n = len(self.order)
         row, col = rank[entry_rows(structure)], rank[structure.indices]
         source = np.flatnonzero(row >= col) if self.symmetric else np.arange(len(row))

@@ -198,24 +198,30 @@ class _SparseFactor(Factor):
         )
 
     def solve(self, rhs: FloatArray, transpose: bool = False) -> FloatArray:
-        order = self.pattern.analysis.order
-        work = np.ascontiguousarray(self._columns(rhs)[order])
+        analysis = self.pattern.analysis
+        work = self._columns(rhs).take(analysis.order, axis=0)
         if transpose:
             self.pattern.fronts.solve(self._upper, self._lower, work)
         else:
             self.pattern.fronts.solve(self._lower, self._upper, work)
-        solution = np.empty_like(work)
-        solution[order] = work
-        return solution.reshape(np.shape(rhs))
+        return work.take(analysis.rank, axis=0).reshape(np.shape(rhs))
+
+    @cached_property
+    def _entries(self) -> FloatArray:
+        """The selected inverse; under Cholesky only one of each mirrored pair."""
+        entries = np.zeros(self.pattern.n_values)
+        self.pattern.fronts.selected_inverse(self._lower, self._upper, entries)
+        return entries
+
+    def inverse_diagonal(self) -> FloatArray:
+        return self._entries[self.pattern.diagonal]
 
     @cached_property
     def selected_inverse(self) -> FloatArray:
-        pattern = self.pattern
-        entries = np.zeros(pattern.n_values)
-        pattern.fronts.selected_inverse(self._lower, self._upper, entries)
-        if pattern.symmetric:
-            entries += pattern.transpose(entries)
-            entries[pattern.diagonal] /= 2
+        if not self.pattern.symmetric:
+            return self._entries
+        entries = self._entries + self.pattern.transpose(self._entries)
+        entries[self.pattern.diagonal] /= 2
         return entries
 
 
