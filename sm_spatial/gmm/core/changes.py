@@ -30,7 +30,8 @@ class Changes:
         equations = differences(problem.complete)
         present = np.array([equation.present for equation in equations])
         data = Stack.of(equations, problem.data, problem.deterministic)
-        self._data = PanelFilter(kind, Cuts(spectrum, present), rho).undo(data)
+        errors = PanelFilter(kind, Cuts(spectrum, present), rho)
+        self._data = errors.undo(data, overwrite=True)
         self._inflation = np.ones(present.shape[1])
         if problem.groups is not None:
             self._data = Cells(problem.groups, present).project(self._data)

@@ -20,7 +20,7 @@ from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.typing import BoolArray, FloatArray
 
 ErrorKind = Literal["sma", "sar", "iid"]
-_BATCH_VALUES = 2**22
+_BATCH_VALUES = 2**21
 
 
 class ErrorFilter:
@@ -153,6 +153,11 @@ class Cuts:
         return [_PartFilter(kind, inverse, ~units) for units, _ in self.groups]
 
 
+def _batches(equations: Any, n_values: int) -> list[Any]:
+    """Many equations at once solve faster, but each copy of a large panel counts."""
+    return np.array_split(equations, min(1 + n_values // _BATCH_VALUES, len(equations)))
+
+
 class PanelFilter:
     """G for each equation, on the units that have it."""
 
@@ -161,22 +166,27 @@ class PanelFilter:
         self._filters = list(zip(cuts.filters(kind, rho), groups, strict=False))
 
     def _each(
-        self, stack: Stack, method: Callable[[ErrorFilter, FloatArray], FloatArray]
+        self,
+        stack: Stack,
+        method: Callable[[ErrorFilter, FloatArray], FloatArray],
+        overwrite: bool = False,
     ) -> Stack:
         values = [block.values for block in stack.blocks]
         for errors, equations in self._filters:
-            # Many columns at once solve faster, but each copy of a large panel counts.
-            n_batches = 1 + sum(values[i].size for i in equations) // _BATCH_VALUES
-            for batch in np.array_split(equations, min(n_batches, len(equations))):
+            for batch in _batches(equations, sum(values[i].size for i in equations)):
                 ends = np.cumsum([values[i].shape[1] for i in batch])
                 result = method(errors, np.hstack([values[i] for i in batch]))
                 for i, end in zip(batch, ends, strict=True):
-                    values[i] = result[:, end - values[i].shape[1] : end]
+                    own = result[:, end - values[i].shape[1] : end]
+                    if overwrite:
+                        values[i][:] = own
+                    else:
+                        values[i] = own
         return stack.with_values(values)
 
-    def undo(self, stack: Stack) -> Stack:
-        """inv(G) times each block."""
-        return self._each(stack, ErrorFilter.undo)
+    def undo(self, stack: Stack, overwrite: bool = False) -> Stack:
+        """inv(G) times each block; ``overwrite`` reuses the stack's memory."""
+        return self._each(stack, ErrorFilter.undo, overwrite)
 
     def transposed(self, stack: Stack) -> Stack:
         """G' times each block."""
@@ -187,7 +197,8 @@ class PanelFilter:
     ) -> FloatArray:
         result = np.empty_like(rows)
         for errors, own in self._filters:
-            result[own] = method(errors, rows[own].T).T
+            for batch in _batches(own, len(own) * rows.shape[1]):
+                result[batch] = method(errors, rows[batch].T).T
         return result
 
     def undo_rows(self, rows: FloatArray) -> FloatArray:

@@ -121,6 +121,7 @@ class Moments:
         """Evaluate; the last answer is kept, as a search asks for its parts in turn."""
         if self._last is not None and np.array_equal(params, self._last.params):
             return self._last
+        self._last = None
         slopes, rho = (params[:-1], params[-1]) if self.has_error_rho else (params, 0.0)
         errors, data, linear = self.filtered(float(rho))
         shocks = data.residuals(slopes)
@@ -165,11 +166,11 @@ class Moments:
         combinations = np.zeros((data.width, 2))
         combinations[[0, lag], [0, 1]] = 1
         combinations[others] = -fits / lengths[:, None]
-        pair = np.array([data.dot(weights) for weights in combinations.T])
+        pair = np.ascontiguousarray([data.dot(weights).T for weights in combinations.T])
         line = np.array([np.ones(len(lags)), -lags])
-        columns = pair.transpose(0, 2, 1).reshape(2, -1)
+        columns = pair.reshape(2, -1)
         formed = [
-            self.forms.apply(f).reshape(len(self.quadratic), -1) @ columns.T
+            self.forms.apply(f.T).reshape(len(self.quadratic), -1) @ columns.T
             for f in pair
         ]
         sums = self.quadratic @ np.einsum("akb,ag,bg->kg", formed, line, line)
