@@ -46,6 +46,11 @@ class Verdict(NamedTuple):
         return f"p = {self.pvalue:.2g}"
 
 
+SAVED_WITHOUT = Verdict(
+    None, advice="These results were saved without this test; fit again to run it."
+)
+
+
 @dataclass(frozen=True)
 class Check:
     """One assumption, and how to test it.
@@ -127,8 +132,7 @@ class Checked:
 
     def _verdict(self, check: Check) -> Verdict:
         if check.measure and check.name not in self._figures:
-            advice = "These results were saved without this test; fit again to run it."
-            return Verdict(None, advice=advice)
+            return SAVED_WITHOUT
         verdict = check.rule(self, *self._figures.get(check.name, ()))
         return verdict._replace(advice="") if verdict.passed else verdict
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from sm_spatial.base.checks import Check, Verdict, group_shocks, untested
+from sm_spatial.base.checks import SAVED_WITHOUT, Check, Verdict, group_shocks, untested
 from sm_spatial.continuous.core.lasting import lasting_test
 from sm_spatial.continuous.core.shocks import shock_rho
 from sm_spatial.continuous.core.system import growth_rate
@@ -94,8 +94,7 @@ def _lasting(results: Any, statistic: float, df: int) -> Verdict:
 
 def _common_cycle(results: Any) -> Verdict:
     if results._fit.cycle is None:
-        advice = "These results were saved without this test; fit again to run it."
-        return Verdict(None, advice=advice)
+        return SAVED_WITHOUT
     cure = "pass time_effects=True"
     if results._spec.terms_of_time:
         cure += " in place of the terms of time"

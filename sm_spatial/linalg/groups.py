@@ -19,6 +19,12 @@ def dummies(codes: IntArray) -> Any:
     return sparse.csr_array((np.ones(len(codes)), codes.copy(), starts), shape)
 
 
+def unit_dummies(codes: IntArray) -> sparse.csr_array:
+    """Q: a column of length one for each group."""
+    _, group, sizes = np.unique(codes, return_inverse=True, return_counts=True)
+    return sparse.csr_array((sizes[group] ** -0.5, (np.arange(len(codes)), group)))
+
+
 def group_sums(values: FloatArray, codes: IntArray) -> FloatArray:
     """Sum the first axis within each group."""
     columns = values.reshape(len(values), int(np.prod(values.shape[1:])))

@@ -125,22 +125,25 @@ def order_weights(
             "zero, so pass weights.without_self_links()",
             own,
         )
-    unobserved = np.setdiff1d(np.arange(weights.n), find_ids(units, ids))
-    also = ""
+    rows = find_ids(units, ids)
+    unobserved = np.setdiff1d(np.arange(weights.n), rows)
+    refused = ""
     if unobserved.size and not allow_unobserved:
-        also = (
-            f"; and {unobserved.size} id(s) in the {name} are not in the data: "
+        refused = (
+            f"{unobserved.size} id(s) in the {name} are not in the data: "
             f"{list_some(ids[unobserved], 20)}"
         )
-    rows = match_ids(units, ids, "the data", f"the {name}", also + advice)
+    if (rows < 0).any():
+        also = f"; and {refused}" if refused else ""
+        # This raises, and lists the data's ids that have no partner.
+        match_ids(units, ids, "the data", f"the {name}", also + advice)
+    if refused:
+        raise units_error(
+            f"{refused}; cut the weights with weights.subset(ids), and normalise them "
+            f"again if you need to{advice}",
+            ids[unobserved],
+        )
     if unobserved.size:
-        if not allow_unobserved:
-            raise units_error(
-                f"{unobserved.size} id(s) in the {name} are not in the data: "
-                f"{list_some(ids[unobserved], 20)}; cut the weights with "
-                f"weights.subset(ids), and normalise them again if you need to{advice}",
-                ids[unobserved],
-            )
         unobserved = unobserved[ids[unobserved].map(str).argsort()]
         rows, units = np.r_[rows, unobserved], plain_labels([*units, *ids[unobserved]])
     if np.array_equal(rows, np.arange(weights.n)):

@@ -69,6 +69,9 @@ def test_fmols_residuals_are_the_gaps_to_each_relation():
         assert_allclose(found.resid, data.y - constant - slope * data.x1, atol=1e-10)
     tables = (sms.diagnostics.moran(r, delaunay(6)) for r in (res, res.long_run()))
     pd.testing.assert_frame_equal(*tables)
+    # The seventh region is in the weights alone.
+    tables = (sms.diagnostics.moran(r, delaunay(7)) for r in (res, res.long_run()))
+    pd.testing.assert_frame_equal(*tables)
 
 
 def test_without_data_the_residuals_are_refused():

@@ -4,11 +4,7 @@ import numpy as np
 import pandas as pd
 
 import sm_spatial as sms
-from tests.support import extra_data
-
-
-def _row_standardised(path):
-    return sms.SpatialWeights.from_edges(pd.read_csv(extra_data(path))).normalize("row")
+from tests import support
 
 
 def us_states():
@@ -19,15 +15,14 @@ def us_states():
 
 
 def europe():
-    data = pd.read_csv(extra_data("weights/do-not-copy/eurostat_panel.csv"))
-    data = data.rename(columns={"geo": "unit", "year": "time"})
-    data["group"] = data.unit.str[:2]
+    data, weights = support.europe()
+    data = data.rename(columns={"geo": "unit", "year": "time", "country": "group"})
     data["prod"] = 100 * np.log(data.gdp / data.emp)
-    return data, _row_standardised("weights/do-not-copy/eurostat_queen.csv")
+    return data, weights
 
 
 def italy(name):
     stem = f"ctss/do-not-copy/{name}"
-    return pd.read_csv(extra_data(f"{stem}.csv")), _row_standardised(
-        f"{stem}_links.csv"
-    )
+    links = pd.read_csv(support.extra_data(f"{stem}_links.csv"))
+    weights = sms.SpatialWeights.from_edges(links).normalize("row")
+    return pd.read_csv(support.extra_data(f"{stem}.csv")), weights

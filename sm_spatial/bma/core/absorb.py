@@ -6,17 +6,11 @@ c solves (R'MR) c = R'M v (the Frisch-Waugh-Lovell theorem). The rank is that of
 of R'MR.
 """
 
-import numpy as np
 from scipy import linalg, sparse
 
+from sm_spatial.linalg.groups import unit_dummies
 from sm_spatial.tools.memory import require_memory
 from sm_spatial.tools.typing import FloatArray, IntArray
-
-
-def unit_dummies(codes: IntArray) -> sparse.csr_array:
-    """Q: a column of length one for each group."""
-    _, group, sizes = np.unique(codes, return_inverse=True, return_counts=True)
-    return sparse.csr_array((sizes[group] ** -0.5, (np.arange(len(codes)), group)))
 
 
 def absorb_groups(

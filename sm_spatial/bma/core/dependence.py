@@ -25,11 +25,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from sm_spatial.bma.core.absorb import unit_dummies
 from sm_spatial.linalg.chebyshev import Series, Window, coefficients
 from sm_spatial.linalg.csr import row_sums
 from sm_spatial.linalg.factor import DensePattern
-from sm_spatial.linalg.groups import demean
+from sm_spatial.linalg.groups import demean, unit_dummies
 from sm_spatial.linalg.resolvent import Resolvent
 from sm_spatial.linalg.spectrum import Spectrum
 from sm_spatial.tools.memory import require_memory

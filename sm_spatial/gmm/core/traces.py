@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sm_spatial.linalg.groups import demean, dummies
+from sm_spatial.linalg.groups import demean, unit_dummies
 from sm_spatial.linalg.resolvent import ComplexResolvent, Resolvent
 from sm_spatial.linalg.spectrum import Spectrum
 from sm_spatial.tools.typing import AnyArray, FloatArray, IntArray
@@ -36,10 +36,8 @@ class TimeEffects:
         self.q_matrix: Any = sparse.csc_array((n_units, 0))
         self.diagonal = np.ones(n_units)
         if groups is not None:
-            sizes = np.bincount(groups)
-            scaled = dummies(groups) @ sparse.diags_array(sizes**-0.5)
-            self.q_matrix = sparse.csc_array(scaled)
-            self.diagonal = 1 - 1 / sizes[groups]
+            self.q_matrix = sparse.csc_array(unit_dummies(groups))
+            self.diagonal = 1 - 1 / np.bincount(groups)[groups]
         self.rank = n_units - self.q_matrix.shape[1]
 
     def remove(self, values: FloatArray) -> FloatArray:
